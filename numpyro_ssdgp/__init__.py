@@ -1,0 +1,1 @@
+"""State-space deep Gaussian processes for NumPyro."""

@@ -1,0 +1,1 @@
+"""Input handling, time grids, small-matrix algebra and the compiled loop."""

@@ -1,0 +1,96 @@
+"""Where users' numbers enter: conversion to plain arrays, and the checks on them.
+
+Concrete input stays on the host in float64 until arithmetic needs it. Traced input has no values
+to check, so only its shape is.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+# A JAX array, a tracer or a NumPy array.
+Array = Any
+
+
+def is_traced(value: Any) -> bool:
+    """Whether any leaf of `value` is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_float(value: Array) -> jax.Array:
+    """`value` on the device, in JAX's current floating-point precision."""
+    return jnp.asarray(value, dtype=jnp.result_type(float))
+
+
+def read_numbers(value: Any, name: str) -> Array:
+    """A floating-point array in which None, `pd.NA` and masked entries have become NaN."""
+    if is_traced(value):
+        return as_float(value)
+    try:
+        array = np.asanyarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its dtype is {array.dtype}")
+        if array.dtype == object:
+            array = np.where(pd.isna(array) | np.ma.getmaskarray(array), np.nan, array)
+        return np.ma.filled(array.astype(np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be a real number or a rectangular array of them ({error}). "
+            "Convert it to floats, and pad series of different lengths with NaN."
+        ) from None
+
+
+def read_finite(value: Any, name: str) -> Array:
+    """`read_numbers` for an argument that may have no missing or infinite entry."""
+    array = read_numbers(value, name)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"`{name}` contains NaN or infinity. Give it finite values.")
+    return array
+
+
+def read_scale(value: Any, name: str, *, allow_zero: bool = False) -> Array:
+    """`read_finite` for an argument that must be positive."""
+    array = read_finite(value, name)
+    if not is_traced(array) and np.any(array < 0 if allow_zero else array <= 0):
+        raise ValueError(
+            f"`{name}` must be {'zero or ' * allow_zero}positive, but it reaches {array.min():g}. "
+            "Give the scale itself and not its logarithm."
+        )
+    return array
+
+
+def drop_column_axis(array: Array, size: int) -> Array:
+    """A column of shape (size, 1) as shape (size,); any other array as it is."""
+    return array[:, 0] if array.shape == (size, 1) else array
+
+
+def read_series(value: Any, size: int, name: str) -> Array:
+    """Observations of shape (..., size), with NaN for each missing one."""
+    array = drop_column_axis(read_numbers(value, name), size)
+    if array.shape[-1:] != (size,):
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but there are {size} times. "
+            "Give one value per time along the last axis, with NaN where one is missing."
+        )
+    reject_infinite(array, name)
+    return array
+
+
+def reject_infinite(array: Array, name: str) -> None:
+    """Raise if concrete observations contain an infinity."""
+    if not is_traced(array) and np.isinf(array).any():
+        raise ValueError(
+            f"`{name}` contains infinite values. Replace them with NaN to treat them as missing."
+        )
+
+
+def read_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"`{name}` must be a whole number, got {value!r}.")
+    if value < minimum:
+        raise ValueError(f"`{name}` must be at least {minimum}, got {value}.")
+    return int(value)

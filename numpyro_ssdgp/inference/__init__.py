@@ -1,0 +1,1 @@
+"""Fitting through NumPyro, and what is done with a fit."""

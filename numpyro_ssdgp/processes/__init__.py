@@ -1,0 +1,1 @@
+"""Descriptions of GP elements and of the trees they form."""

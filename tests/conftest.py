@@ -1,0 +1,27 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    path = Path(os.environ.get("SSDGP_DATA", default))
+    if not path.is_dir():
+        pytest.skip("the real series are not part of the repository; set SSDGP_DATA to their folder")
+    return path
