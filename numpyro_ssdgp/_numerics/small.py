@@ -29,6 +29,12 @@ def dot(left: Array, right: Array) -> Array:
     return total(product[..., k] for k in range(product.shape[-1]))
 
 
+def inner(left: Array, right: Array) -> Array:
+    """The sum of the elementwise product of two matrices."""
+    rows = dot(left, right)
+    return total(rows[..., k] for k in range(rows.shape[-1]))
+
+
 def outer(left: Array, right: Array) -> Array:
     """The outer product of two vectors."""
     return left[..., :, None] * right[..., None, :]

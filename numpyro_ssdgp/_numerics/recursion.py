@@ -1,0 +1,80 @@
+"""Linear recursions over time, for a state and for its mean and covariance.
+
+Time is the leading axis. Each runs as a loop or, if `parallel`, as an associative scan of
+logarithmic depth.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp._numerics.loop import scan_states
+
+
+def linear_recursion(
+    matrices: Array, offsets: Array, *, reverse: bool = False, parallel: bool = False
+) -> Array:
+    """x[k] = matrices[k] @ x[k - 1] + offsets[k] from zero; with `reverse`, from x[k + 1].
+
+    Shapes are (T, d, d) and (T, d). The recursion solves a block-bidiagonal system, so its
+    derivative in either mode is one more recursion of the same kind.
+    """
+
+    def residual(states: Array) -> Array:
+        return states - small.matvec(matrices, shift(states, reverse=reverse))
+
+    def solve(_: object, right: Array) -> Array:
+        return _run(matrices, right, reverse, parallel)
+
+    def solve_transposed(_: object, right: Array) -> Array:
+        return _run(shift(matrices, reverse=not reverse).mT, right, not reverse, parallel)
+
+    return lax.custom_linear_solve(residual, offsets, solve, solve_transposed)
+
+
+def moment_recursion(
+    matrices: Array,
+    offsets: Array,
+    covariances: Array,
+    *,
+    reverse: bool = False,
+    parallel: bool = False,
+) -> tuple[Array, Array]:
+    """The means (T, d) and covariances (T, d, d) of `linear_recursion` with added noise."""
+
+    def step(moments: tuple[Array, Array], terms: tuple[Array, ...]) -> tuple[Array, Array]:
+        matrix, offset, covariance = terms
+        return (
+            small.matvec(matrix, moments[0]) + offset,
+            small.congruence(matrix, moments[1]) + covariance,
+        )
+
+    def compose(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+        return small.matmul(second[0], first[0]), *step((first[1], first[2]), second)
+
+    terms = (matrices, offsets, covariances)
+    if parallel:
+        return lax.associative_scan(compose, terms, reverse=reverse)[1:]
+    zeros = jnp.zeros_like(offsets[0]), jnp.zeros_like(covariances[0])
+    return scan_states(step, zeros, terms, offsets.shape[-1], reverse=reverse)
+
+
+def shift(values: Array, *, reverse: bool = False) -> Array:
+    """Each step's predecessor (successor if `reverse`), with zeros where there is none."""
+    edges = (-1, 1, 0) if reverse else (1, -1, 0)
+    return lax.pad(values, jnp.zeros((), values.dtype), [edges] + [(0, 0, 0)] * (values.ndim - 1))
+
+
+def _run(matrices: Array, offsets: Array, reverse: bool, parallel: bool) -> jax.Array:
+    def step(state: Array, terms: tuple[Array, Array]) -> Array:
+        return small.matvec(terms[0], state) + terms[1]
+
+    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+        return small.matmul(second[0], first[0]), step(first[1], second)
+
+    if parallel:
+        return lax.associative_scan(compose, (matrices, offsets), reverse=reverse)[1]
+    zero = jnp.zeros_like(offsets[0])
+    return scan_states(step, zero, (matrices, offsets), offsets.shape[-1], reverse=reverse)

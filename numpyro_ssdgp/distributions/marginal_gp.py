@@ -1,0 +1,117 @@
+"""Noisy observations of a GP, with the GP integrated out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution, constraints
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.inputs import Array, as_float, read_series
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.distributions.support import real_or_missing
+from numpyro_ssdgp.filtering import kalman
+from numpyro_ssdgp.filtering.regression import linear_model
+from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
+from numpyro_ssdgp.processes.paths import on_grid, parameter_values, simulate, state_variances, tabulate
+
+
+class MarginalGP(Distribution):
+    """The distribution of y = process(t) + noise, exact and linear in T by the Kalman filter.
+
+    The event shape is (T,), in the order of `t`. NaN in a value is a missing observation.
+
+    Args:
+        process: A process whose parameters are numbers, arrays (batch axes) or `Known`.
+        t: The times, (T,) or (..., T), in any order, repeats allowed.
+        noise_scale: The noise's standard deviation. It broadcasts against y, as in `Normal`.
+    """
+
+    support = constraints.independent(real_or_missing, 1)
+    pytree_data_fields = ("process", "grid", "noise_scale")
+    reparametrized_params = ["process", "noise_scale"]  # noqa: RUF012
+
+    def __init__(
+        self, process: Process, t: Any, noise_scale: Parameter, *, validate_args: bool | None = None
+    ) -> None:
+        self.grid = TimeGrid.of(t)
+        noise_scale = read_noise_scale(noise_scale, self.grid.size)
+        if len(list(require_process(process).walk())) > len(process.elements) or (
+            parent_of(noise_scale) is not None
+        ):
+            raise TypeError(
+                "MarginalGP needs a `process` and `noise_scale` that no other process drives. Use "
+                "`observe`, which samples the parents, or pass their paths as `Known`."
+            )
+        self.process = tabulate(process, "process", self.grid)
+        self.noise_scale = tabulate(noise_scale, "noise_scale", self.grid, constraints.nonnegative)
+        batch_shape = batch_shape_of(self.process, self.noise_scale, self.grid)
+        super().__init__(batch_shape, (self.grid.size,), validate_args=validate_args)
+
+    def log_prob(self, value: Any) -> Array:
+        """The log density of the observed entries of `value` (..., T)."""
+        return self._map(_log_prob, self._sorted(value))
+
+    def pointwise_log_prob(self, value: Any) -> Array:
+        """log p(y[k] given all other y), shaped like `value`; 0 where y[k] is missing."""
+        return self.grid.unsort(self._map(_pointwise_log_prob, self._sorted(value)))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draws of shape sample_shape + batch_shape + (T,)."""
+        columns = 1 + sum(element.state_dim for element in self.process.elements)
+        normals = jax.random.normal(key, (*self.shape(sample_shape), columns))
+        return self.grid.unsort(self._map(_sample, Event(normals, 2)))
+
+    @property
+    def mean(self) -> Array:
+        return self.grid.unsort(self._map(_mean))
+
+    @property
+    def variance(self) -> Array:
+        return self.grid.unsort(self._map(_variance))
+
+    def _sorted(self, value: Any) -> Event:
+        return Event(self.grid.sort(read_series(value, self.grid.size, "y")))
+
+    def _map(self, function: Callable[..., Array], *arguments: Event) -> Array:
+        return _map_series(function, self.process, self.grid, self.noise_scale, *arguments)
+
+
+@jax.jit(static_argnums=0)
+def _map_series(function: Callable[..., Array], *arguments: Any) -> Array:
+    def one(process: Process, grid: TimeGrid, noise_scale: Parameter, *rest: Array) -> Array:
+        noise_scale = parameter_values(noise_scale, "", grid.size)
+        return function(on_grid(process, "", grid.size), grid.steps, noise_scale, *rest)
+
+    return map_batch(one, *arguments)
+
+
+def _log_prob(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
+    model, unit = linear_model(process, steps, noise_scale, y)
+    return kalman.log_likelihood(model) - jnp.sum(~jnp.isnan(y)) * jnp.log(unit)
+
+
+def _pointwise_log_prob(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
+    model, unit = linear_model(process, steps, noise_scale, y)
+    return kalman.leave_one_out(model) - jnp.where(jnp.isnan(y), 0.0, jnp.log(unit))
+
+
+def _sample(process: Process, steps: Array, noise_scale: Array, normals: Array) -> Array:
+    y, start = noise_scale * normals[:, 0], 1
+    for element in process.elements:
+        y += simulate(element, steps, normals[:, start : start + element.state_dim]).values
+        start += element.state_dim
+    return y
+
+
+def _mean(process: Process, steps: Array, noise_scale: Array) -> Array:
+    return jnp.broadcast_to(as_float(mean_of(process)), steps.shape)
+
+
+def _variance(process: Process, steps: Array, noise_scale: Array) -> Array:
+    return noise_scale**2 + small.total(
+        state_variances(element, steps)[:, 0] for element in process.elements
+    )

@@ -1,0 +1,132 @@
+"""The distribution of every state of a process tree."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Normal, TransformedDistribution, constraints
+from numpyro.distributions.transforms import Transform
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.inputs import Array, read_numbers
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Element, Process, require_process
+from numpyro_ssdgp.processes.parameters import Link
+from numpyro_ssdgp.processes.paths import (
+    ElementPath,
+    innovations_of,
+    on_grid,
+    parameter_values,
+    simulate,
+    state_columns,
+    state_variances,
+    tabulate,
+)
+
+
+class SSDGP(TransformedDistribution):
+    """A state-space deep GP: the joint distribution of the states of a tree's elements.
+
+    The event shape is (T, state_dim), with rows in the order of `t`. The columns hold an element's
+    state (its value first), then its parents' depth first in argument order. It is a transform of
+    standard normals, so `TransformReparam` makes it non-centred.
+
+    Args:
+        process: A process tree without priors; array parameters give batch axes.
+        t: Distinct times, (T,) or (..., T), in any order.
+    """
+
+    def __init__(self, process: Process, t: Any, *, validate_args: bool | None = None) -> None:
+        grid = TimeGrid.of(t)
+        if grid.has_repeats:
+            raise ValueError(
+                "`t` has repeated times, where the path density of SSDGP does not exist. "
+                "Use `latent`, which gives them one value, or drop the repeats."
+            )
+        process = tabulate(require_process(process), "process", grid)
+        state_dim = sum(element.state_dim for _, element in process.walk())
+        shape = (*batch_shape_of(process, grid), grid.size, state_dim)
+        base = Normal().expand(shape).to_event(2)
+        super().__init__(base, _TreeTransform(process, grid), validate_args=validate_args)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """The log density of the states `value` (..., T, state_dim)."""
+        value = read_numbers(value, "value")
+        if value.shape[-2:] != self.event_shape:
+            raise ValueError(
+                f"`value` has shape {value.shape}, but must end in (T, state_dim) = "
+                f"{self.event_shape}. For the signal's values alone, use `latent` or `observe`."
+            )
+        log_prob = super().log_prob(value, intermediates)
+        return jnp.where(jnp.isfinite(log_prob), log_prob, -jnp.inf)
+
+    @property
+    def mean(self) -> Array:
+        """The mean, which is exact unless a `mean` parameter is a linked process."""
+        transform = self.transforms[0]
+        if any(isinstance(getattr(e, "mean", 0), Link) for _, e in transform.process.walk()):
+            raise NotImplementedError("A linked `mean` has no exact mean. Average samples.")
+        return transform(jnp.zeros(self.shape()))
+
+    @property
+    def variance(self) -> Array:
+        """The variance, which is exact only for a process without parents."""
+        process, grid = self.transforms[0].process, self.transforms[0].grid
+        if len(list(process.walk())) > len(process.elements):
+            raise NotImplementedError("A process with parents has no exact variance. Use samples.")
+
+        def variances(process: Process, grid: TimeGrid) -> Array:
+            elements = on_grid(process, "", grid.size).elements
+            return jnp.concatenate([state_variances(e, grid.steps) for e in elements], axis=-1)
+
+        return grid.unsort(map_batch(variances, process, grid), -2)
+
+
+class _TreeTransform(Transform):
+    """From innovations to states under LCD. Both have shape (..., T, state_dim)."""
+
+    domain = codomain = constraints.real_matrix
+
+    def __init__(self, process: Process, grid: TimeGrid) -> None:
+        self.process, self.grid = process, grid
+
+    def __call__(self, x: Array) -> Array:
+        return self.grid.unsort(self._map(_states, x), -2)
+
+    def _inverse(self, y: Array) -> Array:
+        return self.grid.unsort(self._map(_innovations, y)[0], -2)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return self._map(_innovations, y)[1]
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return (self.process, self.grid), (("process", "grid"), {})
+
+    def _map(self, function: Any, rows: Array) -> Any:
+        return map_batch(function, self.process, self.grid, Event(self.grid.sort(rows, -2), 2))
+
+
+def _states(process: Process, grid: TimeGrid, innovations: Array) -> Array:
+    columns, states = state_columns(process), {}
+
+    def values_of(site: str, element: Element) -> Array:
+        path = simulate(element, grid.steps, innovations[:, columns[site]])
+        states[site] = path.natural_states
+        return path.values
+
+    parameter_values(process, "", grid.size, values_of)
+    return jnp.concatenate([states[site] for site in columns], axis=-1)
+
+
+def _innovations(process: Process, grid: TimeGrid, states: Array) -> tuple[Array, Array]:
+    columns, innovations, log_dets = state_columns(process), {}, {}
+
+    def values_of(site: str, element: Element) -> Array:
+        path = ElementPath.of_natural_states(element, states[:, columns[site]])
+        innovations[site], log_dets[site] = innovations_of(path, grid.steps)
+        return states[:, columns[site].start]
+
+    parameter_values(process, "", grid.size, values_of)
+    stacked = jnp.concatenate([innovations[site] for site in columns], axis=-1)
+    return stacked, small.total(log_dets.values())

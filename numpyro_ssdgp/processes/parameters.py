@@ -1,0 +1,194 @@
+"""What a parameter can be: a number, a prior, a known path, or a linked process."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from numpyro_ssdgp._numerics.inputs import (
+    Array,
+    drop_column_axis,
+    is_traced,
+    read_finite,
+    read_numbers,
+    read_scale,
+)
+
+# A number or array, a NumPyro distribution, a `Known`, a `Link` or a process.
+Parameter = Any
+
+
+class Random(eqx.Module):
+    """The root of all processes, which lets this module recognise one without importing them."""
+
+
+class Known(eqx.Module):
+    """A parameter that varies over time in a known way.
+
+    Args:
+        values: An array (..., T) whose last axis runs over `t` in the user's order, or a function
+            from an array of times to such an array. Dates reach the function as days since the
+            series' earliest time.
+    """
+
+    values: Array | None
+    function: Callable[[Array], Array] | None = eqx.field(static=True)
+    event_ndim: ClassVar[int] = 1
+
+    def __init__(self, values: Array | Callable[[Array], Array]) -> None:
+        self.function = values if callable(values) else None
+        if callable(values):
+            self.values = None
+        else:
+            array = read_finite(values, "Known(values)")
+            self.values = array if array.ndim else array[None]
+
+    @classmethod
+    def _unchecked(cls, values: Array) -> "Known":
+        """Values that the package computed, which warm-up may have driven to infinity."""
+        return jax.tree.unflatten(jax.tree.structure(cls(0.0)), [values])
+
+
+class Link(eqx.Module):
+    """A parameter that follows `function(process(t))`.
+
+    Args:
+        function: An elementwise JAX function into the parameter's range.
+        process: The parent process.
+    """
+
+    function: Callable[[Array], Array] = eqx.field(static=True)
+    process: Any
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.process, Random):
+            raise TypeError(
+                f"The `process` of {type(self).__name__} must be a process such as `Matern`, not "
+                f"{type(self.process).__name__}. Pass a number, prior or `Known` without a link."
+            )
+        if not callable(self.function):
+            raise TypeError("The `function` of a Link must be callable, such as `jnp.exp`.")
+
+
+def _exp(value: Array) -> Array:
+    return jnp.exp(value)
+
+
+def _softplus(value: Array) -> Array:
+    return jax.nn.softplus(value)
+
+
+def _shifted_arctan(value: Array) -> Array:
+    # Equal to arctan(value) + π/2, without its cancellation far below zero.
+    return jnp.arctan2(1.0, -value)
+
+
+class Exp(Link):
+    """The parameter exp(process(t))."""
+
+    def __init__(self, process: Random) -> None:
+        super().__init__(_exp, process)
+
+
+class Softplus(Link):
+    """The parameter log(1 + exp(process(t)))."""
+
+    def __init__(self, process: Random) -> None:
+        super().__init__(_softplus, process)
+
+
+class Arctan(Link):
+    """The parameter arctan(process(t)) + π/2, which lies in (0, π)."""
+
+    def __init__(self, process: Random) -> None:
+        super().__init__(_shifted_arctan, process)
+
+
+def parent_of(parameter: Parameter) -> Any:
+    """The process that drives `parameter`, or None."""
+    if isinstance(parameter, Link):
+        return parameter.process
+    return parameter if isinstance(parameter, Random) else None
+
+
+def apply_link(parameter: Parameter, values: Array) -> Array:
+    """The parameter's values, given its parent's."""
+    return parameter.function(values) if isinstance(parameter, Link) else values
+
+
+def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
+    """`value` checked as a parameter, which a `constraint` may make positive or non-negative."""
+    if isinstance(value, Link):
+        return value
+    if isinstance(value, Random):
+        if _is_scale(constraint):
+            raise TypeError(
+                f"`{name}` cannot be negative, but a process can. Link it, as in `Exp(process)`."
+            )
+        return value
+    if isinstance(value, Distribution):
+        return _read_prior(value, name, constraint)
+    if isinstance(value, Known):
+        if value.values is not None:
+            read_values(value.values, name, constraint)
+        return value
+    if callable(value):
+        raise TypeError(f"`{name}` is a function. Wrap a function of time in `Known`.")
+    return read_values(value, name, constraint)
+
+
+def read_noise_scale(value: Any, size: int, y: Array | None = None) -> Parameter:
+    """`read_parameter` for a noise scale, whose array broadcasts against `size` observations `y`."""
+    if y is not None and not (callable(value) or isinstance(value, eqx.Module) or is_traced(value)):
+        value = _align_with(read_numbers(value, "noise_scale"), y)
+    value = read_parameter(value, "noise_scale", constraints.nonnegative)
+    if isinstance(value, eqx.Module | Distribution) or value.ndim == 0:
+        return value
+    if value.shape[-1] not in (1, size):
+        raise ValueError(
+            f"`noise_scale` has shape {value.shape}, but there are {size} times. Give one number "
+            "or one per time; for one per series, add a last axis: `noise_scale[..., None]`."
+        )
+    xp: Any = jnp if is_traced(value) else np
+    return Known(xp.broadcast_to(value, (*value.shape[:-1], size)))
+
+
+def _align_with(noise_scale: np.ndarray, y: Array) -> np.ndarray:
+    """Error bars in the layout of `y`; one that is missing along with its y gets the median."""
+    noise_scale = drop_column_axis(noise_scale, len(y)) if y.ndim == 1 else noise_scale
+    if is_traced(y) or noise_scale.shape != y.shape or np.isnan(noise_scale).all():
+        return noise_scale
+    return np.where(np.isnan(noise_scale) & np.isnan(y), np.nanmedian(noise_scale), noise_scale)
+
+
+def read_values(values: Any, name: str, constraint: Any) -> Array:
+    """Numbers checked against a parameter's `constraint`."""
+    if _is_scale(constraint):
+        return read_scale(values, name, allow_zero=constraint is constraints.nonnegative)
+    array = read_finite(values, name)
+    valid = True if constraint is None or is_traced(array) else constraint(array)
+    if not is_traced(valid) and not np.all(valid):
+        raise ValueError(f"`{name}` must satisfy {constraint}. Give it a value in that range.")
+    return array
+
+
+def _is_scale(constraint: Any) -> bool:
+    return constraint is constraints.positive or constraint is constraints.nonnegative
+
+
+def _read_prior(prior: Distribution, name: str, constraint: Any) -> Distribution:
+    if prior.event_shape:
+        raise ValueError(
+            f"The prior of `{name}` has event shape {prior.event_shape}, but must be scalar. "
+            "For a path, sample it yourself and pass it as `Known`."
+        )
+    if _is_scale(constraint) and isinstance(prior.support, type(constraints.real)):
+        raise ValueError(
+            f"`{name}` cannot be negative, but its {type(prior).__name__} prior can. "
+            "Use a prior such as LogNormal or HalfNormal."
+        )
+    return prior

@@ -1,0 +1,180 @@
+"""Paths of a process tree, as functions of standard normal innovations, and back.
+
+A process is *on a grid* when each of its parameters is an array of shape () or (T,) in increasing
+time. Everything here handles one series; `map_batch` supplies batch axes.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Distribution
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.inputs import Array, as_float, drop_column_axis
+from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion, shift
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of
+from numpyro_ssdgp.processes.parameters import (
+    Known,
+    Link,
+    Parameter,
+    apply_link,
+    parent_of,
+    read_values,
+)
+
+# Given an element's site name and the element on a grid, returns its values (T,).
+ValuesOf = Callable[[str, Element], Array]
+
+
+def map_parameters(
+    function: Callable[[str, Parameter, Any], Parameter], process: Process, name: str
+) -> Process:
+    """`process` with each own parameter replaced by `function(site name, value, constraint)`."""
+    return from_elements(
+        [
+            element._with_parameters(
+                {
+                    key: function(f"{element_name}.{key}", value, element.arg_constraints.get(key))
+                    for key, value in element.parameters.items()
+                }
+            )
+            for element_name, element in process.named_elements(name)
+        ]
+    )
+
+
+def map_leaves(
+    function: Callable[[str, Parameter, Any], Parameter],
+    parameter: Parameter,
+    name: str,
+    constraint: Any = None,
+) -> Parameter:
+    """`map_parameters` at every depth, for the parameters that no process drives."""
+    parent = parent_of(parameter)
+    if parent is None:
+        return function(name, parameter, constraint)
+    mapped = map_parameters(lambda key, *rest: map_leaves(function, rest[0], key, rest[1]), parent, name)
+    return Link(parameter.function, mapped) if isinstance(parameter, Link) else mapped
+
+
+def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = None) -> Parameter:
+    """`parameter` with every `Known` in it turned into values in increasing time."""
+
+    def table(site: str, value: Parameter, constraint: Any) -> Parameter:
+        if isinstance(value, Distribution):
+            raise TypeError(
+                f"`{site}` is a prior, but a distribution needs its parameters' values. Use "
+                "`observe` or `latent`, which sample priors, or call `numpyro.sample` first."
+            )
+        if not isinstance(value, Known):
+            return value
+        if value.function is not None:
+            values = jnp.atleast_1d(read_values(value.function(grid.times), site, constraint))
+        else:
+            values = drop_column_axis(value.values, grid.size)
+        if values.shape[-1] not in (1, grid.size):
+            raise ValueError(
+                f"`{site}` has {values.shape[-1]} known values, but there are {grid.size} times. "
+                "Give one value per time along the last axis."
+            )
+        return Known._unchecked(values if value.function else grid.sort(values))
+
+    return map_leaves(table, parameter, name, constraint)
+
+
+def _no_parents(site: str, element: Element) -> Array:
+    raise TypeError(f"`{site}` is a process, where only known values can be used.")
+
+
+def on_grid(process: Process, name: str, size: int, values_of: ValuesOf = _no_parents) -> Process:
+    """The tabulated `process` on a grid of `size` times, its parents' values from `values_of`."""
+    return map_parameters(
+        lambda site, value, _: parameter_values(value, site, size, values_of), process, name
+    )
+
+
+def parameter_values(parameter: Parameter, name: str, size: int, values_of: ValuesOf = _no_parents) -> Array:
+    """A tabulated parameter as an array of shape () or (T,). Parents are visited before children."""
+    if isinstance(parameter, Known):
+        return jnp.broadcast_to(as_float(parameter.values), (size,))
+    parent = parent_of(parameter)
+    if parent is None:
+        return as_float(parameter)
+    elements = on_grid(parent, name, size, values_of).named_elements(name)
+    return apply_link(parameter, small.total(values_of(*named) for named in elements))
+
+
+class ElementPath(NamedTuple):
+    """An element on a grid with its working states (T, d), which exclude the mean."""
+
+    element: Element
+    states: Array
+
+    @property
+    def values(self) -> Array:
+        """The element's values (T,)."""
+        return mean_of(self.element) + self.states[:, 0]
+
+    @property
+    def natural_states(self) -> Array:
+        """The states (T, d) as a user sees them: the value, mean included, comes first."""
+        return (self.states * self.element._state_scale()).at[:, 0].set(self.values)
+
+    @classmethod
+    def of_natural_states(cls, element: Element, natural_states: Array) -> "ElementPath":
+        """The inverse of `natural_states`."""
+        centred = as_float(natural_states).at[:, 0].add(-mean_of(element))
+        return cls(element, centred / element._state_scale())
+
+
+def unit_of(element: Element) -> Array:
+    """A size in which an element's variances stay within float32's range."""
+    return jax.lax.stop_gradient(jnp.max(jnp.abs(as_float(getattr(element, "magnitude", 1.0)))))
+
+
+@jax.jit(static_argnames="backward")
+def simulate(
+    element: Element,
+    steps: Array,
+    innovations: Array,
+    first: Array | None = None,
+    backward: bool = False,
+) -> ElementPath:
+    """The path that `innovations` (T, d) give an element on a grid, from a `first` state if any."""
+    unit = unit_of(element)
+    transition, covariance = element._transitions(as_float(steps), unit, backward).matrices()
+    noise = unit * small.matvec(small.cholesky(covariance), innovations)
+    noise = noise if first is None else noise.at[0].set(first)
+    return ElementPath(element, linear_recursion(transition, noise))
+
+
+@jax.jit
+def innovations_of(path: ElementPath, steps: Array) -> tuple[Array, Array]:
+    """The inverse of `simulate`, and log |det d(natural states) / d(innovations)|."""
+    element, states = path
+    unit = unit_of(element)
+    transition, covariance = element._transitions(as_float(steps), unit).matrices()
+    factor = small.cholesky(covariance)
+    noise = (states - small.matvec(transition, shift(states))) / unit
+    scales = jnp.diagonal(factor, axis1=-2, axis2=-1)
+    log_scales = jnp.log(scales) + jnp.log(unit) + jnp.log(element._state_scale())
+    return small.solve_lower(factor, noise[..., None])[..., 0], log_scales.sum()
+
+
+def state_variances(element: Element, steps: Array) -> Array:
+    """The prior variances (T, d) of the natural states of an element on a grid."""
+    transition, covariance = element._transitions(as_float(steps)).matrices()
+    _, covariances = moment_recursion(transition, jnp.zeros_like(covariance[..., 0]), covariance)
+    return jnp.diagonal(covariances, axis1=-2, axis2=-1) * element._state_scale() ** 2
+
+
+def state_columns(process: Process) -> dict[str, slice]:
+    """Where each element's state lies in the tree's joint state, by site."""
+    columns, start = {}, 0
+    for site, element in process.walk():
+        columns[site] = slice(start, start + element.state_dim)
+        start = columns[site].stop
+    return columns

@@ -1,0 +1,112 @@
+"""A process tree with its random inputs drawn, and the paths that follow from them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+
+from numpyro_ssdgp._numerics.batching import Event
+from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Element, Process
+from numpyro_ssdgp.processes.knots import Knots
+from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
+from numpyro_ssdgp.processes.paths import (
+    ElementPath,
+    map_leaves,
+    map_parameters,
+    parameter_values,
+    simulate,
+)
+
+NOISE = ".noise_scale"
+
+# Given a site, its element on a grid, the grid's steps and the innovations, returns the path.
+PathOf = Callable[[str, Element, Array, Array], ElementPath]
+
+
+def _from_stationarity(site: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
+    return simulate(element, steps, innovations)
+
+
+class Realization(NamedTuple):
+    """One series' tree in increasing time. Keys are site names less the statement's name."""
+
+    signal: Process  # on the grid
+    noise_scale: Array | None  # () or (T,)
+    paths: dict[str, ElementPath]  # each element that has innovations; parents are on the knots
+    driven: dict[str, Array]  # each parameter that a process drives, (T,)
+
+
+class DrawnTree(eqx.Module):
+    """What a model statement has drawn. Any of its arrays may have batch axes.
+
+    Attributes:
+        process: Tabulated, with each prior replaced by its draw.
+        noise_scale: Likewise, or None if the signal is latent.
+        grid: The times.
+        innovations: For each parent, and for a latent signal, standard normals (..., K, d).
+        knots: The number K of times at which the parents live, or None for every time.
+    """
+
+    process: Process
+    noise_scale: Parameter | None
+    grid: TimeGrid
+    innovations: dict[str, Event]
+    knots: int | None = eqx.field(static=True)
+
+    def realize(self, path_of: PathOf = _from_stationarity) -> Realization:
+        """The paths, for a tree without batch axes."""
+        knots = None if self.knots is None else Knots.of(self.grid, self.knots)
+        parent_steps = self.grid.steps if knots is None else knots.steps
+        paths: dict[str, ElementPath] = {}
+        driven: dict[str, Array] = {}
+
+        def parent_values(site: str, element: Element) -> Array:
+            paths[site] = path_of(site, element, parent_steps, self.innovations[site].value)
+            return paths[site].values
+
+        def values(site: str, parameter: Parameter, _: object = None) -> Array:
+            parent = parent_of(parameter)
+            if parent is None or knots is None:
+                return parameter_values(parameter, site, self.grid.size, parent_values)
+            coarse = map_leaves(lambda _, value, __: _at_knots(value, knots), parent, site)
+            on_knots = parameter_values(coarse, site, len(knots.index), parent_values)
+            return apply_link(parameter, knots.spread(on_knots))
+
+        signal = map_parameters(values, self.process, "")
+        noise_scale = None if self.noise_scale is None else values(NOISE, self.noise_scale)
+        signal_elements = dict(signal.named_elements(""))
+        for site, key in self.driven_parameters():
+            if site in signal_elements:
+                driven[f"{site}.{key}"] = getattr(signal_elements[site], key)
+            else:
+                path = getattr(paths[site].element, key)
+                driven[f"{site}.{key}"] = path if knots is None else knots.spread(path)
+        if parent_of(self.noise_scale) is not None:
+            driven[NOISE] = noise_scale
+        for site, element in signal_elements.items():
+            if site in self.innovations:
+                paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
+        return Realization(signal, noise_scale, paths, driven)
+
+    def driven_parameters(self) -> list[tuple[str, str]]:
+        """The site of each element with a parent, and the parameter that the parent drives."""
+        return [
+            (site, key)
+            for site, element in all_elements(self.process, self.noise_scale).items()
+            for key, value in element.parameters.items()
+            if parent_of(value) is not None
+        ]
+
+
+def all_elements(process: Process, noise_scale: Parameter | None) -> dict[str, Element]:
+    """Every element of a statement's signal and noise scale, by site."""
+    noise = parent_of(noise_scale)
+    return dict(process.walk()) | ({} if noise is None else dict(noise.walk(NOISE)))
+
+
+def _at_knots(parameter: Parameter, knots: Knots) -> Parameter:
+    if isinstance(parameter, Known) and len(parameter.values) > 1:
+        return Known._unchecked(parameter.values[knots.index])
+    return parameter

@@ -1,0 +1,142 @@
+"""Exact discretisation of linear SDEs, dx = A x dt + B dW, whose coefficients hold over a step."""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.inputs import Array
+
+# With |A| h <= 1/4, this many terms past an entry's leading one reach float64 precision.
+_TAYLOR_TERMS = 14
+_DOUBLING_GROUPS = _DOUBLINGS_PER_GROUP = 8
+
+
+class Transitions(eqx.Module):
+    """The steps x[k] = F[k] x[k - 1] + N(0, Q[k]) of a linear model; F[0] = 0 starts it.
+
+    Every leaf has time as its leading axis. A kind stores as few numbers per step as it can, and
+    the Kalman loops build each step's matrices from a slice of them.
+    """
+
+    @abc.abstractmethod
+    def matrices(self) -> tuple[Array, Array]:
+        """F and Q, of shape (..., d, d), by elementwise operations alone."""
+
+    @abc.abstractmethod
+    def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
+        """Gradients for F and Q as gradients for the stored numbers, elementwise too."""
+
+    @property
+    @abc.abstractmethod
+    def block_sizes(self) -> tuple[int, ...]:
+        """The state sizes of the independent terms."""
+
+    @property
+    def state_dim(self) -> int:
+        """The size d of the state."""
+        return sum(self.block_sizes)
+
+    @property
+    def readout(self) -> tuple[int, ...]:
+        """The state components that add up to the signal: the first of each term."""
+        return tuple(sum(self.block_sizes[:k]) for k in range(len(self.block_sizes)))
+
+
+class DenseTransitions(Transitions):
+    """Transitions stored as matrices of shape (T, d, d)."""
+
+    transition: Array
+    covariance: Array
+
+    def matrices(self) -> tuple[Array, Array]:
+        return self.transition, self.covariance
+
+    def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
+        return type(self)(transition_gradient, covariance_gradient)
+
+    @property
+    def block_sizes(self) -> tuple[int, ...]:
+        return (self.transition.shape[-1],)
+
+
+class BlockTransitions(Transitions):
+    """The transitions of independent terms, side by side."""
+
+    terms: tuple[Transitions, ...]
+
+    def matrices(self) -> tuple[Array, Array]:
+        transitions, covariances = zip(*(term.matrices() for term in self.terms), strict=True)
+        return block_diagonal(transitions), block_diagonal(covariances)
+
+    def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
+        start, gradients = 0, []
+        for term in self.terms:
+            block = (..., *2 * [slice(start, start + term.state_dim)])
+            gradients.append(term.pull_back(transition_gradient[block], covariance_gradient[block]))
+            start += term.state_dim
+        return type(self)(tuple(gradients))
+
+    @property
+    def block_sizes(self) -> tuple[int, ...]:
+        return tuple(size for term in self.terms for size in term.block_sizes)
+
+
+def block_diagonal(blocks: tuple[Array, ...]) -> Array:
+    """Matrices with equal leading axes, placed along a diagonal."""
+    width, start, rows = sum(block.shape[-1] for block in blocks), 0, []
+    for block in blocks:
+        end = start + block.shape[-1]
+        rows.append(jnp.pad(block, [(0, 0)] * (block.ndim - 1) + [(start, width - end)]))
+        start = end
+    return jnp.concatenate(rows, axis=-2)
+
+
+def stationary_covariance(drift: Array, diffusion: Array) -> Array:
+    """The P of shape (d, d) that solves A P + P Aᵀ + B Bᵀ = 0, given A and B Bᵀ."""
+    identity = jnp.eye(drift.shape[-1], dtype=drift.dtype)
+    operator = jnp.kron(drift, identity) + jnp.kron(identity, drift)
+    solution = jnp.linalg.solve(operator, -diffusion.ravel()).reshape(drift.shape)
+    return (solution + solution.T) / 2
+
+
+def discretize_linear(drift: Array, diffusion: Array, steps: Array) -> tuple[Array, Array]:
+    """F = exp(A Δ) and Q = ∫ exp(A s) B Bᵀ exp(A s)ᵀ ds, given A, B Bᵀ (..., d, d) and Δ (...).
+
+    Both come from Taylor series on a fraction of the step and repeated doubling. Doubling only
+    adds covariances, so Q neither cancels on short steps nor overflows on long ones.
+    """
+    reach = lax.stop_gradient(4 * jnp.abs(drift).sum(-1).max(-1) * steps)
+    doublings = jnp.ceil(jnp.log2(jnp.maximum(reach, 1.0)))[..., None, None]
+    fraction = steps[..., None, None] * jnp.exp2(-doublings)
+    identity = np.eye(drift.shape[-1], dtype=fraction.dtype)
+    scaled_drift, scaled_diffusion = jnp.broadcast_arrays(drift * fraction, diffusion * fraction)
+
+    # F - I is carried in place of F, whose ones would swamp a slow mode's small change.
+    def horner(series: tuple[Array, Array], power: Array) -> tuple[tuple[Array, Array], None]:
+        spread = small.matmul(scaled_drift, series[1])
+        change = small.matmul(scaled_drift, identity + series[0]) / power
+        return (change, scaled_diffusion + (spread + spread.mT) / (power + 1)), None
+
+    def double(series: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], None]:
+        change, covariance = series
+        needed = level < doublings
+        longer = covariance + small.congruence(identity + change, covariance)
+        change = jnp.where(needed, 2 * change + small.matmul(change, change), change)
+        return (change, jnp.where(needed, longer, covariance)), None
+
+    @jax.checkpoint
+    def group(series: tuple[Array, Array], levels: Array) -> tuple[tuple[Array, Array], None]:
+        needed = jnp.any(levels[0] < doublings)
+        return lax.cond(needed, lambda: lax.scan(double, series, levels), lambda: (series, None))
+
+    powers = np.arange(_TAYLOR_TERMS + 2 * len(identity), 0, -1, dtype=fraction.dtype)
+    series, _ = lax.scan(horner, (jnp.zeros_like(scaled_drift), scaled_diffusion), powers)
+    levels = np.arange(_DOUBLING_GROUPS * _DOUBLINGS_PER_GROUP, dtype=fraction.dtype)
+    (change, covariance), _ = lax.scan(group, series, levels.reshape(_DOUBLING_GROUPS, -1))
+    return identity + change, (covariance + covariance.mT) / 2
