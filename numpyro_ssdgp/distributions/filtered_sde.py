@@ -1,0 +1,93 @@
+"""The distribution of noisy observations of an SDE, with its states integrated out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+
+from numpyro_ssdgp._numerics.inputs import Array, as_float
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.filtering.gaussian import (
+    DEFAULT_DISCRETIZATION,
+    DEFAULT_RULE,
+    GaussianFilter,
+    total_log_density,
+)
+from numpyro_ssdgp.filtering.observation import Observation
+from numpyro_ssdgp.filtering.quadrature import Rule
+from numpyro_ssdgp.filtering.series import Series
+from numpyro_ssdgp.sde.discretization import Discretization
+from numpyro_ssdgp.sde.equation import SDE
+from numpyro_ssdgp.sde.initial import read_initial, vector_moments
+from numpyro_ssdgp.sde.simulation import simulate
+
+
+class FilteredSDE(dist.Distribution):
+    """Observations of an SDE at the times `t`, scored by a Gaussian filter's marginal likelihood.
+
+    The event shape is (T, d_y), in the order of `t`; batch axes come from `initial` and `t`. NaN
+    is a missing value. `sample` simulates the model itself, of which `log_prob` is the filter's
+    approximation. Where the filter fails, `log_prob` raises, or under `jit` gives −inf.
+
+    The arguments are those of `gaussian_filter`, and `t` and `initial` may have batch axes.
+    """
+
+    support = constraints.real_matrix
+    pytree_data_fields = ("model", "grid", "initial")
+
+    def __init__(
+        self,
+        sde: SDE,
+        t: Any,
+        initial: Any,
+        observation: Callable[..., dist.Distribution],
+        *,
+        discretization: Discretization = DEFAULT_DISCRETIZATION,
+        rule: Rule = DEFAULT_RULE,
+        angles: Sequence[int] = (),
+        covariates: Any = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.grid, self.initial = TimeGrid.of(t), read_initial(initial)
+        (state_size,) = self.initial.event_shape
+        checked = Observation.of(observation, self.grid, state_size, covariates, angles)
+        self.model = GaussianFilter(sde, checked, discretization, rule)
+        super().__init__(
+            jnp.broadcast_shapes(self.initial.batch_shape, self.grid.batch_shape),
+            (self.grid.size, checked.size),
+            validate_args=validate_args,
+        )
+
+    @property
+    def has_rsample(self) -> bool:
+        return False
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        model, (path_key, noise_key) = self.model, jax.random.split(key)
+        paths = simulate(
+            path_key, model.sde, self.grid, self.initial, model.discretization, sample_shape
+        )
+
+        def draw(key: Array, x: Array, t: Array, index: Array) -> Array:
+            value = jnp.atleast_1d(model.observation.distribution(x, t, index).sample(key))
+            return jnp.where(jnp.isfinite(x).all(), as_float(value), jnp.nan)
+
+        shape = paths.shape[:-1]
+        times = jnp.broadcast_to(as_float(self.grid.unsort(self.grid.times)), shape).ravel()
+        indices = jnp.broadcast_to(jnp.arange(self.grid.size), shape).ravel()
+        keys = jax.random.split(noise_key, times.size)
+        draws = jax.vmap(draw)(keys, paths.reshape(times.size, -1), times, indices)
+        return draws.reshape(*shape, -1)
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        values = self.model.observation.read(value, self.grid.size, "value")
+
+        def single(mean: Array, covariance: Array, *series: Array) -> Array:
+            return self.model.forward(mean, covariance, Series(*series))[2]
+
+        vectorized = jnp.vectorize(single, signature="(d),(d,d),(t),(t),(t),(t,n)->(t)")
+        moments = vector_moments(self.initial, "initial")
+        return total_log_density(jax.jit(vectorized)(*moments, *Series.of(self.grid, values)))

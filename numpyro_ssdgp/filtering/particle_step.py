@@ -1,0 +1,76 @@
+"""Weighted particles: their summaries and their resampling, whatever model moves them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from numpyro_ssdgp._numerics.inputs import Array, as_float
+
+MAXIMUM_STORED = 500_000_000
+
+
+class ParticleEstimate(NamedTuple):
+    """Weighted draws of the state, in the user's order.
+
+    Attributes:
+        particles: Shape (T, N, d).
+        log_weights: Normalised at each time, shape (T, N).
+        log_likelihood: The logarithm of the filter's estimate of p(y); −inf if it failed.
+        effective_sample_size: Of the filter's weights before resampling, shape (T,).
+        valid: Shape (T,). Under `jit`, false where a failure has made the particles NaN. Outside
+            `jit` a failure raises `ValueError`.
+    """
+
+    particles: Array
+    log_weights: Array
+    log_likelihood: Array
+    effective_sample_size: Array
+    valid: Array
+
+    @property
+    def mean(self) -> Array:
+        """The mean of the state, shape (T, d)."""
+        return self._average(self.particles)
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each component, shape (T, d)."""
+        return jnp.sqrt(self._average((self.particles - self.mean[..., None, :]) ** 2))
+
+    def _average(self, values: Array) -> Array:
+        return (jnp.exp(self.log_weights)[..., None] * values).sum(-2)
+
+
+def check_storage(count: int, per_particle: int, name: str) -> None:
+    """Refuse a history of particles that is too large to keep."""
+    if int(count) * per_particle > MAXIMUM_STORED:
+        raise ValueError(
+            f"`{name}` is {count:,}, which would store more than the limit of {MAXIMUM_STORED:,} "
+            "numbers. Lower it, or use `gaussian_filter`."
+        )
+
+
+def effective_sample_size(log_weights: Array) -> Array:
+    """1 / Σ w² over the last axis of normalised log weights."""
+    return 1 / jnp.exp(2 * log_weights).sum(-1)
+
+
+def pick(log_weights: Array, uniforms: Array) -> Array:
+    """The indices that draws from [0, 1) select; the log weights need not be normalised."""
+    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    # Counting down from the top never selects a zero weight at either end, however it rounds.
+    remaining = jnp.maximum(1 - uniforms, jnp.finfo(cumulative.dtype).eps)
+    return jnp.searchsorted(cumulative, remaining * cumulative[-1])
+
+
+def resample(key: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Ancestors and their log weights: systematic below half the sample size, else unchanged."""
+    count = len(log_weights)
+    indices = jnp.arange(count)
+    ancestors = pick(log_weights, (indices + jax.random.uniform(key)) / count)
+    needed = effective_sample_size(log_weights) < count / 2
+    return (
+        jnp.where(needed, ancestors, indices),
+        jnp.where(needed, -jnp.log(as_float(count)), log_weights),
+    )

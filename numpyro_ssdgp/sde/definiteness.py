@@ -1,0 +1,99 @@
+"""Detecting, repairing and reporting covariances that are not positive semi-definite."""
+
+import itertools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from numpyro_ssdgp._numerics.inputs import Array, is_traced
+
+INDEFINITE = (
+    "A transition covariance is indefinite or not finite. Change `discretization`: give it more "
+    "`substeps`, a higher order (3 if noise reaches a component only through another), or "
+    "`repair=True`; or use `LCD()` for a process tree."
+)
+SINGULAR = (
+    "A transition covariance is singular, indefinite or not finite, so the path has no density. "
+    "Change `discretization`: noise that reaches a component through n others needs "
+    "`TME(2 * n + 1)`, and a long step needs more `substeps`. `TransformReparam` and the Gaussian "
+    "smoother accept a singular covariance."
+)
+
+# Correlations may miss definiteness by this many rounding errors per row.
+_ROUNDING = 16
+
+
+def is_semidefinite(covariance: Array) -> Array:
+    """Whether each matrix of shape (..., d, d) is finite and semi-definite, in any units."""
+    covariance = jax.lax.stop_gradient(covariance)
+    size, limits = covariance.shape[-1], jnp.finfo(covariance.dtype)
+    scale = jnp.sqrt(jnp.maximum(jnp.diagonal(covariance, axis1=-2, axis2=-1), limits.tiny))
+    correlation = covariance / scale[..., :, None] / scale[..., None, :]
+    factor = jnp.linalg.cholesky(correlation + _ROUNDING * size * limits.eps * jnp.eye(size))
+    return jnp.isfinite(factor).all((-2, -1))
+
+
+def repair_covariance(covariance: Array) -> Array:
+    """A semi-definite stand-in for a (d, d) matrix; one that is so already is left as it is.
+
+    Variances lose their sign, and correlations shrink until their least eigenvalue has changed
+    its own. Unlike clipping eigenvalues, this does not depend on units and has finite gradients.
+    """
+    variance = jnp.abs(jnp.diagonal(covariance))
+    identity = jnp.eye(len(variance))
+    scale = jnp.sqrt(jnp.where(variance > 0, variance, 1.0))
+    kept = jnp.outer(variance > 0, variance > 0) & (identity == 0)
+    off_diagonal = jnp.where(kept, covariance, 0.0)
+    least = jnp.linalg.eigvalsh(identity + off_diagonal / scale / scale[:, None])[0]
+    return jnp.diag(variance) + off_diagonal / (1 + 2 * jnp.maximum(-least, 0.0))
+
+
+def report_failure(valid: Array, result: Any, message: str) -> None:
+    """Raise unless all of `valid` holds, as far as that is known without a host callback.
+
+    Under `jit` or `vmap` it is not, so the caller must also mark `result` with NaN or −inf. Under
+    differentiation alone this warns, which lets NumPyro go on to another starting point.
+    """
+    try:
+        if jnp.all(valid):
+            return
+    except jax.errors.ConcretizationTypeError:
+        return
+    if not is_traced(result):
+        raise ValueError(message)
+    warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def first_indefinite_step(terms: np.ndarray) -> float:
+    """The infimum of the h > 0 at which Σᵣ terms[r − 1] hʳ is indefinite, for shape (M, d, d)."""
+    count, size, _ = terms.shape
+    tolerance = _ROUNDING * size * np.finfo(terms.dtype).eps
+    terms = terms.astype(np.float64)
+
+    def holds(step: float) -> bool:
+        matrix = np.polynomial.polynomial.polyval(step, terms)
+        scale = np.sqrt(np.maximum(np.diag(matrix), 1e-200))
+        return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] >= -tolerance)
+
+    # Definiteness changes only at roots of the determinant, which are eigenvalues of the companion
+    # pencil. The decades cover a determinant that vanishes everywhere.
+    edges = 10.0 ** np.arange(-20, 21)
+    if count > 1:
+        companion, leading = np.eye((count - 1) * size, k=size), np.eye((count - 1) * size)
+        companion[-size:], leading[-size:, -size:] = -np.hstack(list(terms[:-1])), terms[-1]
+        roots = scipy.linalg.eigvals(companion, leading).real
+        edges = np.union1d(edges, roots[(roots > edges[0]) & (roots < edges[-1])])
+    probes = np.sqrt(edges[:-1] * edges[1:])
+    if not holds(probes[0]):
+        return 0.0
+    for safe, unsafe in itertools.pairwise(probes):
+        if not holds(unsafe):
+            for _ in range(60):
+                middle = (safe + unsafe) / 2
+                safe, unsafe = (middle, unsafe) if holds(middle) else (safe, middle)
+            return float(safe)
+    return np.inf
