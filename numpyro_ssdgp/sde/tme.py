@@ -18,7 +18,9 @@ from numpyro_ssdgp.sde.equation import SDE, ito_terms
 from numpyro_ssdgp.sde.simplify import simplified
 
 # Each order multiplies the size of the program by about four.
-MAXIMUM_ORDER = 6
+MAXIMUM_ORDER = 5
+# Each order also multiplies the number of directional derivatives by w.
+MAXIMUM_DERIVATIVES = 100_000_000
 
 
 class TME(Expansion):
@@ -27,7 +29,7 @@ class TME(Expansion):
     The error of one step is O(dt^(order + 1)). The SDE's functions need 2 (order − 1) derivatives.
 
     Args:
-        order: The highest power of the step, from 1 (Euler's moments) to 6.
+        order: The highest power of the step, from 1 (Euler's moments) to 5.
         substeps: The number of equal parts into which each step is cut.
         repair: Whether to replace an indefinite covariance by a semi-definite one with the same
             absolute variances and smaller correlations, instead of reporting it.
@@ -65,6 +67,7 @@ class TME(Expansion):
         def powers(order: int, x: Array, t: Array) -> list[Array]:
             if order == 0:
                 return [jnp.asarray(function(x, t), x.dtype)]
+            _check_size(sde.coefficients(x, t)[1].shape[1] ** order)
             values, rates, _ = ito_terms(sde, functools.partial(powers, order - 1), x, t)
             return [*values, rates[-1]]
 
@@ -104,6 +107,14 @@ def _read_one(sde: SDE, x: Any, t: Any) -> tuple[Array, Array]:
     return x, t
 
 
+def _check_size(count: int) -> None:
+    if count > MAXIMUM_DERIVATIVES:
+        raise ValueError(
+            f"At this `order` the SDE needs {count:,} derivatives per state, but the limit is "
+            f"{MAXIMUM_DERIVATIVES:,}. Use a lower order with more `substeps`."
+        )
+
+
 def _series(derivatives: Sequence[Array], dt: Array) -> Array:
     """Σᵣ derivatives[r − 1] dtʳ / r!, by Horner's rule."""
     total = 0.0
@@ -122,6 +133,7 @@ def _derivatives(sde: SDE, order: int, x: Array, t: Array) -> tuple[list[Array],
     if order == 1:
         return [drift], [small.outer(dispersion.T, dispersion.T).sum(0)]
     last = order - 1
+    _check_size(len(x) ** 2 * dispersion.shape[1] ** last)
     (alphas, thetas), (alpha_rates, theta_rates), (alpha_slopes, _) = ito_terms(
         sde, functools.partial(_derivatives, sde, last), x, t
     )

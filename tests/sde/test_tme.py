@@ -147,7 +147,8 @@ def test_a_change_in_a_closure_is_seen():
     [
         (lambda: TME(0), "`order`"),
         (lambda: TME(2.5), "`order`"),
-        (lambda: TME(30), "limit is 6.*substeps"),
+        (lambda: TME(30), "limit is 5.*substeps"),
+        (lambda: TME(5).moments(BENES, np.ones(40), 0.0, 1.0), "derivatives.*limit"),
         (lambda: Euler(substeps=0), "`substeps`"),
         (lambda: SDE(drift, 1.0), "`dispersion` must be a function"),
         (lambda: Euler().moments(drift, 0.0, 0.0, 1.0), "`sde`"),
