@@ -1,6 +1,7 @@
 """Model statements that declare an SS-DGP's sites: `observe` and `latent`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -16,11 +17,13 @@ from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, tabulate
-from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, all_elements
+from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, PriorChain, all_elements
 
 INNOVATIONS = ".innovations"
 # The key of a `Statement` in the `infer` dictionary of the last sample site that it declares.
 STATEMENT = "ssdgp_statement"
+# The key, in the `infer` dictionary of a site of innovations, of a function for their `PriorChain`.
+PRIOR_CHAIN = "ssdgp_prior_chain"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +99,7 @@ def _draw(
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
         raise TypeError(f"`name` must be a string, not {type(name).__name__}. Put the name first.")
-    reject_shared_elements(require_process(process), *filter(None, [parent_of(noise_scale)]))
+    reject_shared_elements(require_process(process), parent_of(noise_scale))
     if knots is not None and read_count(knots, "knots", minimum=2) >= grid.size:
         knots = None
     process = map_leaves(_sample_prior, process, name)
@@ -111,18 +114,26 @@ def _draw(
     if noise_scale is not None:
         elements = {site: e for site, e in elements.items() if site not in signal_sites}
 
-    # A latent signal has no sample site of its own, so its last innovations carry the statement.
-    innovations, infer, suffix = {}, {}, ""
+    innovations = {}
     for site, element in elements.items():
         size = grid.size if site in signal_sites else knots or grid.size
-        normals = Normal().expand((*batch_shape, size, element.state_dim)).to_event(2)
-        infer, suffix = {}, site + INNOVATIONS
-        innovations[site] = Event(numpyro.sample(name + suffix, normals, infer=infer), 2)
+        innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
     tree = DrawnTree(*tables, grid, innovations, knots)
+    # Parents go first, so that a guide can build on each element's prior given its parents.
+    for site in reversed(elements):
+        infer: dict[str, Any] = {PRIOR_CHAIN: functools.partial(_prior_chain, tree, site)}
+        normals = Normal().expand(innovations[site].value.shape).to_event(2)
+        drawn = Event(numpyro.sample(name + site + INNOVATIONS, normals, infer=infer), 2)
+        tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
     if noise_scale is not None:
         return Statement(t, process, noise_scale, tree, "")
-    infer[STATEMENT] = Statement(t, process, None, tree, suffix)
-    return infer[STATEMENT]
+    # A latent signal has no sample site of its own, so its last innovations carry the statement.
+    infer[STATEMENT] = statement = Statement(t, process, None, tree, site + INNOVATIONS)
+    return statement
+
+
+def _prior_chain(tree: DrawnTree, site: str) -> PriorChain:
+    return map_batch(lambda one: one.prior_chain(site), tree)
 
 
 def _sample_prior(site: str, parameter: Parameter, _: Any) -> Parameter:

@@ -38,6 +38,11 @@ class Clock:
         return isinstance(self.origin, np.datetime64 | np.timedelta64)
 
     @property
+    def is_dates(self) -> bool:
+        """Whether the times are dates."""
+        return isinstance(self.origin, np.datetime64)
+
+    @property
     def start(self) -> float:
         """The number to add to an offset to get the time that a user's function receives."""
         return 0.0 if self.is_calendar else float(self.origin)
@@ -57,6 +62,14 @@ class Clock:
             _warn_if_coarse(values, name)
             return values.astype(np.float64) - self.start
         return (values - self.origin).astype(np.float64)
+
+    def times(self, offsets: np.ndarray) -> np.ndarray:
+        """The inverse of `offsets`, near enough to draw; dates come back in UTC."""
+        if not self.is_calendar:
+            return self.start + offsets
+        unit = "ns" if np.abs(offsets).max() < 1 else "us"
+        ticks = offsets * (np.timedelta64(1, "D") / np.timedelta64(1, unit))  # type: ignore[call-overload]
+        return self.origin + ticks.round().astype(f"timedelta64[{unit}]")
 
     def labels(self, t: Any, name: str = "t") -> Any:
         """The times `t` as they should be shown: an array, or an index in this time zone."""

@@ -180,18 +180,17 @@ def transitions_of(
     return terms[0] if len(terms) == 1 else BlockTransitions(terms)
 
 
-def reject_shared_elements(*processes: Process) -> None:
+def reject_shared_elements(process: Process, noise: Process | None = None) -> None:
     """Raise if one element object occurs twice, which would read as one shared path."""
     seen: dict[int, str] = {}
-    for index, process in enumerate(processes):
-        for name, element in process.walk("noise_scale" if index else "process"):
-            if id(element) in seen:
-                raise ValueError(
-                    f"One process object is used as both `{seen[id(element)]}` and `{name}`, but "
-                    "an element has one child. Build a second process for an independent path; "
-                    "to share a path, draw it with `latent` and pass it to both as `Known`."
-                )
-            seen[id(element)] = name
+    for name, element in [*process.walk("process"), *(noise.walk("noise_scale") if noise else ())]:
+        if id(element) in seen:
+            raise ValueError(
+                f"One process object is used as both `{seen[id(element)]}` and `{name}`, but an "
+                "element has one child. Build a second process for an independent path; to share "
+                "a path, draw it with `latent` and pass it to both as `Known`."
+            )
+        seen[id(element)] = name
 
 
 def require_process(process: Any) -> Process:

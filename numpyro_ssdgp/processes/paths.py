@@ -136,6 +136,16 @@ def unit_of(element: Element) -> Array:
 
 
 @jax.jit(static_argnames="backward")
+def factored_steps(
+    element: Element, steps: Array, backward: bool = False
+) -> tuple[Array, Array, Array]:
+    """F, a lower factor of Q in multiples of the element's unit, and that unit."""
+    unit = unit_of(element)
+    transition, covariance = element._transitions(as_float(steps), unit, backward).matrices()
+    return transition, small.cholesky(covariance), unit
+
+
+@jax.jit(static_argnames="backward")
 def simulate(
     element: Element,
     steps: Array,
@@ -144,9 +154,8 @@ def simulate(
     backward: bool = False,
 ) -> ElementPath:
     """The path that `innovations` (T, d) give an element on a grid, from a `first` state if any."""
-    unit = unit_of(element)
-    transition, covariance = element._transitions(as_float(steps), unit, backward).matrices()
-    noise = unit * small.matvec(small.cholesky(covariance), innovations)
+    transition, factor, unit = factored_steps(element, steps, backward)
+    noise = unit * small.matvec(factor, innovations)
     noise = noise if first is None else noise.at[0].set(first)
     return ElementPath(element, linear_recursion(transition, noise))
 
@@ -155,9 +164,7 @@ def simulate(
 def innovations_of(path: ElementPath, steps: Array) -> tuple[Array, Array]:
     """The inverse of `simulate`, and log |det d(natural states) / d(innovations)|."""
     element, states = path
-    unit = unit_of(element)
-    transition, covariance = element._transitions(as_float(steps), unit).matrices()
-    factor = small.cholesky(covariance)
+    transition, factor, unit = factored_steps(element, steps)
     noise = (states - small.matvec(transition, shift(states))) / unit
     scales = jnp.diagonal(factor, axis1=-2, axis2=-1)
     log_scales = jnp.log(scales) + jnp.log(unit) + jnp.log(element._state_scale())

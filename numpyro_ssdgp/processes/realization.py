@@ -4,15 +4,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 
 from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process
+from numpyro_ssdgp.processes.base import Element, Process, mean_of
 from numpyro_ssdgp.processes.knots import Knots
 from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
 from numpyro_ssdgp.processes.paths import (
     ElementPath,
+    factored_steps,
     map_leaves,
     map_parameters,
     parameter_values,
@@ -36,6 +38,15 @@ class Realization(NamedTuple):
     noise_scale: Array | None  # () or (T,)
     paths: dict[str, ElementPath]  # each element that has innovations; parents are on the knots
     driven: dict[str, Array]  # each parameter that a process drives, (T,)
+
+
+class PriorChain(NamedTuple):
+    """An element given its parents: value = mean + unit x[0], and x = F x + L innovations."""
+
+    transition: Array  # F, (..., K, d, d)
+    factor: Array  # L, (..., K, d, d)
+    mean: Array  # (..., K)
+    unit: Array  # (...)
 
 
 class DrawnTree(eqx.Module):
@@ -89,6 +100,20 @@ class DrawnTree(eqx.Module):
             if site in self.innovations:
                 paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
         return Realization(signal, noise_scale, paths, driven)
+
+    def prior_chain(self, site: str) -> PriorChain:
+        """The prior of the element at `site`, for a tree without batch axes."""
+        chains = {}
+
+        def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
+            if name == site:
+                transition, factor, unit = factored_steps(element, steps)
+                mean = jnp.broadcast_to(mean_of(element), steps.shape)
+                chains[name] = PriorChain(transition, factor, mean, unit)
+            return simulate(element, steps, innovations)
+
+        self.realize(note)
+        return chains[site]
 
     def driven_parameters(self) -> list[tuple[str, str]]:
         """The site of each element with a parent, and the parameter that the parent drives."""

@@ -1,0 +1,169 @@
+"""A posterior as ArviZ data: `InferenceData` before ArviZ 1.0, `xarray.DataTree` from then on."""
+
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpyro.distributions import ExpandedDistribution, MaskedDistribution, Unit
+
+from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
+from numpyro_ssdgp.inference import new_times
+from numpyro_ssdgp.inference.conditional import conditional
+from numpyro_ssdgp.inference.posterior import Posterior, Series
+from numpyro_ssdgp.inference.replay import Trace, concatenate, is_latent, statements_of
+from numpyro_ssdgp.primitives import INNOVATIONS
+
+_STATISTIC_NAMES = {
+    "num_steps": "n_steps",
+    "accept_prob": "acceptance_rate",
+    "adapt_state.step_size": "step_size",
+}
+
+
+def to_arviz(posterior: Posterior, statistics: dict[str, np.ndarray], thin: int, seed: int) -> Any:
+    """See `Fit.to_arviz`."""
+    posterior = posterior.thinned(thin)
+    plans = {
+        name: new_times.place(np.sort(series.offsets), series.offsets, series.clock.start)
+        for name, series in posterior.series.items()
+    }
+    points = sum(2 * max(s.offsets.size, np.size(s.y)) for s in posterior.series.values())
+    observed: dict[str, np.ndarray] = {}
+
+    def without_data(chunk: dict[str, Any]) -> dict[str, Any]:
+        observed.update({name: values[0] for name, values in chunk.pop("observed_data").items()})
+        return chunk
+
+    chunks = posterior.map(_groups_of_draw, plans, seed=seed, points=points)
+    groups = concatenate(map(without_data, chunks))
+    groups = jax.tree.map(lambda x: x.reshape(posterior.shape + x.shape[1:]), groups)
+    # The data as given, rather than as rounded to the device's precision.
+    observed |= {name: s.y for name, s in posterior.series.items() if s.y is not None}
+    datasets = {group: _dataset(variables, posterior.series) for group, variables in groups.items()}
+    datasets["observed_data"] = _dataset(observed, posterior.series, sample_dims=())
+    datasets["log_likelihood"] = _without_missing(datasets["log_likelihood"], datasets["observed_data"])
+    datasets["sample_stats"] = _dataset(_sample_stats(statistics, thin), {})
+    datasets = {group: dataset for group, dataset in datasets.items() if dataset.data_vars}
+    if int(metadata.version("arviz").split(".")[0]) >= 1:
+        return xr.DataTree.from_dict(datasets)
+    import arviz  # Slow to import, and needed only here.
+
+    return arviz.InferenceData(**datasets)
+
+
+def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any]) -> dict[str, dict[str, Array]]:
+    statements = statements_of(trace)
+    posterior, likelihood, predictive, observed = {}, {}, {}, {}
+    for name, site in trace.items():
+        key, signal_key, noise_key = jax.random.split(key, 3)
+        if site["type"] == "deterministic" or is_latent(site):
+            if not name.endswith(INNOVATIONS):
+                posterior[name] = site["value"]
+        elif name in statements and statements[name].noise_scale is not None:
+            fields = ("sample", "noise_scale")
+            signal = conditional(trace, signal_key, name, plans[name], None, fields)
+            noise = signal["noise_scale"] * jax.random.normal(noise_key, signal["sample"].shape)
+            posterior[f"{name}.signal"] = signal["sample"]
+            predictive[name], observed[name] = signal["sample"] + noise, site["value"]
+            likelihood[name] = _pointwise(site)
+        elif site["type"] == "sample" and not isinstance(_unwrapped(site["fn"]), Unit):
+            likelihood[name], observed[name] = _pointwise(site), site["value"]
+            if not isinstance(_unwrapped(site["fn"]), MarginalGP):
+                predictive[name] = site["fn"].expand(likelihood[name].shape).sample(noise_key)
+    groups = ("posterior", "log_likelihood", "posterior_predictive", "observed_data")
+    return dict(zip(groups, (posterior, likelihood, predictive, observed), strict=True))
+
+
+def _unwrapped(distribution: Any) -> Any:
+    """A distribution without what `plate` and `mask` have put around it."""
+    while isinstance(distribution, ExpandedDistribution | MaskedDistribution):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def _pointwise(site: dict[str, Any]) -> Array:
+    inner = _unwrapped(site["fn"])
+    if isinstance(inner, MarginalGP):
+        return inner.pointwise_log_prob(site["value"])
+    return site["fn"].log_prob(site["value"])
+
+
+def _sample_stats(statistics: dict[str, np.ndarray], thin: int) -> dict[str, np.ndarray]:
+    renamed = {_STATISTIC_NAMES.get(name, name): x[:, ::thin] for name, x in statistics.items()}
+    if "potential_energy" in renamed:
+        renamed["lp"] = -renamed.pop("potential_energy")
+    if "n_steps" in renamed:
+        renamed["tree_depth"] = np.log2(np.maximum(renamed["n_steps"], 1)).astype(int) + 1
+    return renamed
+
+
+def _label(name: str) -> str:
+    """`scope` joins names with a slash, which ArviZ and netCDF refuse."""
+    return name.replace("/", ".")
+
+
+def _dataset(
+    variables: dict[str, np.ndarray],
+    series: dict[str, Series],
+    sample_dims: tuple[str, ...] = ("chain", "draw"),
+) -> xr.Dataset:
+    arrays = {}
+    for name, values in variables.items():
+        own_shape = values.shape[len(sample_dims) :]
+        dims = [*sample_dims, *(f"{_label(name)}_dim_{k}" for k in range(len(own_shape)))]
+        coords: dict[str, Any] = {d: np.arange(n) for d, n in zip(dims, values.shape, strict=True)}
+        owner = _owner(name, own_shape, series)
+        if owner is not None:
+            del coords[dims[-1]]
+            dims[-1], time_coords = _time_axis(owner, series)
+            coords |= time_coords
+        arrays[_label(name)] = xr.DataArray(values, coords, dims)
+    attributes = {"inference_library": "numpyro", "sample_dims": list(sample_dims)}
+    return xr.Dataset(arrays, attrs=attributes if sample_dims else {})
+
+
+def _owner(name: str, shape: tuple[int, ...], series: dict[str, Series]) -> str | None:
+    """The statement over whose times a variable's last axis runs, if that is unambiguous."""
+    matching = [key for key, one in series.items() if shape[-1:] == one.offsets.shape[-1:]]
+    named = [key for key in matching if name == key or name.startswith(f"{key}.")]
+    if named:
+        return max(named, key=len)
+    return matching[0] if matching and _share_times([series[key] for key in matching]) else None
+
+
+def _share_times(series: list[Series]) -> bool:
+    return all(np.array_equal(one.labels, series[0].labels) for one in series)
+
+
+def _time_axis(name: str, series: dict[str, Series]) -> tuple[str, dict[str, Any]]:
+    """The name of a statement's time dimension, and its coordinates."""
+    prefix = "" if _share_times(list(series.values())) else f"{_label(name)}."
+    times, attributes = series[name].labels, {}
+    if isinstance(times, pd.DatetimeIndex):  # netCDF stores no time zones
+        times, attributes = times.tz_convert(None).to_numpy(), {"time_zone": "UTC"}
+    if times.ndim == 1 and len(np.unique(times)) == len(times):
+        return f"{prefix}time", {f"{prefix}time": (f"{prefix}time", times, attributes)}
+    # ArviZ selects by label, so repeated or per-series times cannot be the index.
+    point = f"{prefix}point"
+    coords: dict[str, Any] = {point: np.arange(times.shape[-1])}
+    return point, coords | ({f"{prefix}time": (point, times, attributes)} if times.ndim == 1 else {})
+
+
+def _without_missing(likelihood: xr.Dataset, observed: xr.Dataset) -> xr.Dataset:
+    """Leave-one-out terms only where there is an observation to leave out."""
+    arrays = {}
+    for name, terms in likelihood.items():
+        present = observed[name].notnull().values
+        if present.all() or present.shape != terms.shape[2:]:
+            arrays[name] = terms
+        elif present.ndim == 1 and len(likelihood) == 1:
+            arrays[name] = terms[..., present]
+        else:
+            index = {f"{name}_observation": np.flatnonzero(present)}
+            coords = {"chain": terms.chain, "draw": terms.draw} | index
+            arrays[name] = xr.DataArray(terms.values[..., present], coords, list(coords))
+    return xr.Dataset(arrays, attrs=likelihood.attrs)

@@ -1,0 +1,47 @@
+"""Plain warnings about a sampler's run."""
+
+import warnings
+
+import numpy as np
+from numpyro.diagnostics import split_gelman_rubin
+
+_MAX_R_HAT = 1.05
+_MIN_DRAWS_FOR_R_HAT = 4
+
+
+class ConvergenceWarning(UserWarning):
+    """Inference finished, but its result may not be trustworthy. The message gives a remedy."""
+
+
+def warn_about_sampling(
+    draws: dict[str, np.ndarray], diverging: np.ndarray, target_accept_prob: float
+) -> None:
+    """Warn of divergences and of chains that disagree. Arrays lead with (chain, draw)."""
+    if diverging.any():
+        warnings.warn(
+            f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be biased "
+            "(a few in a thousand seldom matter). Raise `target_accept_prob` above "
+            f"{target_accept_prob}, or narrow the priors of the parents' magnitudes.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if diverging.shape[1] < _MIN_DRAWS_FOR_R_HAT:
+        return
+    # A chain that never moved has no R-hat, which is as bad as it gets.
+    r_hats = {
+        name: np.nan_to_num(split_gelman_rubin(_standardized(values)), nan=np.inf).max()
+        for name, values in draws.items()
+    }
+    worst = max(r_hats, key=r_hats.__getitem__)
+    if r_hats[worst] > _MAX_R_HAT:
+        warnings.warn(
+            f"The chains disagree: R-hat of `{worst}` is {r_hats[worst]:.2f}, above {_MAX_R_HAT}. "
+            "Raise `num_warmup` and `num_samples`, or give the parents fewer `knots`.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+
+
+def _standardized(values: np.ndarray) -> np.ndarray:
+    """`values` near unit size, since their squares may lie outside float32's range."""
+    return values / np.maximum(np.abs(values).max(), np.finfo(values.dtype).tiny)

@@ -1,0 +1,110 @@
+"""One call from a series to a fit."""
+
+from typing import Any
+
+from numpyro_ssdgp._numerics.inputs import is_traced, read_count, read_series
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inference import defaults
+from numpyro_ssdgp.inference.diagnostics import warn_about_sampling
+from numpyro_ssdgp.inference.gauss_markov import preconditioned
+from numpyro_ssdgp.inference.nuts import NUTSSettings, run_nuts
+from numpyro_ssdgp.inference.posterior import Posterior
+from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.regression_model import RegressionModel
+from numpyro_ssdgp.inference.result import Fit
+from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inference.svi import run_svi
+from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
+from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
+
+# On shorter series, compiling the pilot run of SVI takes longer than it saves.
+_PRECONDITION_FROM = 300
+_PILOT_STEPS = 4000
+
+
+def fit(
+    t: Any,
+    y: Any,
+    process: Process | None = None,
+    *,
+    noise_scale: Parameter | None = None,
+    method: str = "nuts",
+    seed: int = 0,
+    knots: int | None = None,
+    num_warmup: int = 500,
+    num_samples: int = 1000,
+    num_chains: int = 2,
+    target_accept_prob: float = 0.95,
+    max_tree_depth: int = 10,
+    progress_bar: bool = True,
+) -> Fit:
+    """Fit y = process(t) + Gaussian noise. The model is one `observe` statement named "y".
+
+    Args:
+        t: The times (T,): numbers or dates, in any order, repeats allowed.
+        y: The observations (T,), with NaN where missing.
+        process: The signal, in the units of `t` (days for dates) and `y`. The default is a warped
+            Matérn-3/2 whose log length scale is a Matérn-1/2, with priors scaled to the data.
+        noise_scale: As in `observe`. The default is a prior scaled to the data.
+        method: "nuts".
+        seed: Seeds the inference.
+        knots: If given, the parents live on this many of the times.
+        num_warmup: The adaptation steps of each chain.
+        num_samples: The draws of each chain.
+        num_chains: The number of chains. They run side by side, one per core.
+        target_accept_prob: Higher values take smaller steps and diverge less.
+        max_tree_depth: A draw takes at most 2 to this power steps.
+        progress_bar: Whether to show progress.
+
+    Warns:
+        ConvergenceWarning: On divergences, or if the chains disagree.
+    """
+    if method != "nuts":
+        raise ValueError(f"`method` must be 'nuts', not {method!r}.")
+    if not 0 < target_accept_prob < 1:
+        raise ValueError(f"`target_accept_prob` must lie between 0 and 1, not {target_accept_prob}.")
+    settings = NUTSSettings(
+        read_count(num_warmup, "num_warmup", 0),
+        float(target_accept_prob),
+        read_count(max_tree_depth, "max_tree_depth"),
+    )
+    shape = read_count(num_chains, "num_chains"), read_count(num_samples, "num_samples")
+    seed = read_count(seed, "seed", 0)
+    model = _build_model(t, y, process, noise_scale, knots)
+    potential = Potential.of(model)
+    if not potential.prior_shapes + potential.innovation_shapes:
+        # With every parameter given, the smoother alone is the posterior.
+        return Fit(Posterior(model, {}, shape, t), method, {})
+    potential = stationary_start(potential)
+    if potential.innovation_shapes and model.grid.size >= _PRECONDITION_FROM:
+        pilot = run_svi(potential, _PILOT_STEPS, seed, progress_bar)
+        potential = preconditioned(potential, pilot.parameters)
+    draws, statistics = run_nuts(potential, settings, shape, seed, progress_bar)
+    warn_about_sampling(draws, statistics["diverging"], target_accept_prob)
+    return Fit(Posterior(model, draws, shape, t), method, statistics)
+
+
+def _build_model(
+    t: Any, y: Any, process: Process | None, noise_scale: Parameter | None, knots: int | None
+) -> RegressionModel:
+    if is_traced((t, y)):
+        raise TypeError("`fit` needs concrete `t` and `y`. Call it outside `jit` and `vmap`.")
+    grid = TimeGrid.of(t)
+    y = read_series(y, grid.size, "y")
+    if y.ndim > 1 or grid.batch_shape:
+        raise ValueError(
+            f"`fit` takes one series, but `t` and `y` have shapes {grid.steps.shape} and "
+            f"{y.shape}. For a batch, call `observe` under `numpyro.plate` in a model of your own."
+        )
+    if noise_scale is not None:
+        noise_scale = read_noise_scale(noise_scale, grid.size, y)
+    if process is not None:
+        reject_shared_elements(require_process(process), parent_of(noise_scale))
+    if knots is not None:
+        knots = read_count(knots, "knots", minimum=2)
+    defaults.warn_if_rounded(y)
+    if process is None or noise_scale is None:
+        scales = defaults.fit_scales(grid, y)
+        process = defaults.default_process(scales) if process is None else process
+        noise_scale = defaults.default_noise_scale(scales) if noise_scale is None else noise_scale
+    return RegressionModel.of(process, noise_scale, grid, y, knots)

@@ -1,0 +1,89 @@
+"""Where new times fall among a series' own, worked out on the host in float64.
+
+Every array has the batch axes of the series' times in front, and one last axis.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+# Parents are simulated on this many extra times, so that they move during a long forecast.
+_FILLER_TIMES = 64
+
+
+class Inside(eqx.Module):
+    """The data's times merged with the n new ones that lie in their window."""
+
+    steps: np.ndarray  # (T + n,)
+    source: np.ndarray  # (T + n,), the data point whose parameters hold
+    is_data: np.ndarray  # (T + n,)
+    times: np.ndarray  # (n,)
+    position: np.ndarray  # (n,), of each new time in the merged grid
+    edges: np.ndarray  # (2,), of the first and last data points
+    event_ndim: ClassVar[int] = 1
+
+
+class Outside(eqx.Module):
+    """A grid that leads away from one edge of the data, through n new times."""
+
+    steps: np.ndarray  # (m,), from the edge, which is its first point
+    times: np.ndarray  # (m,)
+    position: np.ndarray  # (n,)
+    event_ndim: ClassVar[int] = 1
+
+
+class NewTimes(NamedTuple):
+    """The three parts; `choice` (..., N) picks each new time's answer from theirs, concatenated."""
+
+    inside: Inside
+    before: Outside | None
+    after: Outside | None
+    choice: np.ndarray
+
+
+def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
+    """The plan for offsets `new` (..., N), given sorted offsets `data` (..., T) from `start`."""
+    batch_shape = np.broadcast_shapes(data.shape[:-1], new.shape[:-1])
+    data, new = (np.broadcast_to(x, batch_shape + x.shape[-1:]) for x in (data, new))
+    first, last = data[..., :1], data[..., -1:]
+    regions = [(first <= new) & (new <= last), new < first, new > last]
+    # A part computes every column that any series of the batch needs from it.
+    columns = [region.reshape(-1, new.shape[-1]).any(0) for region in regions]
+    starts = np.cumsum([0, *map(np.sum, columns[:2])])
+    choice = np.select(regions, [s + np.cumsum(c) - 1 for s, c in zip(starts, columns, strict=True)])
+    return NewTimes(
+        _inside(data, np.clip(new[..., columns[0]], first, last), start),
+        _outside(np.maximum(first - new[..., columns[1]], 0), first + start, -1),
+        _outside(np.maximum(new[..., columns[2]] - last, 0), last + start, 1),
+        choice,
+    )
+
+
+def _merge(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The sorted union, its order, and the position of each input. At a tie, `old` comes first."""
+    both = np.concatenate([old, new], axis=-1)
+    order = np.argsort(both, kind="stable")
+    return np.take_along_axis(both, order, -1), order, np.argsort(order)
+
+
+def _inside(data: np.ndarray, new: np.ndarray, start: float) -> Inside:
+    merged, order, position = _merge(data, new)
+    size = data.shape[-1]
+    return Inside(
+        steps=np.diff(merged, prepend=merged[..., :1]),
+        source=np.cumsum(order < size, axis=-1) - 1,
+        is_data=order < size,
+        times=start + new,
+        position=position[..., size:],
+        edges=position[..., [0, size - 1]],
+    )
+
+
+def _outside(distances: np.ndarray, edge: np.ndarray, direction: int) -> Outside | None:
+    if distances.size == 0:
+        return None
+    filler = distances.max(-1, keepdims=True) * np.arange(_FILLER_TIMES) / _FILLER_TIMES
+    merged, _, position = _merge(filler, distances)
+    steps = np.diff(merged, prepend=0.0)
+    return Outside(steps, edge + direction * merged, position[..., _FILLER_TIMES:])

@@ -1,0 +1,79 @@
+"""The picture of a fit: the data and the signal, above a panel for each parent."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from numpyro_ssdgp.inference.posterior import Posterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CURVE_POINTS = 600
+_DRAWS = 200
+# Long series get fewer draws, so that a parent's paths hold about this many values.
+_PATH_VALUES = 2**23
+
+
+def plot_fit(
+    posterior: Posterior, t_new: Any, site: str | None, probability: float, index: Any
+) -> "Figure":
+    """See `Fit.plot`."""
+    import matplotlib.pyplot as plt  # Slow to import, and needed only here.
+
+    name = posterior.choose(site)
+    series = posterior.series[name]
+    if t_new is None:
+        even = np.linspace(series.offsets.min(-1), series.offsets.max(-1), _CURVE_POINTS, axis=-1)
+        offsets = np.concatenate([series.offsets, even], axis=-1)
+    else:
+        offsets = series.clock.offsets(t_new, "t_new")
+    offsets = np.sort(offsets)
+    draws = int(np.clip(_PATH_VALUES // offsets.size, 20, _DRAWS))
+    prediction = posterior.predict(offsets, series.clock.times(offsets), name, None, draws, 0)
+    batch_shape = prediction.mean.shape[:-1]
+    if np.ndim(np.empty(batch_shape)[() if index is None else index]) != 0:
+        raise ValueError(f"`{name}` holds a batch {batch_shape} of series. Choose one by `index`.")
+
+    def one(values: Any) -> Any:
+        if not batch_shape:
+            return values
+        return np.broadcast_to(values, batch_shape + values.shape[-1:])[index]
+
+    times, parents = one(prediction.t), prediction.parents
+    figure, axes = plt.subplots(
+        1 + len(parents),
+        figsize=(9, 3.2 + 1.5 * len(parents)),
+        height_ratios=[2.2] + [1] * len(parents),
+        sharex=True,
+        squeeze=False,
+        layout="constrained",
+    )
+    top, *panels = axes[:, 0]
+    if series.y is not None:
+        top.plot(one(series.labels), one(series.y), ".", color="0.35", markersize=3, label="data")
+    top.plot(times, one(prediction.mean), color="C0", linewidth=1.2, label="mean")
+    band = map(one, prediction.interval(probability))
+    top.fill_between(times, *band, color="C0", alpha=0.3, lw=0, label=f"{probability:.0%} interval")
+    top.set_ylabel(name)
+    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
+    for panel, (parent, paths) in zip(panels, parents.items(), strict=True):
+        low, median, high = map(one, np.quantile(paths, levels, axis=0))
+        panel.plot(times, median, color="C1", linewidth=1.2)
+        panel.fill_between(times, low, high, color="C1", alpha=0.3, lw=0)
+        panel.set_yscale("log" if low.min() > 0 and high.max() > 5 * low.min() else "linear")
+        panel.set_ylabel(parent.removeprefix(f"{name}.").replace(".", "\n"))
+    axes[-1, 0].set_xlabel("time")
+    if series.clock.is_dates:
+        _format_dates(axes[-1, 0], series.clock.time_zone)
+    figure.align_ylabels()
+    return figure
+
+
+def _format_dates(axes: Any, time_zone: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(tz=time_zone)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=time_zone))

@@ -1,0 +1,123 @@
+"""A model with its posterior draws: what prediction, export and plotting all start from."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from numpyro_ssdgp._numerics.clock import Clock
+from numpyro_ssdgp._numerics.inputs import is_traced, read_count
+from numpyro_ssdgp.inference import new_times
+from numpyro_ssdgp.inference.conditional import conditional
+from numpyro_ssdgp.inference.prediction import Prediction
+from numpyro_ssdgp.inference.replay import Model, Trace, inspect_trace, map_draws, statements_of
+
+
+class Series(NamedTuple):
+    """What is constant about one `observe` or `latent` statement, on the host."""
+
+    clock: Clock
+    offsets: np.ndarray  # (..., T), in the user's order
+    labels: Any  # the same times as the user would see them
+    y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
+    num_components: int
+
+
+class Posterior:
+    """A model without arguments, and draws of its latent sites with leading axes (chain, draw).
+
+    Paths are not stored: they are recomputed from the innovations whenever they are needed.
+    """
+
+    def __init__(
+        self, model: Model, draws: dict[str, np.ndarray], shape: tuple[int, int], t: Any = None
+    ) -> None:
+        """`t` stands in for the times of a model that holds them only as a grid."""
+        self.model, self.draws, self.shape = model, draws, shape
+        self.series: dict[str, Series] = inspect_trace(model, functools.partial(_series_of, t=t))
+        if not self.series:
+            raise ValueError("The model has no `observe` or `latent` statement to make a Fit from.")
+
+    # A model is often a closure or lives in `__main__`, where pickle alone could not find it again.
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"model": cloudpickle.dumps(self.model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, model=cloudpickle.loads(state["model"]))
+
+    def choose(self, site: str | None) -> str:
+        """The name of the statement that the argument `site` means."""
+        if site is None and len(self.series) == 1:
+            return next(iter(self.series))
+        if site not in self.series:
+            raise ValueError(f"`site` must be one of {list(self.series)}, not {site!r}.")
+        return site
+
+    def map(
+        self, function: Any, *arguments: Any, seed: int, points: int, num_draws: int | None = None
+    ) -> Iterator[Any]:
+        """`map_draws` over every draw in order, or over a fixed random choice of `num_draws`."""
+        count = math.prod(self.shape)
+        draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
+        index = np.arange(count)
+        if num_draws is not None:
+            index = np.random.default_rng(0).permutation(count)[:num_draws]
+        return map_draws(function, self.model, draws, index, seed, points, *arguments)
+
+    def thinned(self, thin: int) -> "Posterior":
+        """Every `thin`-th draw of each chain."""
+        thinned = object.__new__(Posterior)
+        thinned.model, thinned.series = self.model, self.series
+        thinned.draws = {name: values[:, ::thin] for name, values in self.draws.items()}
+        thinned.shape = (self.shape[0], math.ceil(self.shape[1] / thin))
+        return thinned
+
+    def predict(
+        self,
+        offsets: np.ndarray,
+        labels: Any,
+        name: str,
+        component: int | None,
+        num_draws: int,
+        seed: int,
+    ) -> Prediction:
+        """The statement `name` at `offsets` on its clock. See `Fit.predict`."""
+        series = self.series[name]
+        if component is not None and component not in range(series.num_components):
+            raise ValueError(
+                f"`component` counts the terms of a sum from 0, and `{name}` has "
+                f"{series.num_components}; got {component!r}."
+            )
+        plan = new_times.place(np.sort(series.offsets), offsets, series.clock.start)
+        stream = functools.partial(
+            self.map,
+            conditional,
+            name,
+            plan,
+            component,
+            seed=read_count(seed, "seed", 0),
+            points=max(series.offsets.size, np.size(series.y)) + offsets.size,
+            num_draws=read_count(num_draws, "num_draws"),
+        )
+        return Prediction(labels, name, stream)
+
+
+def _series_of(trace: Trace, t: Any) -> dict[str, Series]:
+    series = {}
+    for name, statement in statements_of(trace).items():
+        times = statement.t if t is None else t
+        if is_traced(times):
+            raise ValueError(
+                f"The times of `{name}` depend on a sampled value, so a Fit cannot place new times "
+                "among them. Pass fixed times to the model."
+            )
+        site, clock = trace[name], Clock.of(times)
+        y = None
+        if site.get("is_observed") and not is_traced(site["value"]):
+            y = np.asarray(site["value"])
+        components = len(statement.process.elements)
+        series[name] = Series(clock, clock.offsets(times), clock.labels(times), y, components)
+    return series

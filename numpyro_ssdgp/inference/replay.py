@@ -1,0 +1,102 @@
+"""Running a model again under posterior draws, a chunk of draws at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpyro import handlers
+
+from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.primitives import STATEMENT, Statement
+
+# A NumPyro model with its arguments bound. If it is a pytree, its arrays are not compiled in.
+Model = Callable[[], Any]
+Trace = dict[str, dict[str, Any]]
+
+# Draws go to the device in chunks of about this many time points in all.
+_POINTS_PER_CHUNK = 2**18
+_MAX_DRAWS_PER_CHUNK = 50
+
+
+def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
+    """The sites of `model`, with the values of `draw` at its sample and parameter sites."""
+
+    def value_of(site: dict[str, Any]) -> Array | None:
+        return draw.get(site["name"]) if site["type"] in ("sample", "param") else None
+
+    substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
+    return handlers.trace(substituted).get_trace()
+
+
+def inspect_trace(model: Model, inspect: Callable[[Trace], Any]) -> Any:
+    """What `inspect` reads from the shapes and the constants of a trace. No site is sampled."""
+    found = []
+
+    def run(key: Any) -> None:
+        # What the model computes from its arguments alone stays concrete.
+        with jax.ensure_compile_time_eval():
+            found.append(inspect(trace_of(model, {}, key)))
+
+    jax.eval_shape(run, jax.random.key(0))
+    return found[0]
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    """Whether inference has to find this site's value."""
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def statements_of(trace: Trace) -> dict[str, Statement]:
+    """The `observe` and `latent` statements of a trace, by name."""
+    carriers = {name: site.get("infer", {}).get(STATEMENT) for name, site in trace.items()}
+    return {
+        name.removesuffix(statement.suffix): statement
+        for name, statement in carriers.items()
+        if statement is not None
+    }
+
+
+def map_draws(
+    function: Callable[..., Any],
+    model: Model,
+    draws: dict[str, np.ndarray],
+    index: np.ndarray,
+    seed: int,
+    points: int,
+    *arguments: Any,
+) -> Iterator[Any]:
+    """`function(trace, key, *arguments)` for the draws at `index`, as chunks of NumPy arrays.
+
+    `points` is the number of time points that one draw touches, which sets the size of a chunk.
+    """
+    count = len(index)
+    size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
+    for start in range(0, count, size):
+        # The last chunk is padded, so that all of them share one compilation.
+        numbers = np.minimum(np.arange(start, start + size), count - 1)
+        chunk = {name: values[index[numbers]] for name, values in draws.items()}
+        results = _map_chunk(function, model, chunk, np.asarray(seed), numbers, arguments)
+        yield jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[:n], results)
+
+
+def concatenate(chunks: Iterator[Any]) -> Any:
+    """The chunks of `map_draws` as one pytree with a leading axis of draws."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
+@eqx.filter_jit
+def _map_chunk(
+    function: Callable[..., Any],
+    model: Model,
+    draws: dict[str, Array],
+    seed: Array,
+    numbers: Array,
+    arguments: tuple[Any, ...],
+) -> Any:
+    def one(numbered: tuple[dict[str, Array], Array]) -> Any:
+        model_key, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), numbered[1]))
+        return function(trace_of(model, numbered[0], model_key), key, *arguments)
+
+    return jax.lax.map(one, (draws, numbers))

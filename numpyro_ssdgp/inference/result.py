@@ -1,0 +1,137 @@
+"""The result of inference, whoever ran it."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from numpyro.infer import MCMC
+
+from numpyro_ssdgp._numerics.inputs import read_count
+from numpyro_ssdgp.inference import arviz_export, plotting
+from numpyro_ssdgp.inference.posterior import Posterior
+from numpyro_ssdgp.inference.prediction import Prediction
+from numpyro_ssdgp.inference.replay import Model, inspect_trace, is_latent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A fitted model, from `fit` or from `Fit.from_mcmc`. It can be pickled.
+
+    Attributes:
+        method: How it was fitted, such as "nuts".
+        statistics: The sampler's statistics under NumPyro's names, each (chains, draws).
+    """
+
+    def __init__(self, posterior: Posterior, method: str, statistics: dict[str, np.ndarray]) -> None:
+        self._posterior, self.method, self.statistics = posterior, method, statistics
+
+    @classmethod
+    def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
+        """The fit from a finished run of a model that uses `observe` or `latent`.
+
+        Args:
+            mcmc: The run.
+            *args: The model's arguments, as they were given to `mcmc.run` after the key.
+            **kwargs: Likewise.
+        """
+        if not isinstance(mcmc, MCMC) or getattr(mcmc.sampler, "model", None) is None:
+            raise TypeError("`mcmc` must be a `numpyro.infer.MCMC` whose kernel was given a model.")
+        if mcmc.last_state is None:
+            raise ValueError("`mcmc` has no draws yet. Call `mcmc.run` first.")
+        model = functools.partial(mcmc.sampler.model, *args, **kwargs)  # type: ignore[attr-defined]
+        samples = mcmc.get_samples(group_by_chain=True)
+        draws = _latent_draws(model, samples)
+        shape = np.shape(jax.tree.leaves(samples)[0])[:2]
+        extra = mcmc.get_extra_fields(group_by_chain=True)
+        statistics = {k: np.asarray(v) for k, v in extra.items() if getattr(v, "shape", ()) == shape}
+        method = type(mcmc.sampler).__name__.lower()
+        return cls(Posterior(model, draws, (shape[0], shape[1])), method, statistics)
+
+    def __repr__(self) -> str:
+        chains, draws = self._posterior.shape
+        sites = list(self._posterior.series)
+        return f"Fit(method={self.method!r}, sites={sites}, chains={chains}, draws={draws})"
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The draws of every latent site, innovations included, each (chains, draws, ...)."""
+        return dict(self._posterior.draws)
+
+    def predict(
+        self,
+        t_new: Any = None,
+        *,
+        site: str | None = None,
+        component: int | None = None,
+        num_draws: int = 500,
+        seed: int = 0,
+    ) -> Prediction:
+        """The signal's posterior at any times, in time and memory linear in T and N.
+
+        Inside the data's window the parents are held as the fit held them, so the answer at one
+        time does not depend on the others. Outside it they are simulated.
+
+        Args:
+            t_new: N times of the same kind as the data's, in any order. By default, the data's.
+            site: The name of the `observe` or `latent` statement, if the model has several.
+            component: For a sum, the position of the one term to predict.
+            num_draws: The most posterior draws to mix over.
+            seed: Seeds the joint samples and the simulated parents.
+        """
+        name = self._posterior.choose(site)
+        series = self._posterior.series[name]
+        offsets, labels = series.offsets, series.labels
+        if t_new is not None:
+            offsets = series.clock.offsets(t_new, "t_new")
+            labels = series.clock.labels(t_new, "t_new")
+        return self._posterior.predict(offsets, labels, name, component, num_draws, seed)
+
+    def to_arviz(self, *, thin: int = 1, seed: int = 0) -> Any:
+        """The fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
+
+        The posterior holds the priors' sites, the parents' paths and the signal (`y.signal`) over a
+        `time` coordinate, but no innovations. The log likelihood holds exact leave-one-out terms
+        for the points that are not missing, so `az.loo` and `az.compare` work.
+
+        Args:
+            thin: Keep every `thin`-th draw. Each path takes chains × draws × T numbers.
+            seed: Seeds the draws of the signal and of the posterior predictive.
+        """
+        thin, seed = read_count(thin, "thin"), read_count(seed, "seed", 0)
+        return arviz_export.to_arviz(self._posterior, self.statistics, thin, seed)
+
+    def plot(
+        self,
+        t_new: Any = None,
+        *,
+        site: str | None = None,
+        probability: float = 0.9,
+        index: int | tuple[int, ...] | None = None,
+    ) -> "Figure":
+        """A figure of the data, the signal's mean and band, and each parent's median and band.
+
+        Args:
+            t_new: The times at which to draw the curves. By default, across the data's window.
+            site: The name of the `observe` or `latent` statement, if the model has several.
+            probability: The mass inside the bands.
+            index: Which series to draw, if the statement holds a batch.
+        """
+        return plotting.plot_fit(self._posterior, t_new, site, probability, index)
+
+
+def _latent_draws(model: Model, samples: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The draws of the model's latent sites, once they are known to belong to it."""
+    remedy = "Give the model's arguments after the run, exactly as the run got them."
+    try:
+        shapes = inspect_trace(
+            model, lambda trace: {n: np.shape(s["value"]) for n, s in trace.items() if is_latent(s)}
+        )
+    except TypeError as error:
+        raise TypeError(f"The model could not be called ({error}). {remedy}") from error
+    for name, shape in shapes.items():
+        if name not in samples or np.shape(samples[name])[2:] != shape:
+            raise ValueError(f"The run has no draws of shape {shape} for `{name}`. {remedy}")
+    return {name: np.asarray(samples[name]) for name in shapes}
