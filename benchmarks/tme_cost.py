@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from numpyro_ssdgp.distributions.filtered_sde import FilteredSDE
-from numpyro_ssdgp.sde.equation import SDE
-from numpyro_ssdgp.sde.tme import TME
+import numpyro_ssdgp as ssdgp
 
 
 def deep_gp(parameters, size):
@@ -28,12 +26,12 @@ def deep_gp(parameters, size):
         parent = parent_magnitude * jnp.sqrt(2 / parent_length)
         return jnp.diag(jnp.array([0.0, signal] + [parent] * (size - 2)))[:, 1:]
 
-    return SDE(drift, dispersion)
+    return ssdgp.SDE(drift, dispersion)
 
 
 def coordinated_turn(parameters, size):
     speed, turn = parameters
-    return SDE(
+    return ssdgp.SDE(
         lambda x, t: jnp.array([x[1], -x[6] * x[3], x[3], x[6] * x[1], x[5], 0, 0]),
         lambda x, t: jnp.diag(jnp.array([0, speed, 0, speed, 0, speed, turn]))[:, [1, 3, 5, 6]],
     )
@@ -55,12 +53,12 @@ def measure(function, argument):
 def report(size, order, points):
     build = coordinated_turn if size == 7 else deep_gp
     # On these models the covariance of TME-2 is indefinite at any step.
-    scheme = TME(order, repair=order == 2)
+    scheme = ssdgp.TME(order, repair=order == 2)
     parameters, t = jnp.array([1.0, 0.3]), 0.01 * np.arange(points)
     states = 0.3 * np.random.default_rng(0).normal(size=(points, size))
 
     def log_likelihood(parameters):
-        return FilteredSDE(
+        return ssdgp.FilteredSDE(
             build(parameters, size),
             t,
             dist.Normal(jnp.zeros(size), 0.3),
@@ -69,7 +67,7 @@ def report(size, order, points):
         ).log_prob(np.sin(t))
 
     costs = [
-        measure(lambda x: TME(order).moments(build(parameters, size), x, 0.0, 0.01), states),
+        measure(lambda x: ssdgp.TME(order).moments(build(parameters, size), x, 0.0, 0.01), states),
         measure(jax.value_and_grad(log_likelihood), parameters),
     ]
     cells = [f"{seconds:.1f} s | {1e6 * run / points:.2f} µs" for seconds, run in costs]

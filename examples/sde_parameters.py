@@ -9,11 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_median
 
-from numpyro_ssdgp.distributions.filtered_sde import FilteredSDE
-from numpyro_ssdgp.filtering.quadrature import GaussHermite
-from numpyro_ssdgp.sde.discretization import Euler
-from numpyro_ssdgp.sde.equation import SDE
-from numpyro_ssdgp.sde.tme import TME
+import numpyro_ssdgp as ssdgp
 
 TRUTH = {"rate": 2.0, "dispersion": 0.8, "noise_scale": 0.15}
 
@@ -22,13 +18,13 @@ def model(t, discretization, y=None):
     rate = numpyro.sample("rate", dist.LogNormal(0, 1))
     dispersion = numpyro.sample("dispersion", dist.LogNormal(0, 1))
     noise_scale = numpyro.sample("noise_scale", dist.LogNormal(-1, 1))
-    observations = FilteredSDE(
-        SDE(lambda x, t: rate * (x - x**3), lambda x, t: dispersion),
+    observations = ssdgp.FilteredSDE(
+        ssdgp.SDE(lambda x, t: rate * (x - x**3), lambda x, t: dispersion),
         t,
         dist.Normal(1.0, 0.3),
         lambda x, t: dist.Normal(x[0], noise_scale),
         discretization=discretization,
-        rule=GaussHermite(3),
+        rule=ssdgp.GaussHermite(3),
     )
     return numpyro.sample("y", observations, obs=y)
 
@@ -41,12 +37,12 @@ def main(argv=None):
     jax.config.update("jax_enable_x64", True)
     t, draws = (0.05 * np.arange(100), 40) if options.short else (0.05 * np.arange(1000), 400)
     simulator = numpyro.handlers.seed(numpyro.handlers.condition(model, TRUTH), 0)
-    y = simulator(t, Euler(substeps=200))
+    y = simulator(t, ssdgp.Euler(substeps=200))
 
     kernel = NUTS(model, init_strategy=init_to_median)
     chains = {"num_chains": 2, "chain_method": "vectorized"}
     mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False, **chains)
-    mcmc.run(jax.random.key(1), t, TME(3), y)
+    mcmc.run(jax.random.key(1), t, ssdgp.TME(3), y)
     mcmc.print_summary()
 
     figure, axes = plt.subplots(1, 4, figsize=(11, 2.6), width_ratios=[2, 1, 1, 1], layout="tight")

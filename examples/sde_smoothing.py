@@ -9,29 +9,24 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 
-from numpyro_ssdgp.filtering.gaussian import gaussian_smoother
-from numpyro_ssdgp.filtering.quadrature import Cubature, GaussHermite
-from numpyro_ssdgp.sde.discretization import Euler
-from numpyro_ssdgp.sde.equation import SDE
-from numpyro_ssdgp.sde.simulation import simulate
-from numpyro_ssdgp.sde.tme import TME
+import numpyro_ssdgp as ssdgp
 
 
 class Problem(NamedTuple):
     title: str
-    sde: SDE
+    sde: ssdgp.SDE
     initial: Any
     observation: Any
     steps: list[float]
     scored: list[int]  # the components of the state that count
-    rule: Any = GaussHermite(3)
+    rule: Any = ssdgp.GaussHermite(3)
     angles: tuple[int, ...] = ()
 
 
 def benes():
     return Problem(
         "Beneš",
-        SDE(lambda x, t: jnp.tanh(x), lambda x, t: 1.0),
+        ssdgp.SDE(lambda x, t: jnp.tanh(x), lambda x, t: 1.0),
         dist.Normal(0.0, 0.5),
         lambda x, t: dist.Normal(x[0], 0.5**0.5),
         steps=[0.1, 0.5, 1.0, 2.0],
@@ -42,7 +37,7 @@ def benes():
 def duffing():
     return Problem(
         "Duffing–van der Pol",
-        SDE(lambda x, t: [x[1], x[0] * (2 - x[0] ** 2) - x[1]], lambda x, t: [[0.0], [x[0]]]),
+        ssdgp.SDE(lambda x, t: [x[1], x[0] * (2 - x[0] ** 2) - x[1]], lambda x, t: [[0.0], [x[0]]]),
         dist.Normal(jnp.array([-3.0, 0.0]), 0.1),
         lambda x, t: dist.Normal(x[0] + 0.1 * x[1], 0.1**0.5),
         steps=[0.01, 0.05, 0.1, 0.2],
@@ -60,7 +55,7 @@ def coordinated_turn():
 
     return Problem(
         "Coordinated turn",
-        SDE(
+        ssdgp.SDE(
             lambda x, t: [x[1], -x[6] * x[3], x[3], x[6] * x[1], x[5], 0.0, 0.0],
             lambda x, t: np.diag([0, 0.45, 0, 0.45, 0, 0.45, 0.007])[:, [1, 3, 5, 6]],
         ),
@@ -70,7 +65,7 @@ def coordinated_turn():
         radar,
         steps=[0.5, 1.0, 2.0, 4.0],
         scored=[0, 2, 4],
-        rule=Cubature(),
+        rule=ssdgp.Cubature(),
         angles=(1, 2),
     )
 
@@ -84,17 +79,17 @@ def study(problem, keys, axes):
 
     def draw(key, t):
         path_key, noise_key = jax.random.split(key)
-        x = simulate(path_key, sde, t, initial, Euler(substeps=2000))
+        x = ssdgp.simulate(path_key, sde, t, initial, ssdgp.Euler(substeps=2000))
         noise_keys = jax.random.split(noise_key, len(t))
         return x, jax.vmap(lambda key, x, t: observation(x, t).sample(key))(noise_keys, x, t)
 
     times = np.outer(problem.steps, np.arange(50))
     x, y = jax.jit(jax.vmap(jax.vmap(draw, (0, None)), (None, 0)))(keys, times)
-    for name, scheme in {"Euler": Euler(), "TME-3": TME(3, repair=True)}.items():
+    for name, scheme in {"Euler": ssdgp.Euler(), "TME-3": ssdgp.TME(3, repair=True)}.items():
 
         def smooth(t, y, scheme=scheme):
             options = {"discretization": scheme, "rule": problem.rule, "angles": problem.angles}
-            return gaussian_smoother(sde, t, initial, observation, y, **options)
+            return ssdgp.gaussian_smoother(sde, t, initial, observation, y, **options)
 
         estimate = jax.jit(jax.vmap(jax.vmap(smooth, (None, 0))))(times, y)
         mean, std = np.asarray(estimate.mean), np.asarray(estimate.std)

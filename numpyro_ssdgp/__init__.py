@@ -1,7 +1,12 @@
 """State-space deep Gaussian processes for NumPyro."""
 
+from numpyro_ssdgp.distributions.filtered_sde import FilteredSDE
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
+from numpyro_ssdgp.distributions.sde_path import SDEPath
 from numpyro_ssdgp.distributions.ssdgp import SSDGP
+from numpyro_ssdgp.filtering.gaussian import gaussian_filter, gaussian_smoother
+from numpyro_ssdgp.filtering.particle import particle_filter, particle_smoother
+from numpyro_ssdgp.filtering.quadrature import Cubature, Extended, GaussHermite, Unscented
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.fitting import fit
 from numpyro_ssdgp.inference.prediction import Prediction
@@ -11,14 +16,28 @@ from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.matern import Matern
 from numpyro_ssdgp.processes.oscillator import Oscillator
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Link, Softplus
+from numpyro_ssdgp.sde.discretization import Discretization, Euler
+from numpyro_ssdgp.sde.equation import SDE
+from numpyro_ssdgp.sde.lcd import LCD
+from numpyro_ssdgp.sde.simulation import simulate
+from numpyro_ssdgp.sde.tme import TME
 
 __all__ = [
+    "LCD",
+    "SDE",
     "SSDGP",
+    "TME",
     "Arctan",
     "ConvergenceWarning",
+    "Cubature",
+    "Discretization",
     "Element",
+    "Euler",
     "Exp",
+    "Extended",
+    "FilteredSDE",
     "Fit",
+    "GaussHermite",
     "Known",
     "Link",
     "MarginalGP",
@@ -26,8 +45,15 @@ __all__ = [
     "Oscillator",
     "Prediction",
     "Process",
+    "SDEPath",
     "Softplus",
+    "Unscented",
     "fit",
+    "gaussian_filter",
+    "gaussian_smoother",
     "latent",
     "observe",
+    "particle_filter",
+    "particle_smoother",
+    "simulate",
 ]

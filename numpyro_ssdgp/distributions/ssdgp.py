@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from numpyro.distributions import Normal, TransformedDistribution, constraints
 from numpyro.distributions.transforms import Transform
@@ -23,6 +22,8 @@ from numpyro_ssdgp.processes.paths import (
     state_variances,
     tabulate,
 )
+from numpyro_ssdgp.sde.discretization import Discretization
+from numpyro_ssdgp.sde.lcd import LCD
 
 
 class SSDGP(TransformedDistribution):
@@ -37,7 +38,16 @@ class SSDGP(TransformedDistribution):
         t: Distinct times, (T,) or (..., T), in any order.
     """
 
-    def __init__(self, process: Process, t: Any, *, validate_args: bool | None = None) -> None:
+    def __init__(
+        self,
+        process: Process,
+        t: Any,
+        discretization: Discretization = LCD(),  # noqa: B008
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        if discretization != LCD():
+            raise NotImplementedError("`discretization` must be `LCD()`.")
         grid = TimeGrid.of(t)
         if grid.has_repeats:
             raise ValueError(

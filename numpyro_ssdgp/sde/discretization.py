@@ -28,8 +28,8 @@ class Discretization(eqx.Module):
         return self, 1
 
 
-class Expansion(Discretization):
-    """A discretisation that is a polynomial in the step, and so gains from substeps."""
+class Scheme(Discretization):
+    """A discretisation given by one approximate step, which gains from substeps."""
 
     substeps: int = eqx.field(static=True, default=1, kw_only=True)
     repair: bool = eqx.field(static=True, default=False, kw_only=True)
@@ -87,7 +87,7 @@ class Expansion(Discretization):
         return jax.lax.scan(advance, start, jnp.arange(self.substeps))[0]
 
 
-class Euler(Expansion):
+class Euler(Scheme):
     """The Euler–Maruyama scheme: mean x + a dt and covariance b bᵀ dt.
 
     Args:
@@ -105,7 +105,7 @@ def check_model(sde: Any, discretization: Any) -> None:
     """Raise unless the two arguments are what their names say."""
     if not isinstance(discretization, Discretization):
         raise TypeError(
-            f"`discretization` must be an instance such as `TME(3)` or `Euler()`, got "
+            f"`discretization` must be an instance such as `TME(3)`, `LCD()` or `Euler()`, got "
             f"{discretization!r}."
         )
     _check_sde(sde)

@@ -13,7 +13,7 @@ import numpy as np
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array, read_count
 from numpyro_ssdgp.sde.definiteness import first_indefinite_step
-from numpyro_ssdgp.sde.discretization import Expansion, read_point, read_step
+from numpyro_ssdgp.sde.discretization import Scheme, read_point, read_step
 from numpyro_ssdgp.sde.equation import SDE, ito_terms
 from numpyro_ssdgp.sde.simplify import simplified
 
@@ -23,7 +23,7 @@ MAXIMUM_ORDER = 5
 MAXIMUM_DERIVATIVES = 100_000_000
 
 
-class TME(Expansion):
+class TME(Scheme):
     """The Taylor moment expansion: E[f(X(t + dt)) | X(t) = x] ≈ Σᵣ 𝒜ʳf(x, t) dtʳ / r!.
 
     The error of one step is O(dt^(order + 1)). The SDE's functions need 2 (order − 1) derivatives.
