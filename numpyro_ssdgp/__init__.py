@@ -5,6 +5,10 @@ from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.sde_path import SDEPath
 from numpyro_ssdgp.distributions.ssdgp import SSDGP
 from numpyro_ssdgp.filtering.gaussian import gaussian_filter, gaussian_smoother
+from numpyro_ssdgp.filtering.marginal_particle import (
+    marginal_particle_filter,
+    marginal_particle_smoother,
+)
 from numpyro_ssdgp.filtering.particle import particle_filter, particle_smoother
 from numpyro_ssdgp.filtering.quadrature import Cubature, Extended, GaussHermite, Unscented
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
@@ -13,6 +17,8 @@ from numpyro_ssdgp.inference.prediction import Prediction
 from numpyro_ssdgp.inference.result import Fit
 from numpyro_ssdgp.primitives import latent, observe
 from numpyro_ssdgp.processes.base import Element, Process
+from numpyro_ssdgp.processes.covariance import conditional_covariance
+from numpyro_ssdgp.processes.joint_sde import JointSDE
 from numpyro_ssdgp.processes.matern import Matern
 from numpyro_ssdgp.processes.oscillator import Oscillator
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Link, Softplus
@@ -38,6 +44,7 @@ __all__ = [
     "FilteredSDE",
     "Fit",
     "GaussHermite",
+    "JointSDE",
     "Known",
     "Link",
     "MarginalGP",
@@ -48,10 +55,13 @@ __all__ = [
     "SDEPath",
     "Softplus",
     "Unscented",
+    "conditional_covariance",
     "fit",
     "gaussian_filter",
     "gaussian_smoother",
     "latent",
+    "marginal_particle_filter",
+    "marginal_particle_smoother",
     "observe",
     "particle_filter",
     "particle_smoother",

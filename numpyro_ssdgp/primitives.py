@@ -15,9 +15,12 @@ from numpyro_ssdgp._numerics.inputs import Array, read_count, read_series
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
+from numpyro_ssdgp.processes.joint_paths import DEFAULT_DISCRETIZATION, read_discretization
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, PriorChain, all_elements
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
+from numpyro_ssdgp.sde.discretization import Discretization
 
 INNOVATIONS = ".innovations"
 # The key of a `Statement` in the `infer` dictionary of the last sample site that it declares.
@@ -74,16 +77,27 @@ def observe(
     return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement})
 
 
-def latent(name: str, process: Process, t: Any, *, knots: int | None = None) -> Array:
+def latent(
+    name: str,
+    process: Process,
+    t: Any,
+    *,
+    knots: int | None = None,
+    discretization: Discretization = DEFAULT_DISCRETIZATION,
+) -> Array:
     """Sample an SS-DGP, non-centred, for use in any likelihood.
 
     The arguments and the sites are those of `observe`. The site `name` records the result.
+    `discretization` may be any scheme for the tree's `JointSDE`, such as `TME(3)`; `knots` need
+    the default, `LCD()`.
 
     Returns:
         The signal's values, of shape (..., T), in the order of `t`.
     """
-    tree = _draw(name, process, None, t, TimeGrid.of(t), knots).tree
+    tree = _draw(name, process, None, t, TimeGrid.of(t), knots, discretization).tree
     values, driven = map_batch(_latent_parts, tree)
+    if tree.joint is not None:
+        report_failure(jnp.isfinite(values), values, INDEFINITE)
     _record(name, driven)
     return numpyro.deterministic(name, values)
 
@@ -95,6 +109,7 @@ def _draw(
     t: Any,
     grid: TimeGrid,
     knots: int | None,
+    discretization: Discretization = DEFAULT_DISCRETIZATION,
 ) -> Statement:
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
@@ -108,6 +123,12 @@ def _draw(
         tabulate(process, name, grid),
         tabulate(noise_scale, name + NOISE, grid, constraints.nonnegative),
     )
+    scheme = read_discretization(discretization, process, name)
+    if scheme is not None and knots is not None:
+        raise ValueError(
+            "`knots` put the parents on a grid of their own, but this `discretization` moves all "
+            "elements together. Drop `knots`, or use `LCD()`."
+        )
     batch_shape = batch_shape_of(tables, grid)
     signal_sites = dict(process.named_elements(""))
     elements = all_elements(process, noise_scale)
@@ -118,7 +139,9 @@ def _draw(
     for site, element in elements.items():
         size = grid.size if site in signal_sites else knots or grid.size
         innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
-    tree = DrawnTree(*tables, grid, innovations, knots)
+    tree = DrawnTree(
+        *tables, grid, innovations, knots, None if scheme is None else (process, scheme)
+    )
     # Parents go first, so that a guide can build on each element's prior given its parents.
     for site in reversed(elements):
         infer: dict[str, Any] = {PRIOR_CHAIN: functools.partial(_prior_chain, tree, site)}

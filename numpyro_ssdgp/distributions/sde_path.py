@@ -59,6 +59,7 @@ class PathTransform(Transform):
 
     def _innovations(self, path: Array) -> tuple[Array, Array]:
         """The standardised noise and the log density of each step of a sorted path."""
+        check_model(self.sde, self.discretization, density=True)
         if self.grid.has_repeats:
             raise ValueError(
                 "`t` repeats a time, so the path has no density. Drop the repeat, or non-centre "

@@ -11,6 +11,12 @@ from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp._numerics.inputs import Array, read_numbers
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, require_process
+from numpyro_ssdgp.processes.joint_paths import (
+    DEFAULT_DISCRETIZATION,
+    joint_innovations,
+    joint_states,
+    read_discretization,
+)
 from numpyro_ssdgp.processes.parameters import Link
 from numpyro_ssdgp.processes.paths import (
     ElementPath,
@@ -22,8 +28,8 @@ from numpyro_ssdgp.processes.paths import (
     state_variances,
     tabulate,
 )
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, SINGULAR, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization
-from numpyro_ssdgp.sde.lcd import LCD
 
 
 class SSDGP(TransformedDistribution):
@@ -36,29 +42,35 @@ class SSDGP(TransformedDistribution):
     Args:
         process: A process tree without priors; array parameters give batch axes.
         t: Distinct times, (T,) or (..., T), in any order.
+        discretization: `LCD()`, or a scheme for the tree's `JointSDE`, such as `TME(3)`. Where its
+            covariance is unusable, `sample` and `log_prob` raise, or under `jit` give NaN and −inf.
     """
 
     def __init__(
         self,
         process: Process,
         t: Any,
-        discretization: Discretization = LCD(),  # noqa: B008
+        discretization: Discretization = DEFAULT_DISCRETIZATION,
         *,
         validate_args: bool | None = None,
     ) -> None:
-        if discretization != LCD():
-            raise NotImplementedError("`discretization` must be `LCD()`.")
         grid = TimeGrid.of(t)
         if grid.has_repeats:
             raise ValueError(
                 "`t` has repeated times, where the path density of SSDGP does not exist. "
                 "Use `latent`, which gives them one value, or drop the repeats."
             )
-        process = tabulate(require_process(process), "process", grid)
+        tables = tabulate(require_process(process), "process", grid)
+        scheme = read_discretization(discretization, process, "process")
+        transform = (
+            _TreeTransform(tables, grid)
+            if scheme is None
+            else _JointTransform(process, grid, scheme)
+        )
         state_dim = sum(element.state_dim for _, element in process.walk())
-        shape = (*batch_shape_of(process, grid), grid.size, state_dim)
+        shape = (*batch_shape_of(tables, grid), grid.size, state_dim)
         base = Normal().expand(shape).to_event(2)
-        super().__init__(base, _TreeTransform(process, grid), validate_args=validate_args)
+        super().__init__(base, transform, validate_args=validate_args)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """The log density of the states `value` (..., T, state_dim)."""
@@ -81,7 +93,9 @@ class SSDGP(TransformedDistribution):
 
     @property
     def variance(self) -> Array:
-        """The variance, which is exact only for a process without parents."""
+        """The variance, which is exact only under LCD, for a process without parents."""
+        if isinstance(self.transforms[0], _JointTransform):
+            raise NotImplementedError("Only `LCD()` has an exact variance. Use samples.")
         process, grid = self.transforms[0].process, self.transforms[0].grid
         if len(list(process.walk())) > len(process.elements):
             raise NotImplementedError("A process with parents has no exact variance. Use samples.")
@@ -115,6 +129,35 @@ class _TreeTransform(Transform):
 
     def _map(self, function: Any, rows: Array) -> Any:
         return map_batch(function, self.process, self.grid, Event(self.grid.sort(rows, -2), 2))
+
+
+class _JointTransform(_TreeTransform):
+    """The same under any discretisation of the joint SDE. The process is not tabulated."""
+
+    def __init__(self, process: Process, grid: TimeGrid, discretization: Discretization) -> None:
+        self.process, self.grid, self.discretization = process, grid, discretization
+
+    def __call__(self, x: Array) -> Array:
+        states = small.total(self._map(joint_states, x))
+        report_failure(jnp.isfinite(states), states, INDEFINITE)
+        return self.grid.unsort(states, -2)
+
+    def _inverse(self, y: Array) -> Array:
+        return self.grid.unsort(self._map(joint_innovations, y)[0], -2)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        log_det = self._map(joint_innovations, y)[1]
+        report_failure(jnp.isfinite(log_det), log_det, SINGULAR)
+        return log_det
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        names = ("process", "grid", "discretization")
+        return (self.process, self.grid, self.discretization), (names, {})
+
+    def _map(self, function: Any, rows: Array) -> Any:
+        return super()._map(
+            lambda process, *rest: function(process, self.discretization, *rest), rows
+        )
 
 
 def _states(process: Process, grid: TimeGrid, innovations: Array) -> Array:

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp.filtering.gaussian_step import Gaussian, Linearization, predict, smooth, update
+from numpyro_ssdgp.filtering.identifiability import warn_if_unidentifiable
 from numpyro_ssdgp.filtering.observation import Observation
 from numpyro_ssdgp.filtering.quadrature import Cubature, Rule
 from numpyro_ssdgp.filtering.series import Series, read_problem
@@ -65,6 +66,7 @@ class GaussianFilter(eqx.Module):
                 "`rule` must be `Extended()`, `Cubature()`, `Unscented()` or `GaussHermite()`, "
                 f"got {self.rule!r}."
             )
+        warn_if_unidentifiable(self.sde)
 
     def advance(self, state: Gaussian, t: Array, dt: Array) -> tuple[Gaussian, Linearization]:
         """The state after dt, and the linearised transition to it."""

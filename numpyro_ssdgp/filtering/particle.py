@@ -13,11 +13,13 @@ from numpyro_ssdgp._numerics.inputs import Array, as_float, read_count
 from numpyro_ssdgp.filtering.gaussian import DEFAULT_DISCRETIZATION
 from numpyro_ssdgp.filtering.observation import Observation
 from numpyro_ssdgp.filtering.particle_step import (
+    PAIRS,
     ParticleEstimate,
     check_storage,
     effective_sample_size,
     pick,
     resample,
+    uniform_log_weights,
 )
 from numpyro_ssdgp.filtering.series import Series, read_problem
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, SINGULAR, report_failure
@@ -30,8 +32,6 @@ _UNEXPLAINED = (
     "raise `num_particles`. A vector may be partly missing only if its components are independent "
     "or jointly normal."
 )
-# Paths are drawn in groups that weigh at most this many pairs of states at once.
-_PAIRS = 2**20
 
 
 class _Model(NamedTuple):
@@ -64,7 +64,7 @@ class _Model(NamedTuple):
 
         keys = jax.random.split(key, len(series.times) + 1)
         first = as_float(self.initial.sample(keys[0], (count,)))
-        return jax.lax.scan(step, (first, _uniform(count)), (keys[1:], series))[1]
+        return jax.lax.scan(step, (first, uniform_log_weights(count)), (keys[1:], series))[1]
 
     def backward(
         self, key: Array, series: Series, particles: Array, log_weights: Array, count: int
@@ -83,7 +83,7 @@ class _Model(NamedTuple):
                     jnp.isfinite(scores.max()), particles[pick(scores, uniform)], jnp.nan
                 )
 
-            group = max(1, min(count, _PAIRS // len(particles)))
+            group = max(1, min(count, PAIRS // len(particles)))
             chosen = jax.lax.map(choose, (uniforms, following), batch_size=group)
             return jnp.where(point.steps == 0, following, chosen), following
 
@@ -94,10 +94,6 @@ class _Model(NamedTuple):
         return jnp.concatenate([first[None], rest])
 
 
-def _uniform(count: int) -> Array:
-    return jnp.full(count, -jnp.log(as_float(count)))
-
-
 def _estimate(
     key: Array,
     sde: SDE,
@@ -106,7 +102,7 @@ def _estimate(
     num_particles: int,
     num_paths: int | None,
 ) -> ParticleEstimate:
-    check_model(sde, discretization)
+    check_model(sde, discretization, density=num_paths is not None)
     grid, initial, observation, series = problem
     per_particle = grid.size * initial.event_shape[0]
     check_storage(read_count(num_particles, "num_particles"), per_particle, "num_particles")
@@ -125,7 +121,7 @@ def _estimate(
         moves_failed, weights_failed = ~moved[jnp.argmin(valid)], ~valid.all()
         if num_paths is not None:
             particles = model.backward(backward_key, series, particles, log_weights, num_paths)
-            log_weights = jnp.tile(_uniform(num_paths), (grid.size, 1))
+            log_weights = jnp.tile(uniform_log_weights(num_paths), (grid.size, 1))
             valid = valid.all() & jnp.isfinite(particles).all((1, 2))
         estimate = ParticleEstimate(
             grid.unsort(jnp.where(valid[:, None, None], particles, jnp.nan), -3),

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from numpyro_ssdgp._numerics.inputs import Array, as_float
 
 MAXIMUM_STORED = 500_000_000
+# Paths are drawn backwards in groups that weigh at most this many pairs of states at once.
+PAIRS = 2**20
 
 
 class ParticleEstimate(NamedTuple):
@@ -49,6 +51,11 @@ def check_storage(count: int, per_particle: int, name: str) -> None:
             f"`{name}` is {count:,}, which would store more than the limit of {MAXIMUM_STORED:,} "
             "numbers. Lower it, or use `gaussian_filter`."
         )
+
+
+def uniform_log_weights(count: int) -> Array:
+    """The normalised log weights of `count` equal particles."""
+    return jnp.full(count, -jnp.log(as_float(count)))
 
 
 def effective_sample_size(log_weights: Array) -> Array:

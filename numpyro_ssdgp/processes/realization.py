@@ -10,6 +10,7 @@ from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, mean_of
+from numpyro_ssdgp.processes.joint_paths import joint_states
 from numpyro_ssdgp.processes.knots import Knots
 from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
 from numpyro_ssdgp.processes.paths import (
@@ -19,7 +20,9 @@ from numpyro_ssdgp.processes.paths import (
     map_parameters,
     parameter_values,
     simulate,
+    state_columns,
 )
+from numpyro_ssdgp.sde.discretization import Discretization
 
 NOISE = ".noise_scale"
 
@@ -27,7 +30,9 @@ NOISE = ".noise_scale"
 PathOf = Callable[[str, Element, Array, Array], ElementPath]
 
 
-def _from_stationarity(site: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
+def _from_stationarity(
+    site: str, element: Element, steps: Array, innovations: Array
+) -> ElementPath:
     return simulate(element, steps, innovations)
 
 
@@ -35,7 +40,7 @@ class Realization(NamedTuple):
     """One series' tree in increasing time. Keys are site names less the statement's name."""
 
     signal: Process  # on the grid
-    noise_scale: Array | None  # () or (T,)
+    noise_scale: Array  # () or (T,); None for a latent signal
     paths: dict[str, ElementPath]  # each element that has innovations; parents are on the knots
     driven: dict[str, Array]  # each parameter that a process drives, (T,)
 
@@ -58,6 +63,8 @@ class DrawnTree(eqx.Module):
         grid: The times.
         innovations: For each parent, and for a latent signal, standard normals (..., K, d).
         knots: The number K of times at which the parents live, or None for every time.
+        joint: For a latent signal under another scheme than LCD, the untabulated process and that
+            scheme.
     """
 
     process: Process
@@ -65,9 +72,11 @@ class DrawnTree(eqx.Module):
     grid: TimeGrid
     innovations: dict[str, Event]
     knots: int | None = eqx.field(static=True)
+    joint: tuple[Process, Discretization] | None = None
 
-    def realize(self, path_of: PathOf = _from_stationarity) -> Realization:
+    def realize(self, path_of: PathOf | None = None) -> Realization:
         """The paths, for a tree without batch axes."""
+        path_of = path_of or self._own_paths()
         knots = None if self.knots is None else Knots.of(self.grid, self.knots)
         parent_steps = self.grid.steps if knots is None else knots.steps
         paths: dict[str, ElementPath] = {}
@@ -101,8 +110,18 @@ class DrawnTree(eqx.Module):
                 paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
         return Realization(signal, noise_scale, paths, driven)
 
+    def _own_paths(self) -> PathOf:
+        if self.joint is None:
+            return _from_stationarity
+        columns = state_columns(self.process)
+        innovations = jnp.concatenate([self.innovations[site].value for site in columns], axis=-1)
+        states, _ = joint_states(*self.joint, self.grid, innovations)
+        return lambda site, element, *_: ElementPath(
+            element, states[:, columns[site]] / element._state_scale()
+        )
+
     def prior_chain(self, site: str) -> PriorChain:
-        """The prior of the element at `site`, for a tree without batch axes."""
+        """The prior of the element at `site` under LCD, for a tree without batch axes."""
         chains = {}
 
         def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
@@ -132,6 +151,7 @@ def all_elements(process: Process, noise_scale: Parameter | None) -> dict[str, E
 
 
 def _at_knots(parameter: Parameter, knots: Knots) -> Parameter:
-    if isinstance(parameter, Known) and len(parameter.values) > 1:
-        return Known._unchecked(parameter.values[knots.index])
+    values = parameter.values if isinstance(parameter, Known) else None
+    if values is not None and len(values) > 1:
+        return Known._unchecked(values[knots.index])
     return parameter

@@ -101,14 +101,20 @@ class Euler(Scheme):
         return drift * dt, small.outer(dispersion.T, dispersion.T).sum(0) * dt
 
 
-def check_model(sde: Any, discretization: Any) -> None:
-    """Raise unless the two arguments are what their names say."""
+def check_model(sde: Any, discretization: Any, *, density: bool = False) -> None:
+    """Raise unless the two arguments are what their names say, and suit each other."""
+    check_discretization(discretization)
+    _check_sde(sde)
+    sde.check_discretization(discretization, density=density)
+
+
+def check_discretization(discretization: Any) -> None:
+    """Raise unless the argument is a discretisation."""
     if not isinstance(discretization, Discretization):
         raise TypeError(
             f"`discretization` must be an instance such as `TME(3)`, `LCD()` or `Euler()`, got "
             f"{discretization!r}."
         )
-    _check_sde(sde)
 
 
 def _check_sde(sde: Any) -> None:

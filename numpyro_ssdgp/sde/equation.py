@@ -34,9 +34,16 @@ class PytreeFunction(eqx.Module):
         return cls(numbers, others, structure)
 
     def __call__(self, *arguments: Any) -> Any:
+        return self._function()(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The structure of an Equinox module does not survive pickling, but the module does.
+        return self.of, (self._function(), "function")
+
+    def _function(self) -> Any:
         pairs = zip(self.numbers, self.others, strict=True)
         leaves = [number if other is None else other for number, other in pairs]
-        return jax.tree.unflatten(self.structure, leaves)(*arguments)
+        return jax.tree.unflatten(self.structure, leaves)
 
 
 class SDE(eqx.Module):
@@ -78,6 +85,9 @@ class SDE(eqx.Module):
                 f"Return a matrix of {size} rows, with one column per Wiener process."
             )
         return drift, dispersion
+
+    def check_discretization(self, discretization: Any, *, density: bool) -> None:
+        """Raise if the scheme is known to fail at every step, or to lack a needed `density`."""
 
     def generator(self, function: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Any]:
         """The function 𝒜f = ∂f/∂t + ∇f·a + ½ tr(b bᵀ ∇²f) of (x, t), for each entry of f(x, t)."""

@@ -43,6 +43,8 @@ def vector_moments(distribution: dist.Distribution, name: str) -> tuple[Array, A
             covariance = jnp.broadcast_to(inner.variance, shape)[..., None] * jnp.eye(shape[-1])
         elif isinstance(inner, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
             covariance = inner.covariance_matrix
+        elif hasattr(inner, "approximate_covariance"):
+            covariance = inner.approximate_covariance()
         else:
             raise NotImplementedError
     except NotImplementedError:

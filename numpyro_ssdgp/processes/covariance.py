@@ -1,0 +1,95 @@
+"""The covariance function of a process, given the paths of its parents."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.batching import map_batch
+from numpyro_ssdgp._numerics.inputs import Array, as_float, read_count
+from numpyro_ssdgp._numerics.recursion import moment_recursion
+from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Element, Process, require_process
+from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
+from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
+
+MAXIMUM_TIMES = 20_000
+
+
+def conditional_covariance(process: Process, t: Any, *, substeps: int = 1) -> Array:
+    """The covariance of a process's values at the times `t`, given its parents' paths.
+
+    A parameter's value at one time holds until the next, as in `MarginalGP`, and for such paths the
+    result is exact. The first state is stationary given the parameters at the earliest time.
+
+    Args:
+        process: An element or a sum. Give each parent's path as `Known`, in natural units.
+        t: Up to 20,000 times, (T,) or (..., T), in any order.
+        substeps: How often each `Known` function is read per step. The result approaches that for
+            the continuous function with an error proportional to 1 / substeps.
+
+    Returns:
+        Shape (..., T, T), in the order of `t` and in squared units of the signal.
+    """
+    grid, count = TimeGrid.of(t), read_count(substeps, "substeps")
+    if grid.size > MAXIMUM_TIMES:
+        raise ValueError(
+            f"`t` has {grid.size:,} times, but the limit for a dense matrix is {MAXIMUM_TIMES:,}. "
+            "`MarginalGP` gives densities and samples in linear time."
+        )
+    tables = _refined_tables(require_process(process), grid, count)
+    matrix = map_batch(functools.partial(_of_sum, count=count), *tables)
+    return grid.unsort(grid.unsort(matrix, -1), -2)
+
+
+def _refined_tables(process: Process, grid: TimeGrid, count: int) -> tuple[Process, TimeGrid]:
+    """The tabulated process and its sorted grid, with each step cut into `count`."""
+    position = np.arange((grid.size - 1) * count + 1)
+    before, after = position // count, -(-position // count)
+    steps = grid.steps[..., after] / count
+    fine = TimeGrid(grid.times[..., before] + position % count * steps, steps)
+
+    def table(site: str, value: Parameter, constraint: Any) -> Parameter:
+        if parent_of(value) is not None:
+            raise TypeError(
+                f"`{site}` is a process, but the covariance is conditional on its path. Give the "
+                "path as `Known(values)`, from a draw of `SSDGP` or from a `Fit`."
+            )
+        if isinstance(value, Known) and value.function is None:
+            values = tabulate(value, site, grid).values
+            return Known._unchecked(values[..., before % values.shape[-1]])
+        return tabulate(value, site, fine, constraint)
+
+    return map_parameters(table, process, "process"), fine
+
+
+@jax.jit(static_argnames="count")
+def _of_sum(process: Process, grid: TimeGrid, count: int) -> Array:
+    elements = on_grid(process, "", grid.size).elements
+    return small.total(_of_element(element, as_float(grid.steps), count) for element in elements)
+
+
+def _of_element(element: Element, steps: Array, count: int) -> Array:
+    """Cov(x[k], x[j]) = F[k] ⋯ F[j + 1] Var(x[j]), read at every `count`-th time."""
+    transition, noise = element._transitions(steps).matrices()
+    _, variances = moment_recursion(transition, jnp.zeros_like(noise[..., 0]), noise)
+    size = element.state_dim
+
+    def compose(product: Array, factor: Array) -> tuple[Array, None]:
+        return small.matmul(factor, product), None
+
+    parts = transition[1:].reshape(-1, count, size, size).swapaxes(0, 1)
+    joined = jnp.concatenate([transition[:1], jax.lax.scan(compose, parts[0], parts[1:])[0]])
+
+    # Row j of the carry is the covariance of the current state with the value at time j.
+    def advance(crosses: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        index, transition, variance = inputs
+        crosses = small.matvec(transition, crosses).at[index].set(variance[0])
+        return crosses, crosses[:, 0]
+
+    inputs = jnp.arange(len(joined)), joined, variances[::count]
+    lower = jax.lax.scan(advance, jnp.zeros_like(joined[:, 0]), inputs)[1]
+    return lower + jnp.tril(lower, -1).T
