@@ -46,7 +46,9 @@ def recording(name, folder=None):
     """Times and values of "membrane", which matplotlib ships, or of a file in `folder`."""
     if name == "membrane":
         with cbook.get_sample_data("membrane.dat") as file:
-            return np.arange(800.0, 1800.0), np.frombuffer(file.read(), "<f4")[800:1800].astype(float)
+            return np.arange(800.0, 1800.0), np.frombuffer(file.read(), "<f4")[800:1800].astype(
+                float
+            )
     file, rows = RECORDINGS[name]
     table = pd.read_csv(Path(folder) / file)[rows]
     return table.t.to_numpy(float), table.y.to_numpy(float)

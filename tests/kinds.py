@@ -14,7 +14,9 @@ class Spring(ssdgp.Element):
     rate: object
     damping: object
     magnitude: object
-    arg_constraints: ClassVar = dict.fromkeys(["rate", "damping", "magnitude"], constraints.positive)
+    arg_constraints: ClassVar = dict.fromkeys(
+        ["rate", "damping", "magnitude"], constraints.positive
+    )
 
     def drift_matrix(self):
         return jnp.array([[0.0, 1.0], [-(self.rate**2), -2 * self.damping * self.rate]])

@@ -7,7 +7,9 @@ from scipy import linalg, special, stats
 
 
 def matern_kernel(nu, length_scale, magnitude, t, s=None):
-    distance = math.sqrt(2 * nu) * np.abs(np.subtract.outer(t, t if s is None else s)) / length_scale
+    distance = (
+        math.sqrt(2 * nu) * np.abs(np.subtract.outer(t, t if s is None else s)) / length_scale
+    )
     safe = np.where(distance > 0, distance, 1.0)
     correlation = 2 ** (1 - nu) / special.gamma(nu) * safe**nu * special.kv(nu, safe)
     return magnitude**2 * np.where(distance > 0, correlation, 1.0)
@@ -61,7 +63,9 @@ def varying_matern_kernel(nu, length_scale, magnitude, t, warped=False):
     if warped:
         clock = np.concatenate([[0], np.cumsum(np.diff(t) / length_scale[:-1])])
         return np.outer(magnitude, magnitude) * matern_kernel(nu, 1.0, 1.0, clock)
-    coefficients = [matern_coefficients(nu, *pair) for pair in zip(length_scale, magnitude, strict=True)]
+    coefficients = [
+        matern_coefficients(nu, *pair) for pair in zip(length_scale, magnitude, strict=True)
+    ]
     return state_covariance(coefficients, t)[:, 0, :, 0]
 
 
@@ -89,7 +93,10 @@ def finite_difference(function, x, step=1e-4):
     weights = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}
     return np.array(
         [
-            sum(w * (function(x + k * step * e) - function(x - k * step * e)) for k, w in weights.items())
+            sum(
+                w * (function(x + k * step * e) - function(x - k * step * e))
+                for k, w in weights.items()
+            )
             / step
             for e in np.eye(len(x))
         ]

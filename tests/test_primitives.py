@@ -38,7 +38,9 @@ def test_observe_names_its_sites_by_path_and_has_the_right_density():
         ssdgp.observe("y", deep_signal(), T, Exp(Matern(0.5, 1.0, 0.3, mean=-1.0)), obs=Y)
 
     values = values_of(model)
-    latent = {name: value for name, value in values.items() if name.count(".") == 2 or "mag" in name}
+    latent = {
+        name: value for name, value in values.items() if name.count(".") == 2 or "mag" in name
+    }
     assert set(values) - set(latent) == {"y", "y.length_scale", "y.noise_scale"}
     assert set(latent) == {
         "y.magnitude",
@@ -49,7 +51,9 @@ def test_observe_names_its_sites_by_path_and_has_the_right_density():
     parent = oracles.matern_kernel(0.5, values["y.length_scale.length_scale"], 0.5, T[ORDER])
     path = -0.5 + np.linalg.cholesky(parent) @ values["y.length_scale.innovations"][:, 0]
     np.testing.assert_allclose(values["y.length_scale"][ORDER], np.exp(path))
-    kernel = oracles.varying_matern_kernel(1.5, np.exp(path), np.full(7, values["y.magnitude"]), T[ORDER])
+    kernel = oracles.varying_matern_kernel(
+        1.5, np.exp(path), np.full(7, values["y.magnitude"]), T[ORDER]
+    )
     expected = (
         oracles.log_density(kernel + np.diag(values["y.noise_scale"][ORDER] ** 2), Y[ORDER])
         + stats.halfnorm.logpdf(values["y.magnitude"])
@@ -137,7 +141,9 @@ def test_latent_under_nuts_agrees_with_importance_sampling(likelihood, y):
 
 def test_missing_error_bars_are_allowed_where_y_is_missing():
     def density(noise_scale):
-        return log_density(lambda: ssdgp.observe("y", Matern(0.5, 1.0, 1.0), T, noise_scale, Y), (), {}, {})[0]
+        return log_density(
+            lambda: ssdgp.observe("y", Matern(0.5, 1.0, 1.0), T, noise_scale, Y), (), {}, {}
+        )[0]
 
     np.testing.assert_allclose(density(np.where(np.isnan(Y), np.nan, 0.2)), density(0.2))
     with pytest.raises(ValueError, match="`noise_scale` contains NaN"):

@@ -16,7 +16,13 @@ from numpyro_ssdgp.filtering import kalman
 from numpyro_ssdgp.filtering.regression import linear_model
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
-from numpyro_ssdgp.processes.paths import on_grid, parameter_values, simulate, state_variances, tabulate
+from numpyro_ssdgp.processes.paths import (
+    on_grid,
+    parameter_values,
+    simulate,
+    state_variances,
+    tabulate,
+)
 
 
 class MarginalGP(Distribution):

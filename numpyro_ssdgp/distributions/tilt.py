@@ -48,4 +48,6 @@ class Tilt(Transform):
             Event((transition, factor), 3),
             Event(((unit / self.scale) ** 2, (self.target - mean) / unit)),
         )
-        return map_batch(lambda a, b, rows: function(TiltedChain(*a, *b), rows), *chain, Event(rows, 2))
+        return map_batch(
+            lambda a, b, rows: function(TiltedChain(*a, *b), rows), *chain, Event(rows, 2)
+        )

@@ -27,7 +27,7 @@ def posterior_states(transitions: Transitions, filtered: Moments, normals: Array
 
 
 def moments_given_states(transitions: Transitions, known: Array, states: Array) -> Moments:
-    """Filtered moments when the whole state is `known` (T,) at some times, to be `states` (T, d)."""
+    """Filtered moments when the state equals `states` (T, d) at the `known` (T,) times."""
     transition, covariance = (
         jnp.where(known[:, None, None], 0.0, matrix) for matrix in transitions.matrices()
     )

@@ -31,7 +31,7 @@ def to_arviz(posterior: Posterior, statistics: dict[str, np.ndarray], thin: int,
         name: new_times.place(np.sort(series.offsets), series.offsets, series.clock.start)
         for name, series in posterior.series.items()
     }
-    points = sum(2 * max(s.offsets.size, np.size(s.y)) for s in posterior.series.values())
+    points = sum(2 * series.num_points for series in posterior.series.values())
     observed: dict[str, np.ndarray] = {}
 
     def without_data(chunk: dict[str, Any]) -> dict[str, Any]:
@@ -45,8 +45,12 @@ def to_arviz(posterior: Posterior, statistics: dict[str, np.ndarray], thin: int,
     observed |= {name: s.y for name, s in posterior.series.items() if s.y is not None}
     datasets = {group: _dataset(variables, posterior.series) for group, variables in groups.items()}
     datasets["observed_data"] = _dataset(observed, posterior.series, sample_dims=())
-    datasets["log_likelihood"] = _without_missing(datasets["log_likelihood"], datasets["observed_data"])
+    datasets["log_likelihood"] = _without_missing(
+        datasets["log_likelihood"], datasets["observed_data"]
+    )
     datasets["sample_stats"] = _dataset(_sample_stats(statistics, thin), {})
+    times = (_times(name, posterior.series) for name in posterior.series)
+    datasets["constant_data"] = xr.Dataset({t.name: t for t in times if t.name not in t.dims})
     datasets = {group: dataset for group, dataset in datasets.items() if dataset.data_vars}
     if int(metadata.version("arviz").split(".")[0]) >= 1:
         return xr.DataTree.from_dict(datasets)
@@ -119,8 +123,11 @@ def _dataset(
         owner = _owner(name, own_shape, series)
         if owner is not None:
             del coords[dims[-1]]
-            dims[-1], time_coords = _time_axis(owner, series)
-            coords |= time_coords
+            times = _times(owner, series)
+            dims[-1] = str(times.dims[-1])
+            coords[dims[-1]] = times[dims[-1]].variable
+        # ArviZ takes fourth powers, which a length scale soon drives out of float32's range.
+        values = values.astype(float) if values.dtype.kind == "f" else values
         arrays[_label(name)] = xr.DataArray(values, coords, dims)
     attributes = {"inference_library": "numpyro", "sample_dims": list(sample_dims)}
     return xr.Dataset(arrays, attrs=attributes if sample_dims else {})
@@ -139,18 +146,18 @@ def _share_times(series: list[Series]) -> bool:
     return all(np.array_equal(one.labels, series[0].labels) for one in series)
 
 
-def _time_axis(name: str, series: dict[str, Series]) -> tuple[str, dict[str, Any]]:
-    """The name of a statement's time dimension, and its coordinates."""
+def _times(name: str, series: dict[str, Series]) -> xr.DataArray:
+    """A statement's times. Their last dimension is that of every variable that runs over them."""
     prefix = "" if _share_times(list(series.values())) else f"{_label(name)}."
     times, attributes = series[name].labels, {}
     if isinstance(times, pd.DatetimeIndex):  # netCDF stores no time zones
         times, attributes = times.tz_convert(None).to_numpy(), {"time_zone": "UTC"}
+    label = f"{prefix}time"
     if times.ndim == 1 and len(np.unique(times)) == len(times):
-        return f"{prefix}time", {f"{prefix}time": (f"{prefix}time", times, attributes)}
+        return xr.DataArray(times, {label: (label, times, attributes)}, [label], label)
     # ArviZ selects by label, so repeated or per-series times cannot be the index.
-    point = f"{prefix}point"
-    coords: dict[str, Any] = {point: np.arange(times.shape[-1])}
-    return point, coords | ({f"{prefix}time": (point, times, attributes)} if times.ndim == 1 else {})
+    dims = [*(f"{label}_dim_{k}" for k in range(times.ndim - 1)), f"{prefix}point"]
+    return xr.DataArray(times, {dims[-1]: np.arange(times.shape[-1])}, dims, label, attributes)
 
 
 def _without_missing(likelihood: xr.Dataset, observed: xr.Dataset) -> xr.Dataset:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
@@ -72,8 +73,8 @@ def conditional(
         Event(y),
         new.inside,
         Event(_evaluate_functions(statement, new.inside.times)),
-        new.before and (new.before, *_tables_beyond(statement, new.before.times, 0)),
-        new.after and (new.after, *_tables_beyond(statement, new.after.times, -1)),
+        _beyond(statement, new.before, 0),
+        _beyond(statement, new.after, -1),
         Event(new.choice),
     )
     keys = jax.random.split(key, batch_shape_of(series))
@@ -93,8 +94,13 @@ def _evaluate_functions(statement: Statement, times: Array) -> dict[str, Array]:
     }
 
 
-def _tables_beyond(statement: Statement, times: Array, edge: int) -> tuple[Process, Parameter]:
-    """The statement's parameters at `times` outside the data: known arrays keep their edge value."""
+def _beyond(
+    statement: Statement, grid: Outside | None, edge: int
+) -> tuple[Outside, Process, Parameter] | None:
+    """`grid` with the statement's parameters on it. A known array keeps its value at the edge."""
+    if grid is None:
+        return None
+    times = grid.times
 
     def table(site: str, value: Parameter, _: Any) -> Parameter:
         if not isinstance(value, Known):
@@ -103,7 +109,8 @@ def _tables_beyond(statement: Statement, times: Array, edge: int) -> tuple[Proce
             return Known._unchecked(jnp.atleast_1d(as_float(value.function(times))))
         return Known._unchecked(tabulate(value, site, statement.tree.grid).values[..., edge, None])
 
-    return map_leaves(table, statement.process, ""), map_leaves(table, statement.noise_scale, NOISE)
+    process = map_leaves(table, statement.process, "")
+    return grid, process, map_leaves(table, statement.noise_scale, NOISE)
 
 
 def _predict_series(series: _Series, key: Any, component: int | None) -> Conditional:
@@ -134,7 +141,7 @@ def _predict_series(series: _Series, key: Any, component: int | None) -> Conditi
 
 
 def _take(values: Array, index: Array) -> Array:
-    return values[index] if jnp.ndim(values) else values
+    return values[index] if np.ndim(values) else values
 
 
 def _smooth(fitted: Realization, y: Array | None, inside: Inside, key: Any) -> _States:
@@ -156,7 +163,12 @@ def _smooth(fitted: Realization, y: Array | None, inside: Inside, key: Any) -> _
 
 
 def _simulate_parents(
-    fitted: Realization, edge: int, grid: Outside, process: Process, noise_scale: Parameter, key: Any
+    fitted: Realization,
+    edge: int,
+    grid: Outside,
+    process: Process,
+    noise_scale: Parameter,
+    key: Any,
 ) -> Realization:
     """The parents beyond the data's first (`edge` 0) or last (-1) time, continued from the fit."""
     parents = all_elements(process, noise_scale)
@@ -201,7 +213,9 @@ def _rescaling(old: Element, index: Any, new: Element) -> Array:
     return (before[index] if before.ndim > 1 else before) / (after[0] if after.ndim > 1 else after)
 
 
-def _read(states: _States, index: Array, at_index: Realization, component: int | None) -> Conditional:
+def _read(
+    states: _States, index: Array, at_index: Realization, component: int | None
+) -> Conditional:
     """The signal, or one `component` of a sum, at the points `index` of `states`."""
     chosen = slice(None) if component is None else slice(component, component + 1)
     readout = tuple(itertools.accumulate([0, *(e.state_dim for e in states.signal.elements[:-1])]))

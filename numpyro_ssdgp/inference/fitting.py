@@ -31,10 +31,10 @@ def fit(
     method: str = "nuts",
     seed: int = 0,
     knots: int | None = None,
-    num_warmup: int = 500,
+    num_warmup: int = 400,
     num_samples: int = 1000,
-    num_chains: int = 2,
-    target_accept_prob: float = 0.95,
+    num_chains: int = 4,
+    target_accept_prob: float = 0.9,
     max_tree_depth: int = 10,
     progress_bar: bool = True,
 ) -> Fit:
@@ -44,7 +44,8 @@ def fit(
         t: The times (T,): numbers or dates, in any order, repeats allowed.
         y: The observations (T,), with NaN where missing.
         process: The signal, in the units of `t` (days for dates) and `y`. The default is a warped
-            Matérn-3/2 whose log length scale is a Matérn-1/2, with priors scaled to the data.
+            Matérn-3/2 (5/2 if the data clearly prefer it) whose log length scale is a Matérn-1/2,
+            with priors scaled to the data.
         noise_scale: As in `observe`. The default is a prior scaled to the data.
         method: "nuts".
         seed: Seeds the inference.
@@ -62,7 +63,9 @@ def fit(
     if method != "nuts":
         raise ValueError(f"`method` must be 'nuts', not {method!r}.")
     if not 0 < target_accept_prob < 1:
-        raise ValueError(f"`target_accept_prob` must lie between 0 and 1, not {target_accept_prob}.")
+        raise ValueError(
+            f"`target_accept_prob` must lie between 0 and 1, not {target_accept_prob}."
+        )
     settings = NUTSSettings(
         read_count(num_warmup, "num_warmup", 0),
         float(target_accept_prob),

@@ -51,7 +51,9 @@ def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
     # A part computes every column that any series of the batch needs from it.
     columns = [region.reshape(-1, new.shape[-1]).any(0) for region in regions]
     starts = np.cumsum([0, *map(np.sum, columns[:2])])
-    choice = np.select(regions, [s + np.cumsum(c) - 1 for s, c in zip(starts, columns, strict=True)])
+    choice = np.select(
+        regions, [s + np.cumsum(c) - 1 for s, c in zip(starts, columns, strict=True)]
+    )
     return NewTimes(
         _inside(data, np.clip(new[..., columns[0]], first, last), start),
         _outside(np.maximum(first - new[..., columns[1]], 0), first + start, -1),

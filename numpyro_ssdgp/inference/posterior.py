@@ -25,6 +25,11 @@ class Series(NamedTuple):
     y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
     num_components: int
 
+    @property
+    def num_points(self) -> int:
+        """The number of points, over the whole batch."""
+        return max(self.offsets.size, 0 if self.y is None else self.y.size)
+
 
 class Posterior:
     """A model without arguments, and draws of its latent sites with leading axes (chain, draw).
@@ -99,7 +104,7 @@ class Posterior:
             plan,
             component,
             seed=read_count(seed, "seed", 0),
-            points=max(series.offsets.size, np.size(series.y)) + offsets.size,
+            points=series.num_points + offsets.size,
             num_draws=read_count(num_draws, "num_draws"),
         )
         return Prediction(labels, name, stream)

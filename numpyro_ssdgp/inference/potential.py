@@ -114,7 +114,9 @@ class Potential(eqx.Module):
         def draw(key: Any) -> Array:
             trace = trace_of(self.model, {}, key)
             sites = [trace[name] for name, _ in self.prior_shapes]
-            return jnp.concatenate([jnp.ravel(biject_to(s["fn"].support).inv(s["value"])) for s in sites])
+            return jnp.concatenate(
+                [jnp.ravel(biject_to(s["fn"].support).inv(s["value"])) for s in sites]
+            )
 
         return jax.vmap(draw)(jax.random.split(jax.random.key(0, impl="unsafe_rbg"), count))
 
@@ -137,7 +139,9 @@ class Potential(eqx.Module):
                 log_dets.append(log_det)
             return values[name]
 
-        log_joint, _ = log_density(handlers.substitute(self.model, substitute_fn=value_of), (), {}, {})
+        log_joint, _ = log_density(
+            handlers.substitute(self.model, substitute_fn=value_of), (), {}, {}
+        )
         return -(log_joint + sum(map(jnp.sum, log_dets))), values
 
 

@@ -36,12 +36,12 @@ class Prediction:
     def __init__(self, t: Any, name: str, stream: Stream) -> None:
         self.t, self._name, self._stream = t, name, stream
         kept: list[dict[str, Any]] = []
-        count, centre, first, second = 0, None, 0.0, 0.0
+        count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
         for chunk in stream(_MARGINALS):
             means, stds = chunk["mean"].astype(float), chunk["std"].astype(float)
-            centre = means[0] if centre is None else centre
-            first += (means - centre).sum(0)
-            second += ((means - centre) ** 2 + stds**2).sum(0)
+            centre = centre if count else means[0]
+            first = first + (means - centre).sum(0)
+            second = second + ((means - centre) ** 2 + stds**2).sum(0)
             if count < _MIN_KEPT_DRAWS or count * centre.size < _KEPT_VALUES:
                 kept.append(chunk)
             count += len(means)
@@ -73,7 +73,9 @@ class Prediction:
             with_noise: Give the interval of a new observation instead.
         """
         if not 0 < probability < 1:
-            raise ValueError(f"`probability` must lie between 0 and 1, as 0.9 does, not {probability}.")
+            raise ValueError(
+                f"`probability` must lie between 0 and 1, as 0.9 does, not {probability}."
+            )
         means, stds = self._kept["mean"].astype(float), self._kept["std"].astype(float)
         if with_noise:
             stds = np.hypot(stds, self._noise_scale(self._kept))

@@ -10,8 +10,6 @@ from numpyro_ssdgp.primitives import observe
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 
-SITE = "y"
-
 
 class RegressionModel(eqx.Module):
     """One `observe` statement. Data and priors are leaves, so a compilation serves other series."""
@@ -30,4 +28,4 @@ class RegressionModel(eqx.Module):
         return jax.tree.map(np.asarray, cls(process, noise_scale, grid, y, knots))
 
     def __call__(self) -> None:
-        observe(SITE, self.process, self.grid, self.noise_scale, self.y, knots=self.knots)
+        observe("y", self.process, self.grid, self.noise_scale, self.y, knots=self.knots)

@@ -25,7 +25,9 @@ class Fit:
         statistics: The sampler's statistics under NumPyro's names, each (chains, draws).
     """
 
-    def __init__(self, posterior: Posterior, method: str, statistics: dict[str, np.ndarray]) -> None:
+    def __init__(
+        self, posterior: Posterior, method: str, statistics: dict[str, np.ndarray]
+    ) -> None:
         self._posterior, self.method, self.statistics = posterior, method, statistics
 
     @classmethod
@@ -46,7 +48,9 @@ class Fit:
         draws = _latent_draws(model, samples)
         shape = np.shape(jax.tree.leaves(samples)[0])[:2]
         extra = mcmc.get_extra_fields(group_by_chain=True)
-        statistics = {k: np.asarray(v) for k, v in extra.items() if getattr(v, "shape", ()) == shape}
+        statistics = {
+            k: np.asarray(v) for k, v in extra.items() if getattr(v, "shape", ()) == shape
+        }
         method = type(mcmc.sampler).__name__.lower()
         return cls(Posterior(model, draws, (shape[0], shape[1])), method, statistics)
 
@@ -93,8 +97,9 @@ class Fit:
         """The fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
         The posterior holds the priors' sites, the parents' paths and the signal (`y.signal`) over a
-        `time` coordinate, but no innovations. The log likelihood holds exact leave-one-out terms
-        for the points that are not missing, so `az.loo` and `az.compare` work.
+        `time` coordinate, but no innovations. If times repeat, the coordinate is `point` and the
+        times are in `constant_data`. The log likelihood holds exact leave-one-out terms for the
+        points that are not missing, so `az.loo` and `az.compare` work.
 
         Args:
             thin: Keep every `thin`-th draw. Each path takes chains × draws × T numbers.

@@ -9,15 +9,16 @@ _CANDIDATES = 64
 _SEARCHES = 3
 
 
-def stationary_start(potential: Potential) -> Potential:
+def stationary_start(potential: Potential, draws: np.ndarray | None = None) -> Potential:
     """`potential` with its origin at the mode where every innovation is zero, and so every parent
     constant, and with each prior's coordinate in units of that prior's spread.
 
-    The search starts from the priors' medians and from the best few of their draws.
+    The search starts from the priors' medians and from the best few of their unconstrained
+    `draws` (count, n), which are made here unless given.
     """
     if not potential.prior_shapes:
         return potential
-    draws = np.asarray(potential.prior_draws(_CANDIDATES), float)
+    draws = np.asarray(potential.prior_draws(_CANDIDATES) if draws is None else draws, float)
     centre = np.median(draws, axis=0)
     spread = np.median(np.abs(draws - centre), axis=0)
     spread = np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)

@@ -26,13 +26,12 @@ class SVIRun(NamedTuple):
     converged: bool
 
 
-def run_svi(
-    start: Potential, max_steps: int, seed: int, progress_bar: bool
-) -> SVIRun:
+def run_svi(start: Potential, max_steps: int, seed: int, progress_bar: bool) -> SVIRun:
     """Fit the guide from `start`, in rounds of steps, for at most about `max_steps`."""
     start = jax.device_put(start)
     state = _first_state(start, seed)
-    rates, rounds = list(_LEARNING_RATES), []
+    rates = list(_LEARNING_RATES)
+    rounds: list[np.ndarray] = []
     with tqdm(desc="SVI", unit=" steps", disable=not progress_bar) as progress:
         while rates and len(rounds) * _STEPS_PER_ROUND < max_steps:
             state, parameters, losses = _round(start, state, rates[0])
@@ -47,7 +46,9 @@ def run_svi(
 
 def _improved(earlier: np.ndarray, later: np.ndarray) -> bool:
     """Whether the median loss fell by more than its Monte Carlo error."""
-    earlier, later = (np.where(np.isfinite(x), x, np.finfo(float).max / 4) for x in (earlier, later))
+    earlier, later = (
+        np.where(np.isfinite(x), x, np.finfo(float).max / 4) for x in (earlier, later)
+    )
     error = np.median(np.abs(np.diff(later))) * 2 / np.sqrt(len(later))
     return bool(np.median(later) < np.median(earlier) - error)
 

@@ -159,7 +159,7 @@ class Sum(Process):
 
 def from_elements(elements: list[Element]) -> Process:
     """The sum of `elements`, or the only one."""
-    return elements[0] if len(elements) == 1 else Sum(elements)
+    return elements[0] if len(elements) == 1 else Sum(tuple(elements))
 
 
 def hold(values: Array) -> Array:

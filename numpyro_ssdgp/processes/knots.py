@@ -15,7 +15,7 @@ class Knots(NamedTuple):
     Following the ranks puts more knots where there are more data.
     """
 
-    index: np.ndarray  # (K,), the sorted position of each knot
+    points: np.ndarray  # (K,), the sorted position of each knot
     steps: Array  # (K,)
     segment: np.ndarray  # (T,), the knot at or before each time, short of the last
     share: Array  # (T,), how far each time is from that knot to the next

@@ -18,7 +18,7 @@ MAX_NU = 10.5
 
 
 def _read_order(nu: Any) -> float:
-    if not isinstance(nu, int | float | np.number) or nu <= 0 or nu % 1 != 0.5:
+    if not isinstance(nu, int | float | np.floating) or nu <= 0 or nu % 1 != 0.5:
         raise ValueError(
             f"`nu` must be a positive half-integer such as 0.5, 1.5 or 2.5, not {nu!r}: "
             "only those have a state-space form."

@@ -142,7 +142,7 @@ def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
 
 
 def read_noise_scale(value: Any, size: int, y: Array | None = None) -> Parameter:
-    """`read_parameter` for a noise scale, whose array broadcasts against `size` observations `y`."""
+    """`read_parameter` for a noise scale, whose array broadcasts against `y` (..., size)."""
     if y is not None and not (callable(value) or isinstance(value, eqx.Module) or is_traced(value)):
         value = _align_with(read_numbers(value, "noise_scale"), y)
     value = read_parameter(value, "noise_scale", constraints.nonnegative)

@@ -56,7 +56,9 @@ def map_leaves(
     parent = parent_of(parameter)
     if parent is None:
         return function(name, parameter, constraint)
-    mapped = map_parameters(lambda key, *rest: map_leaves(function, rest[0], key, rest[1]), parent, name)
+    mapped = map_parameters(
+        lambda key, *rest: map_leaves(function, rest[0], key, rest[1]), parent, name
+    )
     return Link(parameter.function, mapped) if isinstance(parameter, Link) else mapped
 
 
@@ -96,8 +98,10 @@ def on_grid(process: Process, name: str, size: int, values_of: ValuesOf = _no_pa
     )
 
 
-def parameter_values(parameter: Parameter, name: str, size: int, values_of: ValuesOf = _no_parents) -> Array:
-    """A tabulated parameter as an array of shape () or (T,). Parents are visited before children."""
+def parameter_values(
+    parameter: Parameter, name: str, size: int, values_of: ValuesOf = _no_parents
+) -> Array:
+    """A tabulated parameter as an array of shape () or (T,). Parents are visited first."""
     if isinstance(parameter, Known):
         return jnp.broadcast_to(as_float(parameter.values), (size,))
     parent = parent_of(parameter)

@@ -91,7 +91,7 @@ class DrawnTree(eqx.Module):
             if parent is None or knots is None:
                 return parameter_values(parameter, site, self.grid.size, parent_values)
             coarse = map_leaves(lambda _, value, __: _at_knots(value, knots), parent, site)
-            on_knots = parameter_values(coarse, site, len(knots.index), parent_values)
+            on_knots = parameter_values(coarse, site, len(knots.points), parent_values)
             return apply_link(parameter, knots.spread(on_knots))
 
         signal = map_parameters(values, self.process, "")
@@ -153,5 +153,5 @@ def all_elements(process: Process, noise_scale: Parameter | None) -> dict[str, E
 def _at_knots(parameter: Parameter, knots: Knots) -> Parameter:
     values = parameter.values if isinstance(parameter, Known) else None
     if values is not None and len(values) > 1:
-        return Known._unchecked(values[knots.index])
+        return Known._unchecked(values[knots.points])
     return parameter

@@ -45,7 +45,9 @@ def test_recursions_and_their_derivatives(reverse):
 
     jax.tree.map(np.testing.assert_allclose, results(linear_recursion), results(plain_recursion))
     response = jax.jacobian(plain_recursion, 1)(MATRICES, OFFSETS, reverse).reshape(7, 3, -1)
-    _, covariances = moment_recursion(MATRICES, OFFSETS, np.tile(np.eye(3), (7, 1, 1)), reverse=reverse)
+    _, covariances = moment_recursion(
+        MATRICES, OFFSETS, np.tile(np.eye(3), (7, 1, 1)), reverse=reverse
+    )
     np.testing.assert_allclose(covariances, response @ response.mT)
 
 

@@ -73,7 +73,14 @@ def test_a_clock_reads_further_times_of_its_own_kind():
 
 
 @pytest.mark.parametrize(
-    "t", [[0, np.nan], [0, None], np.array(["2024", "NaT"], "M8[D]"), ["2024-01-01"], np.ma.masked_all(2)]
+    "t",
+    [
+        [0, np.nan],
+        [0, None],
+        np.array(["2024", "NaT"], "M8[D]"),
+        ["2024-01-01"],
+        np.ma.masked_all(2),
+    ],
 )
 def test_unusable_times_are_refused(t):
     with pytest.raises((TypeError, ValueError), match="`t`"):

@@ -78,7 +78,9 @@ def test_plate_and_predictive(make, values):
         with numpyro.plate("series", 3):
             numpyro.sample("x", make(1.0), obs=obs)
 
-    np.testing.assert_allclose(log_density(model, (values,), {}, {})[0], make(1.0).log_prob(values).sum())
+    np.testing.assert_allclose(
+        log_density(model, (values,), {}, {})[0], make(1.0).log_prob(values).sum()
+    )
     assert Predictive(model, num_samples=2)(KEY)["x"].shape == (2, *values.shape)
     assert handlers.trace(handlers.seed(model, 0)).get_trace()["x"]["value"].shape == values.shape
 
@@ -116,6 +118,8 @@ def test_float32(make, values):
     expected = make(SCALES).log_prob(values)
     values = np.asarray(values)
     with jax.enable_x64(False):
-        actual, sample = jax.jit(lambda: (make(SCALES).log_prob(values), make(SCALES).sample(KEY)))()
+        actual, sample = jax.jit(
+            lambda: (make(SCALES).log_prob(values), make(SCALES).sample(KEY))
+        )()
     assert actual.dtype == sample.dtype == np.float32
     np.testing.assert_allclose(actual, expected, 1e-4, 1e-4)

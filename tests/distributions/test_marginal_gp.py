@@ -21,7 +21,9 @@ PATHS = np.exp(0.3 * RANDOM.normal(size=(4, SIZE))) * np.array([[1.0], [1.2], [0
 
 def matern_case(nu, warped):
     return (
-        lambda length, size, mean: Matern(nu, Known(length), Known(size), Known(mean), warped=warped),
+        lambda length, size, mean: Matern(
+            nu, Known(length), Known(size), Known(mean), warped=warped
+        ),
         lambda length, size: oracles.varying_matern_kernel(nu, length, size, T, warped),
     )
 
@@ -42,7 +44,8 @@ CASES = {
             + Matern(1.5, 2.0, Known(size), warped=True)
         ),
         lambda length, size: (
-            oscillator_kernel(length, size) + np.outer(size, size) * oracles.matern_kernel(1.5, 2, 1, T)
+            oscillator_kernel(length, size)
+            + np.outer(size, size) * oracles.matern_kernel(1.5, 2, 1, T)
         ),
     ),
     "user-kind": (
@@ -50,7 +53,8 @@ CASES = {
             Spring(Known(3**0.5 / length), 1.0, Known(size)) + Matern(0.5, 1.0, 0.5, Known(mean))
         ),
         lambda length, size: (
-            oracles.varying_matern_kernel(1.5, length, size, T) + oracles.matern_kernel(0.5, 1, 0.5, T)
+            oracles.varying_matern_kernel(1.5, length, size, T)
+            + oracles.matern_kernel(0.5, 1, 0.5, T)
         ),
     ),
 }
@@ -71,10 +75,16 @@ def test_value_gradient_and_leave_one_out_equal_dense_algebra(case):
         paths = flat.reshape(PATHS.shape)
         return oracles.log_density(covariance(paths), Y, paths[3])
 
-    (value, (pointwise, variance)), gradient = jax.jit(jax.value_and_grad(fast, has_aux=True))(PATHS)
+    (value, (pointwise, variance)), gradient = jax.jit(jax.value_and_grad(fast, has_aux=True))(
+        PATHS
+    )
     np.testing.assert_allclose(value, dense(PATHS.ravel()), 0, 1e-8)
-    np.testing.assert_allclose(gradient.ravel(), oracles.finite_difference(dense, PATHS.ravel(), 1e-3), 0, 1e-8)
-    np.testing.assert_allclose(pointwise, oracles.leave_one_out(covariance(PATHS), Y, PATHS[3]), 0, 1e-8)
+    np.testing.assert_allclose(
+        gradient.ravel(), oracles.finite_difference(dense, PATHS.ravel(), 1e-3), 0, 1e-8
+    )
+    np.testing.assert_allclose(
+        pointwise, oracles.leave_one_out(covariance(PATHS), Y, PATHS[3]), 0, 1e-8
+    )
     np.testing.assert_allclose(variance, np.diag(covariance(PATHS)), 0, 1e-8)
 
 
@@ -86,19 +96,25 @@ def test_forward_mode_and_second_derivatives_equal_dense_algebra():
 
     def dense(x):
         distance = 3**0.5 * np.abs(np.subtract.outer(T[seen], T[seen])) / x[0]
-        covariance = x[1] ** 2 * (1 + distance) * jnp.exp(-distance) + x[2] ** 2 * np.eye(seen.sum())
+        covariance = x[1] ** 2 * (1 + distance) * jnp.exp(-distance) + x[2] ** 2 * np.eye(
+            seen.sum()
+        )
         return jax.scipy.stats.multivariate_normal.logpdf(Y[seen] + x[3], 0 * T[seen], covariance)
 
     x = jnp.array([0.8, 1.1, 0.3, 0.1])
     for derivative in (jax.jacfwd, jax.hessian, lambda f: jax.jacrev(jax.grad(f))):
-        np.testing.assert_allclose(jax.jit(derivative(fast))(x), jax.jit(derivative(dense))(x), 0, 1e-8)
+        np.testing.assert_allclose(
+            jax.jit(derivative(fast))(x), jax.jit(derivative(dense))(x), 0, 1e-8
+        )
 
 
 def test_large_batches_and_large_states_compile():
     process = Matern(1.5, np.linspace(0.5, 2.0, 3000), 1.0)
     gradient = jax.jit(jax.grad(lambda p: MarginalGP(p, T, 0.3).log_prob(Y).sum()))(process)
     expected = oracles.finite_difference(
-        lambda x: oracles.log_density(oracles.matern_kernel(1.5, x[0], 1, T) + 0.09 * np.eye(SIZE), Y),
+        lambda x: oracles.log_density(
+            oracles.matern_kernel(1.5, x[0], 1, T) + 0.09 * np.eye(SIZE), Y
+        ),
         np.array([2.0]),
     )
     np.testing.assert_allclose(gradient.length_scale[-1], expected[0], atol=1e-8)
@@ -206,14 +222,20 @@ def test_posix_seconds_in_float32(float32):
 def test_padded_series_with_their_own_times_are_each_as_if_alone():
     t = np.stack([T[::-1], np.minimum(2 * T, 2 * T[6])])
     y = np.stack([Y, np.where(np.arange(SIZE) <= 6, Y, np.nan)])
-    actual = MarginalGP(Matern(2.5, np.array([1.0, 2.0]), 1.0), t, np.array([[0.3], [0.5]])).log_prob(y)
+    actual = MarginalGP(
+        Matern(2.5, np.array([1.0, 2.0]), 1.0), t, np.array([[0.3], [0.5]])
+    ).log_prob(y)
     expected = [stationary_density(t[0], Y), stationary_density(2 * T[:7], Y[:7], 2.0, 1.0, 0.5)]
     np.testing.assert_allclose(actual, expected)
 
 
 def test_one_point_and_functions_of_time():
-    gp = MarginalGP(Matern(1.5, 1.0, 2.0, mean=Known(lambda t: 3 * t)), [2.0], Known(lambda t: t / 4))
-    np.testing.assert_allclose(gp.log_prob([5.0]), oracles.log_density(np.array([[4.25]]), np.array([-1.0])))
+    gp = MarginalGP(
+        Matern(1.5, 1.0, 2.0, mean=Known(lambda t: 3 * t)), [2.0], Known(lambda t: t / 4)
+    )
+    np.testing.assert_allclose(
+        gp.log_prob([5.0]), oracles.log_density(np.array([[4.25]]), np.array([-1.0]))
+    )
 
 
 @pytest.mark.parametrize(
@@ -227,7 +249,10 @@ def test_one_point_and_functions_of_time():
         (lambda p: MarginalGP(p, T, 1.0).log_prob(Y[1:]), "`y` has shape"),
         (lambda p: MarginalGP(p, T, 1.0).log_prob(np.full(SIZE, np.inf)), "`y` contains infinite"),
         (lambda p: MarginalGP(Matern(1.5, ssdgp.Exp(p), 1.0), T, 1.0), "observe"),
-        (lambda p: MarginalGP(Matern(1.5, Known(np.ones(3)), 1.0), T, 1.0), "length_scale.*3 known"),
+        (
+            lambda p: MarginalGP(Matern(1.5, Known(np.ones(3)), 1.0), T, 1.0),
+            "length_scale.*3 known",
+        ),
         (lambda p: MarginalGP(Matern(1.5, np.ones(2), np.ones(3)), T, 1.0), "do not broadcast"),
     ],
 )

@@ -61,7 +61,9 @@ def test_binary_tree_of_seven():
 @pytest.mark.parametrize("warped", [False, True])
 def test_samples_have_the_moments_that_the_density_implies(warped):
     length, size = np.array([0.5, 1.0, 0.7, 2.0, 1.0]), np.array([1.0, 2.0, 0.5, 1.0, 1.5])
-    process = Matern(1.5, Known(length), Known(size), 0.7, warped=warped) + Oscillator(0.5, 1.0, 1.0)
+    process = Matern(1.5, Known(length), Known(size), 0.7, warped=warped) + Oscillator(
+        0.5, 1.0, 1.0
+    )
     distribution, count = SSDGP(process, T), 40_000
     mean = distribution.mean.ravel()
 
@@ -95,8 +97,12 @@ def test_transform_reparam_makes_it_non_centred():
     model = handlers.reparam(lambda: numpyro.sample("x", distribution), {"x": TransformReparam()})
     trace = handlers.trace(handlers.seed(model, 0)).get_trace()
     base, states = trace["x_base"], trace["x"]["value"]
-    np.testing.assert_allclose(base["fn"].log_prob(base["value"]), stats.norm.logpdf(base["value"]).sum())
-    jacobian = jax.jit(jax.jacfwd(distribution.transforms[0].__call__))(base["value"]).reshape(15, 15)
+    np.testing.assert_allclose(
+        base["fn"].log_prob(base["value"]), stats.norm.logpdf(base["value"]).sum()
+    )
+    jacobian = jax.jit(jax.jacfwd(distribution.transforms[0].__call__))(base["value"]).reshape(
+        15, 15
+    )
     expected = base["fn"].log_prob(base["value"]) - np.linalg.slogdet(jacobian)[1]
     np.testing.assert_allclose(distribution.log_prob(states), expected)
 

@@ -43,4 +43,6 @@ def test_gradient_matches_finite_differences():
         return (innovations**2).sum() + log_det
 
     x = np.append(0.8, WEIGHT + 0.1)
-    np.testing.assert_allclose(jax.jit(jax.grad(total))(x), oracles.finite_difference(total, x), 1e-7, 1e-9)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(total))(x), oracles.finite_difference(total, x), 1e-7, 1e-9
+    )

@@ -39,7 +39,9 @@ def exact_unit_matern(nu, step):
 
 def assert_close_in_correlation(actual, expected, tolerance):
     scale = np.sqrt(np.diag(expected))
-    np.testing.assert_allclose(*(m / np.outer(scale, scale) for m in (actual, expected)), 0, tolerance)
+    np.testing.assert_allclose(
+        *(m / np.outer(scale, scale) for m in (actual, expected)), 0, tolerance
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,14 +94,18 @@ def test_steps_match_the_coefficients_in_both_directions(element):
         natural = covariance * np.outer(scale, scale)
         np.testing.assert_allclose(transition[1] * np.outer(scale, 1 / scale), expected, atol=1e-11)
         np.testing.assert_allclose(natural[0], stationary, atol=1e-10)
-        np.testing.assert_allclose(natural[1], stationary - expected @ stationary @ expected.T, atol=1e-10)
+        np.testing.assert_allclose(
+            natural[1], stationary - expected @ stationary @ expected.T, atol=1e-10
+        )
 
 
 @given(st.floats(-8, 2), st.floats(0.01, 0.99))
 def test_splitting_a_step_changes_nothing(log_step, share):
     step = 10.0**log_step
     steps = np.array([0.0, share * step, (1 - share) * step, step])
-    (_, first, second, whole), (_, early, late, total) = matrices(ssdgp.Matern(2.5, 1.0, 1.0), steps)
+    (_, first, second, whole), (_, early, late, total) = matrices(
+        ssdgp.Matern(2.5, 1.0, 1.0), steps
+    )
     np.testing.assert_allclose(second @ first, whole, atol=1e-13)
     assert_close_in_correlation(second @ early @ second.T + late, total, 1e-12)
     assert np.linalg.eigvalsh(total / np.sqrt(np.outer(np.diag(total), np.diag(total)))).min() > 0
