@@ -1,5 +1,10 @@
 """State-space deep Gaussian processes for NumPyro."""
 
+from numpyro_ssdgp.applications.drift_estimation import estimate_drift
+from numpyro_ssdgp.applications.drift_result import DriftEstimate
+from numpyro_ssdgp.applications.spectral_estimation import spectrogram
+from numpyro_ssdgp.applications.spectral_gp import SpectralGP
+from numpyro_ssdgp.applications.spectral_result import Spectrogram
 from numpyro_ssdgp.distributions.filtered_sde import FilteredSDE
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.sde_path import SDEPath
@@ -37,6 +42,7 @@ __all__ = [
     "ConvergenceWarning",
     "Cubature",
     "Discretization",
+    "DriftEstimate",
     "Element",
     "Euler",
     "Exp",
@@ -54,8 +60,11 @@ __all__ = [
     "Process",
     "SDEPath",
     "Softplus",
+    "SpectralGP",
+    "Spectrogram",
     "Unscented",
     "conditional_covariance",
+    "estimate_drift",
     "fit",
     "gaussian_filter",
     "gaussian_smoother",
@@ -66,4 +75,5 @@ __all__ = [
     "particle_filter",
     "particle_smoother",
     "simulate",
+    "spectrogram",
 ]
