@@ -10,14 +10,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from numpyro_ssdgp._numerics.simplify import simplified
 from numpyro_ssdgp._numerics.small import UNROLL_LIMIT
 
 try:
     from jax.experimental.xla_metadata import set_xla_metadata
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment, misc]
+
+_SCALAR_LIMIT = 4
 
 
 def compiled_scan(
@@ -45,6 +50,51 @@ def compiled_scan(
     if set_xla_metadata is None or state_dim > UNROLL_LIMIT:
         return scan(initial, inputs)
     return lax.platform_dependent(initial, inputs, cpu=marked_scan, default=scan)
+
+
+def scalar_scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    initial: Any,
+    inputs: Any,
+    state_dim: int,
+    *,
+    reverse: bool = False,
+) -> Any:
+    """The outputs of `compiled_scan`, with the step written out in scalars if the state is small.
+
+    Scalars stay in registers and drop the zeros of a sparse model, which halves the time of a step.
+    With a larger state, XLA recomputes so many shared terms that arrays win.
+    """
+    if not 1 < state_dim <= _SCALAR_LIMIT:
+        return compiled_scan(step, initial, inputs, state_dim, reverse=reverse)[1]
+    one_input = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), inputs)
+    one_output = jax.eval_shape(step, initial, one_input)[1]
+
+    def on_scalars(carry: Any, now: Any) -> Any:
+        carry, output = step(_joined(carry, initial), _joined(now, one_input))
+        return _entries(carry, initial), _entries(output, one_output)
+
+    def simplified_step(*arguments: Any) -> Any:
+        scalars, structure = jax.tree.flatten(arguments)
+        return simplified(lambda *flat: on_scalars(*jax.tree.unflatten(structure, flat)), *scalars)
+
+    columns = _entries(initial, initial), _entries(inputs, one_input)
+    return _joined(
+        compiled_scan(simplified_step, *columns, state_dim, reverse=reverse)[1], one_output
+    )
+
+
+def _entries(tree: Any, like: Any) -> list[list[Any]]:
+    """Each leaf split along the trailing axes that its counterpart in `like` has."""
+    pairs = zip(jax.tree.leaves(tree), jax.tree.leaves(like), strict=True)
+    return [[leaf[(..., *index)] for index in np.ndindex(one.shape)] for leaf, one in pairs]
+
+
+def _joined(entries: list[list[Any]], like: Any) -> Any:
+    """The inverse of `_entries`."""
+    pairs = zip(entries, jax.tree.leaves(like), strict=True)
+    leaves = [jnp.stack(parts, -1).reshape(parts[0].shape + one.shape) for parts, one in pairs]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def scan_states(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array
-from numpyro_ssdgp._numerics.loop import compiled_scan
+from numpyro_ssdgp._numerics.loop import scalar_scan
 from numpyro_ssdgp.filtering import kalman_step
 from numpyro_ssdgp.filtering.kalman_step import Adjoint, Innovation, Moments
 from numpyro_ssdgp.sde.linear import Transitions
@@ -86,7 +86,7 @@ def _forward(model: LinearModel) -> _Forward:
         state, innovation = _step(previous, now)
         return state, _Forward(previous, innovation)
 
-    return compiled_scan(step, Moments(*_zeros(model)), model, model.transitions.state_dim)[1]
+    return scalar_scan(step, Moments(*_zeros(model)), model, model.transitions.state_dim)
 
 
 def _backward(model: LinearModel, forward: _Forward) -> tuple[Array, Array, Transitions]:
@@ -100,4 +100,4 @@ def _backward(model: LinearModel, forward: _Forward) -> tuple[Array, Array, Tran
         return kalman_step.predict_adjoint(adjoint, transition), (weight, curvature, gradient)
 
     inputs, size = (model.transitions, forward), model.transitions.state_dim
-    return compiled_scan(step, Adjoint(*_zeros(model)), inputs, size, reverse=True)[1]
+    return scalar_scan(step, Adjoint(*_zeros(model)), inputs, size, reverse=True)

@@ -12,10 +12,10 @@ import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array, read_count
+from numpyro_ssdgp._numerics.simplify import simplified
 from numpyro_ssdgp.sde.definiteness import first_indefinite_step
 from numpyro_ssdgp.sde.discretization import Scheme, read_point, read_step
 from numpyro_ssdgp.sde.equation import SDE, ito_terms
-from numpyro_ssdgp.sde.simplify import simplified
 
 # Each order multiplies the size of the program by about four.
 MAXIMUM_ORDER = 5

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from numpyro_ssdgp._numerics.inputs import Array
-from numpyro_ssdgp.sde.scalar_graph import ADD, MULTIPLY, ScalarGraph, TooLargeError
+from numpyro_ssdgp._numerics.scalar_graph import ADD, MULTIPLY, ScalarGraph, TooLargeError
 
 _MAXIMUM_ENTRIES = 20_000
 _ELEMENTWISE = frozenset(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from numpyro_ssdgp.sde.simplify import simplified
+from numpyro_ssdgp._numerics.simplify import simplified
 
 MATRIX = np.array([[0.0, 1.0, 2.0], [-1.0, 0.0, 0.5], [3.0, 0.0, 1.0]])
 FUNCTIONS = {

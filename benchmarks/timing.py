@@ -1,0 +1,26 @@
+"""Interleaved timing, so that a change in the machine's load reaches every contender alike."""
+
+import platform
+import time
+
+import jax
+import numpy as np
+
+
+def best_seconds(calls, seconds=2.0, min_rounds=5):
+    """The shortest time of each of the named `calls`, after one call each that may compile."""
+    for call in calls.values():
+        jax.block_until_ready(call())
+    best, rounds, end = dict.fromkeys(calls, np.inf), 0, time.perf_counter() + seconds
+    while rounds < min_rounds or time.perf_counter() < end:
+        for name, call in calls.items():
+            start = time.perf_counter()
+            jax.block_until_ready(call())
+            best[name] = min(best[name], time.perf_counter() - start)
+        rounds += 1
+    return best
+
+
+def describe_stack():
+    """The versions and the device that a figure was measured on."""
+    return f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.default_backend()}"
