@@ -16,6 +16,7 @@ from numpyro_ssdgp.filtering.marginal_particle import (
 )
 from numpyro_ssdgp.filtering.particle import particle_filter, particle_smoother
 from numpyro_ssdgp.filtering.quadrature import Cubature, Extended, GaussHermite, Unscented
+from numpyro_ssdgp.inference.autoguide import AutoGaussMarkov
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.fitting import fit
 from numpyro_ssdgp.inference.prediction import Prediction
@@ -39,6 +40,7 @@ __all__ = [
     "SSDGP",
     "TME",
     "Arctan",
+    "AutoGaussMarkov",
     "ConvergenceWarning",
     "Cubature",
     "Discretization",

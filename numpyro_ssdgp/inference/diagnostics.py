@@ -1,5 +1,6 @@
-"""Plain warnings about a sampler's run."""
+"""Reports on a run of inference, and plain warnings about it."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -11,6 +12,30 @@ _MIN_DRAWS_FOR_R_HAT = 4
 
 class ConvergenceWarning(UserWarning):
     """Inference finished, but its result may not be trustworthy. The message gives a remedy."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Convergence:
+    """How an optimisation ended.
+
+    Attributes:
+        converged: Whether it met its stopping rule.
+        steps: The steps of SVI, or the evaluations of a MAP's objective.
+        message: The outcome in words, with a remedy if it did not converge.
+        history: For SVI, "elbo" at each step. For a MAP, "objective" and "gradient" at each
+            round; under L1 also "primal_residual", "dual_residual" and "rho", (rounds, penalties).
+    """
+
+    converged: bool
+    steps: int
+    message: str
+    history: dict[str, np.ndarray] = dataclasses.field(repr=False)
+
+
+def warn_unless_converged(convergence: Convergence) -> None:
+    """Pass a failure's message on to the caller's caller."""
+    if not convergence.converged:
+        warnings.warn(convergence.message, ConvergenceWarning, stacklevel=3)
 
 
 def warn_about_sampling(

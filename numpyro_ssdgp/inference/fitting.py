@@ -5,7 +5,7 @@ from typing import Any
 from numpyro_ssdgp._numerics.inputs import is_traced, read_count, read_series
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.inference import defaults
-from numpyro_ssdgp.inference.diagnostics import warn_about_sampling
+from numpyro_ssdgp.inference.diagnostics import warn_about_sampling, warn_unless_converged
 from numpyro_ssdgp.inference.gauss_markov import preconditioned
 from numpyro_ssdgp.inference.nuts import NUTSSettings, run_nuts
 from numpyro_ssdgp.inference.posterior import Posterior
@@ -13,7 +13,7 @@ from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.regression_model import RegressionModel
 from numpyro_ssdgp.inference.result import Fit
 from numpyro_ssdgp.inference.start import stationary_start
-from numpyro_ssdgp.inference.svi import run_svi
+from numpyro_ssdgp.inference.svi import draw_sites, run_svi
 from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 
@@ -31,6 +31,7 @@ def fit(
     method: str = "nuts",
     seed: int = 0,
     knots: int | None = None,
+    max_steps: int = 20_000,
     num_warmup: int = 400,
     num_samples: int = 1000,
     num_chains: int = 4,
@@ -47,21 +48,22 @@ def fit(
             Matérn-3/2 (5/2 if the data clearly prefer it) whose log length scale is a Matérn-1/2,
             with priors scaled to the data.
         noise_scale: As in `observe`. The default is a prior scaled to the data.
-        method: "nuts".
+        method: "nuts", or "svi" with the guide `AutoGaussMarkov`.
         seed: Seeds the inference.
         knots: If given, the parents live on this many of the times.
+        max_steps: SVI stops after about this many steps, if it has not converged before.
         num_warmup: The adaptation steps of each chain.
-        num_samples: The draws of each chain.
+        num_samples: The draws of each chain, or from the guide.
         num_chains: The number of chains. They run side by side, one per core.
         target_accept_prob: Higher values take smaller steps and diverge less.
         max_tree_depth: A draw takes at most 2 to this power steps.
         progress_bar: Whether to show progress.
 
     Warns:
-        ConvergenceWarning: On divergences, or if the chains disagree.
+        ConvergenceWarning: On divergences, if the chains disagree, or at `max_steps`.
     """
-    if method != "nuts":
-        raise ValueError(f"`method` must be 'nuts', not {method!r}.")
+    if method not in ("nuts", "svi"):
+        raise ValueError(f"`method` must be 'nuts' or 'svi', not {method!r}.")
     if not 0 < target_accept_prob < 1:
         raise ValueError(
             f"`target_accept_prob` must lie between 0 and 1, not {target_accept_prob}."
@@ -72,13 +74,18 @@ def fit(
         read_count(max_tree_depth, "max_tree_depth"),
     )
     shape = read_count(num_chains, "num_chains"), read_count(num_samples, "num_samples")
-    seed = read_count(seed, "seed", 0)
+    seed, max_steps = read_count(seed, "seed", 0), read_count(max_steps, "max_steps")
     model = _build_model(t, y, process, noise_scale, knots)
     potential = Potential.of(model)
     if not potential.prior_shapes + potential.innovation_shapes:
         # With every parameter given, the smoother alone is the posterior.
         return Fit(Posterior(model, {}, shape, t), method, {})
     potential = stationary_start(potential)
+    if method == "svi":
+        run = run_svi(potential, max_steps, seed, progress_bar)
+        warn_unless_converged(run.report())
+        draws = draw_sites(preconditioned(potential, run.parameters), num_samples, seed)
+        return Fit(Posterior(model, draws, (1, num_samples), t), method, {}, run.report())
     if potential.innovation_shapes and model.grid.size >= _PRECONDITION_FROM:
         pilot = run_svi(potential, _PILOT_STEPS, seed, progress_bar)
         potential = preconditioned(potential, pilot.parameters)

@@ -96,14 +96,22 @@ class _AsGuide(Messenger):
     def __init__(self, potential: Potential, normals: Array) -> None:
         super().__init__()
         self.normals, self.points = normals, potential.unconstrained(normals)
+        self.declaring: list[str] = []
+
+    def param(self, name: str, value: Any) -> Array:
+        """`numpyro.param` under exactly this name, whatever `scope` the model is in."""
+        self.declaring.append(name)
+        return numpyro.param(name, value)
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "deterministic" or (msg["type"] == "sample" and not is_latent(msg)):
+        if msg["type"] == "param" and self.declaring:
+            msg["name"] = self.declaring.pop()
+        elif msg["type"] == "deterministic" or (msg["type"] == "sample" and not is_latent(msg)):
             msg["stop"] = True
         elif is_latent(msg) and PRIOR_CHAIN in msg["infer"]:
             prior, shape = msg["infer"][PRIOR_CHAIN](), msg["fn"].shape()[:-1]
             observations = _pseudo_observations(
-                msg["name"], shape, len(self.normals), prior.mean, prior.unit, numpyro.param
+                msg["name"], shape, len(self.normals), prior.mean, prior.unit, self.param
             )
             msg["fn"] = TransformedDistribution(msg["fn"], observations.tilt(msg, self.normals))
         elif is_latent(msg):

@@ -1,34 +1,48 @@
 """The result of inference, whoever ran it."""
 
 import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from numpyro.infer import MCMC
+from numpyro import handlers
+from numpyro.infer import MCMC, SVI
+from numpyro.infer.svi import SVIRunResult
 
 from numpyro_ssdgp._numerics.inputs import read_count
 from numpyro_ssdgp.inference import arviz_export, plotting
+from numpyro_ssdgp.inference.autoguide import draw_from_guide
+from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.posterior import Posterior
 from numpyro_ssdgp.inference.prediction import Prediction
-from numpyro_ssdgp.inference.replay import Model, inspect_trace, is_latent
+from numpyro_ssdgp.inference.replay import Model, Trace, inspect_trace, is_latent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_REMEDY = "Give the model's arguments after the run, exactly as the run got them."
+
 
 class Fit:
-    """A fitted model, from `fit` or from `Fit.from_mcmc`. It can be pickled.
+    """A fitted model, from `fit` or from one of the `from_` methods. It can be pickled.
 
     Attributes:
         method: How it was fitted, such as "nuts".
         statistics: The sampler's statistics under NumPyro's names, each (chains, draws).
+        convergence: For a MAP, and for SVI run by `fit`, how the optimisation ended: its fields are
+            `converged`, `steps`, `message` and `history`. Otherwise None.
     """
 
     def __init__(
-        self, posterior: Posterior, method: str, statistics: dict[str, np.ndarray]
+        self,
+        posterior: Posterior,
+        method: str,
+        statistics: dict[str, np.ndarray],
+        convergence: Convergence | None = None,
     ) -> None:
         self._posterior, self.method, self.statistics = posterior, method, statistics
+        self.convergence = convergence
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
@@ -53,6 +67,46 @@ class Fit:
         }
         method = type(mcmc.sampler).__name__.lower()
         return cls(Posterior(model, draws, (shape[0], shape[1])), method, statistics)
+
+    @classmethod
+    def from_svi(
+        cls,
+        svi: SVI,
+        result: SVIRunResult | dict[str, Any],
+        /,
+        *args: Any,
+        num_samples: int = 1000,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> "Fit":
+        """The fit from SVI, with any guide, on a model that uses `observe` or `latent`.
+
+        Args:
+            svi: The `SVI` object.
+            result: What `svi.run` returned, or the parameters from `svi.get_params`.
+            *args: The model's arguments, as `svi.run` got them after the number of steps.
+            num_samples: The number of draws from the guide.
+            seed: Seeds them.
+            **kwargs: The model's keyword arguments.
+        """
+        if not isinstance(svi, SVI):
+            raise TypeError(f"`svi` must be a `numpyro.infer.SVI`, not {type(svi).__name__}.")
+        parameters = result.params if isinstance(result, SVIRunResult) else result
+        if not isinstance(parameters, dict):
+            raise TypeError("`result` must come from `svi.run`, or from `svi.get_params(state)`.")
+        count, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
+        model, guide = (
+            functools.partial(f, *args, **kwargs, **svi.static_kwargs)
+            for f in (svi.model, svi.guide)
+        )
+        own = _inspect(model, lambda trace: [n for n, s in trace.items() if s["type"] == "param"])
+        if missing := set(own) - set(parameters):
+            raise ValueError(f"`result` lacks the parameters {sorted(missing)}. Give this run's.")
+        model = handlers.substitute(model, {name: jax.device_get(parameters[name]) for name in own})
+        keys = jax.random.split(jax.random.key(seed), count)
+        samples = jax.lax.map(functools.partial(draw_from_guide, guide, parameters), keys)
+        draws = _latent_draws(model, {name: np.asarray(x)[None] for name, x in samples.items()})
+        return cls(Posterior(model, draws, (1, count)), "svi", {})
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.shape
@@ -127,16 +181,19 @@ class Fit:
         return plotting.plot_fit(self._posterior, t_new, site, probability, index)
 
 
+def _inspect(model: Model, inspect: Callable[[Trace], Any]) -> Any:
+    try:
+        return inspect_trace(model, inspect)
+    except TypeError as error:
+        raise TypeError(f"The model could not be called ({error}). {_REMEDY}") from error
+
+
 def _latent_draws(model: Model, samples: dict[str, Any]) -> dict[str, np.ndarray]:
     """The draws of the model's latent sites, once they are known to belong to it."""
-    remedy = "Give the model's arguments after the run, exactly as the run got them."
-    try:
-        shapes = inspect_trace(
-            model, lambda trace: {n: np.shape(s["value"]) for n, s in trace.items() if is_latent(s)}
-        )
-    except TypeError as error:
-        raise TypeError(f"The model could not be called ({error}). {remedy}") from error
+    shapes = _inspect(
+        model, lambda trace: {n: np.shape(s["value"]) for n, s in trace.items() if is_latent(s)}
+    )
     for name, shape in shapes.items():
         if name not in samples or np.shape(samples[name])[2:] != shape:
-            raise ValueError(f"The run has no draws of shape {shape} for `{name}`. {remedy}")
+            raise ValueError(f"The run has no draws of shape {shape} for `{name}`. {_REMEDY}")
     return {name: np.asarray(samples[name]) for name in shapes}

@@ -10,8 +10,9 @@ from numpyro.infer import SVI, Trace_ELBO
 from tqdm.auto import tqdm
 
 from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.gauss_markov import gauss_markov_guide
-from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.potential import Position, Potential
 
 _STEPS_PER_ROUND = 200
 # Each rate is kept until a round's mean loss is no better than the last one's.
@@ -24,6 +25,17 @@ class SVIRun(NamedTuple):
     parameters: dict[str, Array]
     losses: np.ndarray
     converged: bool
+
+    def report(self) -> Convergence:
+        """The run as a user sees it."""
+        steps, elbo = len(self.losses), -np.median(self.losses[-_STEPS_PER_ROUND:])
+        message = f"The ELBO levelled off at {elbo:.1f} after {steps} steps."
+        if not self.converged:
+            message = (
+                f"SVI stopped after {steps} steps, before the ELBO ({elbo:.1f}) had levelled off. "
+                "Raise `max_steps`, or check that the priors are in the data's units."
+            )
+        return Convergence(self.converged, steps, message, {"elbo": -self.losses})
 
 
 def run_svi(start: Potential, max_steps: int, seed: int, progress_bar: bool) -> SVIRun:
@@ -42,6 +54,22 @@ def run_svi(start: Potential, max_steps: int, seed: int, progress_bar: bool) -> 
             progress.update(_STEPS_PER_ROUND)
     converged = not rates and bool(np.isfinite(rounds[-1]).mean() > 0.5)
     return SVIRun(jax.device_get(parameters), np.concatenate(rounds), converged)
+
+
+def draw_sites(fitted: Potential, count: int, seed: int) -> dict[str, np.ndarray]:
+    """Draws (1, count, ...) of the latent sites, from a guide in its `preconditioned` form."""
+    return {name: np.asarray(x)[None] for name, x in _draw_sites(fitted, seed, count).items()}
+
+
+@jax.jit(static_argnames="count")
+def _draw_sites(fitted: Potential, seed: Any, count: int) -> dict[str, Array]:
+    priors, innovations = map(len, fitted.origin())
+
+    def draw(key: Any) -> dict[str, Array]:
+        normals = jax.random.normal(key, (priors + innovations,))
+        return fitted.site_values(Position(normals[:priors], normals[priors:]))
+
+    return jax.lax.map(draw, jax.random.split(jax.random.key(seed), count))
 
 
 def _improved(earlier: np.ndarray, later: np.ndarray) -> bool:
