@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import LogNormal, Normal
+from numpyro.distributions import HalfNormal, LogNormal, Normal
 
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.inference.potential import Potential
@@ -69,7 +69,8 @@ def default_process(scales: Scales) -> Process:
     log_length = Matern(
         0.5,
         length_scale=_around(0.3 * math.sqrt(scales.length_scale * scales.span), 1.5),
-        magnitude=_around(1.0, 0.8),
+        # Mass near zero suits stationary data; a heavier tail would let exact jumps run away.
+        magnitude=HalfNormal(1.2),
         mean=Normal(math.log(scales.length_scale), 1.5),
     )
     magnitude = _around(scales.magnitude, 1.5)
