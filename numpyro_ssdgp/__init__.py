@@ -5,6 +5,7 @@ from numpyro_ssdgp.applications.drift_result import DriftEstimate
 from numpyro_ssdgp.applications.spectral_estimation import spectrogram
 from numpyro_ssdgp.applications.spectral_gp import SpectralGP
 from numpyro_ssdgp.applications.spectral_result import Spectrogram
+from numpyro_ssdgp.distributions.dense_dgp import DenseDGP
 from numpyro_ssdgp.distributions.filtered_sde import FilteredSDE
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.sde_path import SDEPath
@@ -19,8 +20,11 @@ from numpyro_ssdgp.filtering.quadrature import Cubature, Extended, GaussHermite,
 from numpyro_ssdgp.inference.autoguide import AutoGaussMarkov
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.fitting import fit
+from numpyro_ssdgp.inference.map_estimation import MAPEstimate, find_map
 from numpyro_ssdgp.inference.prediction import Prediction
 from numpyro_ssdgp.inference.result import Fit
+from numpyro_ssdgp.inference.strength_scores import score_l1
+from numpyro_ssdgp.penalties import L1, penalize
 from numpyro_ssdgp.primitives import latent, observe
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.covariance import conditional_covariance
@@ -35,6 +39,7 @@ from numpyro_ssdgp.sde.simulation import simulate
 from numpyro_ssdgp.sde.tme import TME
 
 __all__ = [
+    "L1",
     "LCD",
     "SDE",
     "SSDGP",
@@ -43,6 +48,7 @@ __all__ = [
     "AutoGaussMarkov",
     "ConvergenceWarning",
     "Cubature",
+    "DenseDGP",
     "Discretization",
     "DriftEstimate",
     "Element",
@@ -55,6 +61,7 @@ __all__ = [
     "JointSDE",
     "Known",
     "Link",
+    "MAPEstimate",
     "MarginalGP",
     "Matern",
     "Oscillator",
@@ -67,6 +74,7 @@ __all__ = [
     "Unscented",
     "conditional_covariance",
     "estimate_drift",
+    "find_map",
     "fit",
     "gaussian_filter",
     "gaussian_smoother",
@@ -76,6 +84,8 @@ __all__ = [
     "observe",
     "particle_filter",
     "particle_smoother",
+    "penalize",
+    "score_l1",
     "simulate",
     "spectrogram",
 ]

@@ -15,8 +15,10 @@ from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.filtering import kalman, kalman_smoother
 from numpyro_ssdgp.filtering.kalman_step import Moments, read
 from numpyro_ssdgp.filtering.regression import linear_model
+from numpyro_ssdgp.filtering.signal_paths import signal_paths
 from numpyro_ssdgp.inference.new_times import Inside, NewTimes, Outside
 from numpyro_ssdgp.inference.replay import Trace, statements_of
+from numpyro_ssdgp.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.primitives import Statement
 from numpyro_ssdgp.processes.base import Element, Process, mean_of, transitions_of
 from numpyro_ssdgp.processes.parameters import Known, Parameter
@@ -60,6 +62,7 @@ class _Series(NamedTuple):
     before: tuple[Outside, Process, Parameter] | None
     after: tuple[Outside, Process, Parameter] | None
     choice: Event
+    normals: Event  # what places a penalised signal, which is then no longer integrated out
 
 
 def conditional(
@@ -76,6 +79,7 @@ def conditional(
         _beyond(statement, new.before, 0),
         _beyond(statement, new.after, -1),
         Event(new.choice),
+        Event(trace.get(name + SIGNAL_INNOVATIONS, {}).get("value"), 2),
     )
     keys = jax.random.split(key, batch_shape_of(series))
     result = map_batch(lambda one, key: _predict_series(one, key, component), series, keys)
@@ -116,8 +120,11 @@ def _beyond(
 def _predict_series(series: _Series, key: Any, component: int | None) -> Conditional:
     inside, evaluated = series.inside, series.evaluated.value
     inside_key, *outside_keys = jax.random.split(key, 3)
-    fitted = series.tree.realize()
-    states = _smooth(fitted, series.y.value, inside, inside_key)
+    fitted, y = series.tree.realize(), series.y.value
+    if series.normals.value is not None:
+        paths = signal_paths(fitted, series.tree.grid.steps, y, series.normals.value)
+        fitted, y = fitted._replace(paths=fitted.paths | paths), None
+    states = _smooth(fitted, y, inside, inside_key)
 
     def at_new_times(site: str, values: Array, _: Any = None) -> Array:
         return evaluated.get(site, _take(values, inside.source[inside.position]))

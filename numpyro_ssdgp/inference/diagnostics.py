@@ -32,6 +32,9 @@ class Convergence:
     history: dict[str, np.ndarray] = dataclasses.field(repr=False)
 
 
+NOTHING_TO_FIT = Convergence(True, 0, "Every parameter is given, so the fit is exact.", {})
+
+
 def warn_unless_converged(convergence: Convergence) -> None:
     """Pass a failure's message on to the caller's caller."""
     if not convergence.converged:

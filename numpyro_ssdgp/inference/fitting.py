@@ -5,8 +5,19 @@ from typing import Any
 from numpyro_ssdgp._numerics.inputs import is_traced, read_count, read_series
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.inference import defaults
-from numpyro_ssdgp.inference.diagnostics import warn_about_sampling, warn_unless_converged
+from numpyro_ssdgp.inference.diagnostics import (
+    NOTHING_TO_FIT,
+    warn_about_sampling,
+    warn_unless_converged,
+)
 from numpyro_ssdgp.inference.gauss_markov import preconditioned
+from numpyro_ssdgp.inference.map_estimation import (
+    MAX_STEPS,
+    TOLERANCE,
+    MAPSettings,
+    posterior_at,
+    run_map,
+)
 from numpyro_ssdgp.inference.nuts import NUTSSettings, run_nuts
 from numpyro_ssdgp.inference.posterior import Posterior
 from numpyro_ssdgp.inference.potential import Potential
@@ -31,7 +42,10 @@ def fit(
     method: str = "nuts",
     seed: int = 0,
     knots: int | None = None,
-    max_steps: int = 20_000,
+    l1: Any = None,
+    objective: str = "marginal",
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
     num_warmup: int = 400,
     num_samples: int = 1000,
     num_chains: int = 4,
@@ -48,10 +62,14 @@ def fit(
             Matérn-3/2 (5/2 if the data clearly prefer it) whose log length scale is a Matérn-1/2,
             with priors scaled to the data.
         noise_scale: As in `observe`. The default is a prior scaled to the data.
-        method: "nuts", or "svi" with the guide `AutoGaussMarkov`.
+        method: "nuts"; "svi", with the guide `AutoGaussMarkov`; or "map", as in `find_map`.
         seed: Seeds the inference.
         knots: If given, the parents live on this many of the times.
-        max_steps: SVI stops after about this many steps, if it has not converged before.
+        l1: A strength or an `L1` for every parent, or a dictionary of them by site: "y" is the
+            signal, "y.length_scale" a parent. "map" gives exact zeros. See also `score_l1`.
+        objective: For "map": "marginal" integrates the signal out, "joint" maximises over it.
+        tolerance: For "map": the bound on its residuals.
+        max_steps: "svi" and "map" stop after about this many steps, converged or not.
         num_warmup: The adaptation steps of each chain.
         num_samples: The draws of each chain, or from the guide.
         num_chains: The number of chains. They run side by side, one per core.
@@ -62,8 +80,8 @@ def fit(
     Warns:
         ConvergenceWarning: On divergences, if the chains disagree, or at `max_steps`.
     """
-    if method not in ("nuts", "svi"):
-        raise ValueError(f"`method` must be 'nuts' or 'svi', not {method!r}.")
+    if method not in ("nuts", "svi", "map"):
+        raise ValueError(f"`method` must be 'nuts', 'svi' or 'map', not {method!r}.")
     if not 0 < target_accept_prob < 1:
         raise ValueError(
             f"`target_accept_prob` must lie between 0 and 1, not {target_accept_prob}."
@@ -74,12 +92,19 @@ def fit(
         read_count(max_tree_depth, "max_tree_depth"),
     )
     shape = read_count(num_chains, "num_chains"), read_count(num_samples, "num_samples")
-    seed, max_steps = read_count(seed, "seed", 0), read_count(max_steps, "max_steps")
-    model = _build_model(t, y, process, noise_scale, knots)
+    search = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
+    if search.joint and method != "map":
+        raise ValueError("`objective` chooses between modes. Drop it, or set `method='map'`.")
+    model = build_model(t, y, process, noise_scale, knots).penalized(l1)
+    if method == "map":
+        mode = run_map(model, search)
+        warn_unless_converged(mode.convergence)
+        return Fit(posterior_at(model, mode.values, t), method, {}, mode.convergence, mode.sparse)
     potential = Potential.of(model)
     if not potential.prior_shapes + potential.innovation_shapes:
         # With every parameter given, the smoother alone is the posterior.
-        return Fit(Posterior(model, {}, shape, t), method, {})
+        exact = NOTHING_TO_FIT if method == "svi" else None
+        return Fit(Posterior(model, {}, shape, t), method, {}, exact)
     potential = stationary_start(potential)
     if method == "svi":
         run = run_svi(potential, max_steps, seed, progress_bar)
@@ -94,9 +119,10 @@ def fit(
     return Fit(Posterior(model, draws, shape, t), method, statistics)
 
 
-def _build_model(
+def build_model(
     t: Any, y: Any, process: Process | None, noise_scale: Parameter | None, knots: int | None
 ) -> RegressionModel:
+    """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
     if is_traced((t, y)):
         raise TypeError("`fit` needs concrete `t` and `y`. Call it outside `jit` and `vmap`.")
     grid = TimeGrid.of(t)

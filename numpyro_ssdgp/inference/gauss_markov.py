@@ -23,6 +23,10 @@ from numpyro_ssdgp.primitives import PRIOR_CHAIN
 # `numpyro.param`, or a look-up of fitted values with the same arguments.
 Param = Callable[[str, Any], Array]
 
+# Marks a parameter that the guide declares from inside the model's handlers, with its name before
+# any `scope` there.
+GUIDE_NAME = "ssdgp_guide_name"
+
 _PREFIX = "_gauss_markov"
 _AUXILIARY = {"is_auxiliary": True}
 _INITIAL_SCALE = 0.1
@@ -90,28 +94,26 @@ def _pseudo_observations(
     )
 
 
+def _own_param(name: str, value: Any) -> Array:
+    return numpyro.param(name, value, **{GUIDE_NAME: name})
+
+
 class _AsGuide(Messenger):
     """Runs a model as its guide: each latent site draws from the guide, and the rest is hidden."""
 
     def __init__(self, potential: Potential, normals: Array) -> None:
         super().__init__()
         self.normals, self.points = normals, potential.unconstrained(normals)
-        self.declaring: list[str] = []
-
-    def param(self, name: str, value: Any) -> Array:
-        """`numpyro.param` under exactly this name, whatever `scope` the model is in."""
-        self.declaring.append(name)
-        return numpyro.param(name, value)
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "param" and self.declaring:
-            msg["name"] = self.declaring.pop()
+        if msg["type"] == "param" and GUIDE_NAME in msg["kwargs"]:
+            msg["name"] = msg["kwargs"][GUIDE_NAME]
         elif msg["type"] == "deterministic" or (msg["type"] == "sample" and not is_latent(msg)):
             msg["stop"] = True
         elif is_latent(msg) and PRIOR_CHAIN in msg["infer"]:
             prior, shape = msg["infer"][PRIOR_CHAIN](), msg["fn"].shape()[:-1]
             observations = _pseudo_observations(
-                msg["name"], shape, len(self.normals), prior.mean, prior.unit, self.param
+                msg["name"], shape, len(self.normals), prior.mean, prior.unit, _own_param
             )
             msg["fn"] = TransformedDistribution(msg["fn"], observations.tilt(msg, self.normals))
         elif is_latent(msg):

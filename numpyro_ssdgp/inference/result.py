@@ -14,6 +14,7 @@ from numpyro_ssdgp._numerics.inputs import read_count
 from numpyro_ssdgp.inference import arviz_export, plotting
 from numpyro_ssdgp.inference.autoguide import draw_from_guide
 from numpyro_ssdgp.inference.diagnostics import Convergence
+from numpyro_ssdgp.inference.map_estimation import MAPEstimate, posterior_at
 from numpyro_ssdgp.inference.posterior import Posterior
 from numpyro_ssdgp.inference.prediction import Prediction
 from numpyro_ssdgp.inference.replay import Model, Trace, inspect_trace, is_latent
@@ -32,6 +33,7 @@ class Fit:
         statistics: The sampler's statistics under NumPyro's names, each (chains, draws).
         convergence: For a MAP, and for SVI run by `fit`, how the optimisation ended: its fields are
             `converged`, `steps`, `message` and `history`. Otherwise None.
+        sparse: For a MAP, Φ u with its exact zeros for each penalised site, in time order.
     """
 
     def __init__(
@@ -40,9 +42,10 @@ class Fit:
         method: str,
         statistics: dict[str, np.ndarray],
         convergence: Convergence | None = None,
+        sparse: dict[str, np.ndarray] | None = None,
     ) -> None:
         self._posterior, self.method, self.statistics = posterior, method, statistics
-        self.convergence = convergence
+        self.convergence, self.sparse = convergence, sparse or {}
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
@@ -107,6 +110,25 @@ class Fit:
         samples = jax.lax.map(functools.partial(draw_from_guide, guide, parameters), keys)
         draws = _latent_draws(model, {name: np.asarray(x)[None] for name, x in samples.items()})
         return cls(Posterior(model, draws, (1, count)), "svi", {})
+
+    @classmethod
+    def from_map(
+        cls, estimate: MAPEstimate, model: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> "Fit":
+        """The fit at a mode. The signal of `observe` keeps its uncertainty given the parents.
+
+        Args:
+            estimate: What `find_map` returned.
+            model: The model, which uses `observe` or `latent`.
+            *args: Its arguments, as they were given to `find_map`.
+            **kwargs: Likewise.
+        """
+        if not isinstance(estimate, MAPEstimate):
+            raise TypeError(f"`estimate` must come from `find_map`, not {type(estimate).__name__}.")
+        bound = functools.partial(model, *args, **kwargs)
+        _inspect(bound, len)
+        posterior = posterior_at(bound, estimate.values)
+        return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.shape

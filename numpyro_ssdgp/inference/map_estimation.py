@@ -1,0 +1,135 @@
+"""The posterior mode of any NumPyro model, with or without L1 penalties."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from numpyro_ssdgp._numerics.inputs import is_traced, read_count, read_scale
+from numpyro_ssdgp.inference.admm import solve
+from numpyro_ssdgp.inference.autoguide import bind
+from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence, warn_unless_converged
+from numpyro_ssdgp.inference.map_start import first_problem
+from numpyro_ssdgp.inference.posterior import Posterior
+from numpyro_ssdgp.inference.replay import Model, inspect_trace, is_latent
+from numpyro_ssdgp.penalties import SIGNAL_INNOVATIONS
+
+TOLERANCE = 1e-3
+MAX_STEPS = 20_000
+_SIGNAL_PAIRS = 100
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MAPEstimate:
+    """A posterior mode, from `find_map`. `Fit.from_map` turns it into a `Fit`.
+
+    Attributes:
+        values: Every latent, parameter and deterministic site.
+        sparse: Φ u, with its exact zeros, for each penalised site.
+        held: The sites that were held at their variational estimate, not optimised.
+        convergence: How the search ended: `converged`, `steps`, `message` and `history`.
+    """
+
+    values: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    sparse: dict[str, np.ndarray] = dataclasses.field(repr=False)
+    held: tuple[str, ...]
+    convergence: Convergence
+
+
+class MAPSettings(NamedTuple):
+    """The checked options of a search."""
+
+    joint: bool
+    max_steps: int
+    tolerance: float
+    seed: int
+    progress_bar: bool
+
+    @classmethod
+    def of(
+        cls, objective: str, max_steps: int, tolerance: float, seed: int, progress_bar: bool
+    ) -> "MAPSettings":
+        """The settings for a user's arguments."""
+        if objective not in ("marginal", "joint"):
+            raise ValueError(f"`objective` must be 'marginal' or 'joint', not {objective!r}.")
+        max_steps, seed = read_count(max_steps, "max_steps"), read_count(seed, "seed", 0)
+        tolerance = float(read_scale(tolerance, "tolerance"))
+        return cls(objective == "joint", max_steps, tolerance, seed, progress_bar)
+
+
+def find_map(
+    model: Callable[..., Any],
+    /,
+    *args: Any,
+    objective: str = "marginal",
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+    seed: int = 0,
+    progress_bar: bool = True,
+    **kwargs: Any,
+) -> MAPEstimate:
+    """The mode of a model's posterior, by L-BFGS, within ADMM if it states `penalize`.
+
+    The density is that of the paths, not of their innovations. The sites that set a path's own
+    scales have no useful mode, so a short run of SVI without the penalties fixes them first.
+
+    Args:
+        model: A NumPyro model whose latent sites are continuous.
+        *args: Its arguments.
+        objective: "marginal" integrates out the signal of each `observe`; "joint" maximises over
+            its states as well.
+        max_steps: The most evaluations of the objective.
+        tolerance: The bound on ADMM's relative residuals. Ten times it bounds the gradient, in
+            coordinates of about one posterior standard deviation.
+        seed: Seeds the run of SVI.
+        progress_bar: Whether to show progress.
+        **kwargs: The model's keyword arguments.
+
+    Warns:
+        ConvergenceWarning: If the search stops short of `tolerance`.
+    """
+    if not callable(model):
+        raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")
+    if is_traced((args, kwargs)):
+        raise TypeError("`find_map` needs concrete arguments. Call it outside `jit` and `vmap`.")
+    settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
+    estimate = run_map(bind(model, *args, **kwargs), settings)
+    warn_unless_converged(estimate.convergence)
+    return estimate
+
+
+def run_map(model: Model, settings: MAPSettings) -> MAPEstimate:
+    """`find_map` for a model that is a pytree."""
+    problem, held = first_problem(model, settings.joint, settings.seed, settings.progress_bar)
+    if not problem.origin:
+        return MAPEstimate({}, {}, (), NOTHING_TO_FIT)
+    solution = solve(problem, settings.max_steps, settings.tolerance, settings.progress_bar)
+    sparse = {name: split.sparse for name, split in solution.splits.items()}
+    return MAPEstimate(solution.values, sparse, held, solution.convergence)
+
+
+def posterior_at(model: Model, values: dict[str, np.ndarray], t: Any = None) -> Posterior:
+    """The mode as the draws of one chain.
+
+    It is one draw, unless a signal is penalised. Mirrored pairs of draws then give that signal its
+    mode as their mean, and the spread of the smoother given the parents.
+    """
+
+    def shapes_of(trace: Any) -> dict[str, tuple[int, ...]]:
+        wanted = {n: s for n, s in trace.items() if is_latent(s) or s["type"] == "param"}
+        return {name: np.shape(site["value"]) for name, site in wanted.items()}
+
+    shapes, random, draws = inspect_trace(model, shapes_of), np.random.default_rng(0), {}
+    count = 2 * _SIGNAL_PAIRS if any(name.endswith(SIGNAL_INNOVATIONS) for name in shapes) else 1
+    for name, shape in shapes.items():
+        if name not in values or values[name].shape != shape:
+            raise ValueError(
+                f"`estimate` has no value of shape {shape} for `{name}`. Give the model and its "
+                "arguments exactly as `find_map` got them."
+            )
+        draws[name] = np.broadcast_to(values[name], (1, count, *shape))
+        if name.endswith(SIGNAL_INNOVATIONS):
+            normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
+            draws[name] = draws[name] + np.concatenate([normals, -normals])
+    return Posterior(model, draws, (1, count), t)
