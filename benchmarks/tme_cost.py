@@ -2,6 +2,7 @@
 
 import argparse
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -13,20 +14,8 @@ import numpyro_ssdgp as ssdgp
 
 def deep_gp(parameters, size):
     """Matérn-3/2 with Matérn-1/2 parents on log length scale and, for size 4, log magnitude."""
-    parent_length, parent_magnitude = parameters
-
-    def drift(x, t):
-        rate = 3**0.5 * jnp.exp(-x[2])
-        signal = jnp.array([x[1], -(rate**2) * x[0] - 2 * rate * x[1]])
-        return jnp.concatenate([signal, -x[2:] / parent_length])
-
-    def dispersion(x, t):
-        magnitude = jnp.exp(x[3]) if size == 4 else 1.0
-        signal = 2 * magnitude * (3**0.5 * jnp.exp(-x[2])) ** 1.5
-        parent = parent_magnitude * jnp.sqrt(2 / parent_length)
-        return jnp.diag(jnp.array([0.0, signal] + [parent] * (size - 2)))[:, 1:]
-
-    return ssdgp.SDE(drift, dispersion)
+    length_scale, magnitude = (ssdgp.Exp(ssdgp.Matern(0.5, *parameters)) for _ in range(2))
+    return ssdgp.JointSDE(ssdgp.Matern(1.5, length_scale, magnitude if size == 4 else 1.0))
 
 
 def coordinated_turn(parameters, size):
@@ -38,14 +27,14 @@ def coordinated_turn(parameters, size):
 
 
 def measure(function, argument):
-    """Seconds to trace and compile, and the least seconds of five runs."""
-    start = time.perf_counter()
+    """CPU seconds to trace and compile, and the least seconds of five runs."""
+    start = time.process_time()
     compiled = jax.jit(function).lower(argument).compile()
-    compile_time, runs = time.perf_counter() - start, []
+    compile_time, runs = time.process_time() - start, []
     for _ in range(5):
-        start = time.perf_counter()
+        start = time.process_time()
         result = jax.block_until_ready(compiled(argument))
-        runs.append(time.perf_counter() - start)
+        runs.append(time.process_time() - start)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
     return compile_time, min(runs)
 
@@ -66,8 +55,9 @@ def report(size, order, points):
             discretization=scheme,
         ).log_prob(np.sin(t))
 
+    sde = build(parameters, size)
     costs = [
-        measure(lambda x: ssdgp.TME(order).moments(build(parameters, size), x, 0.0, 0.01), states),
+        measure(lambda x: ssdgp.TME(order).moments(sde, x, 0.0, 0.01), states),
         measure(jax.value_and_grad(log_likelihood), parameters),
     ]
     cells = [f"{seconds:.1f} s | {1e6 * run / points:.2f} µs" for seconds, run in costs]
@@ -81,6 +71,7 @@ def main(argv=None):
     parser.add_argument("--points", type=int, default=1000)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "A Gaussian filter cannot learn")
     print(f"JAX {jax.__version__}, float64, {options.points} points")
     print(
         "| state | order | moments: compile | per point | filter, gradient: compile | per point |"

@@ -31,18 +31,18 @@ def model(t, discretization, y=None):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="a short series and few draws")
+    parser.add_argument("--short", action="store_true", help="a short series, TME-2 and one chain")
     parser.add_argument("--output", default="sde_parameters.png", help="the figure's path")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     t, draws = (0.05 * np.arange(100), 40) if options.short else (0.05 * np.arange(1000), 400)
     simulator = numpyro.handlers.seed(numpyro.handlers.condition(model, TRUTH), 0)
-    y = simulator(t, ssdgp.Euler(substeps=200))
+    y = jax.jit(lambda: simulator(t, ssdgp.Euler(substeps=200)))()
 
     kernel = NUTS(model, init_strategy=init_to_median)
-    chains = {"num_chains": 2, "chain_method": "vectorized"}
+    chains = {"num_chains": 1 if options.short else 2, "chain_method": "vectorized"}
     mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False, **chains)
-    mcmc.run(jax.random.key(1), t, ssdgp.TME(3), y)
+    mcmc.run(jax.random.key(1), t, ssdgp.TME(2 if options.short else 3), y)
     mcmc.print_summary()
 
     figure, axes = plt.subplots(1, 4, figsize=(11, 2.6), width_ratios=[2, 1, 1, 1], layout="tight")

@@ -113,15 +113,16 @@ def study(problem, keys, axes):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--short", action="store_true", help="2 series per step instead of 50")
+    parser.add_argument("--models", nargs="+", choices=PROBLEMS)
+    parser.add_argument("--short", action="store_true", help="one model and 2 series per step")
     parser.add_argument("--output", default="sde_smoothing.png", help="the figure's path")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     keys = jax.random.split(jax.random.key(0), 2 if options.short else 50)
-    rows = len(options.models)
+    models = options.models or (["duffing"] if options.short else list(PROBLEMS))
+    rows = len(models)
     figure, axes = plt.subplots(rows, 3, figsize=(11, 2.8 * rows), squeeze=False, layout="tight")
-    for name, row in zip(options.models, axes, strict=True):
+    for name, row in zip(models, axes, strict=True):
         study(PROBLEMS[name](), keys, row)
     axes[0, 0].legend()
     axes[0, 1].legend()
