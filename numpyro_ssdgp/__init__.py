@@ -1,5 +1,6 @@
 """State-space deep Gaussian processes for NumPyro."""
 
+from numpyro_ssdgp._numerics.parallel import parallel_in_time
 from numpyro_ssdgp.applications.drift_estimation import estimate_drift
 from numpyro_ssdgp.applications.drift_result import DriftEstimate
 from numpyro_ssdgp.applications.spectral_estimation import spectrogram
@@ -82,6 +83,7 @@ __all__ = [
     "marginal_particle_filter",
     "marginal_particle_smoother",
     "observe",
+    "parallel_in_time",
     "particle_filter",
     "particle_smoother",
     "penalize",

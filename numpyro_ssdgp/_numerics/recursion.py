@@ -1,7 +1,6 @@
 """Linear recursions over time, for a state and for its mean and covariance.
 
-Time is the leading axis. Each runs as a loop or, if `parallel`, as an associative scan of
-logarithmic depth.
+Time is the leading axis. Each runs as a loop or as an associative scan, as `is_parallel` says.
 """
 
 import jax
@@ -11,11 +10,10 @@ from jax import lax
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp._numerics.loop import scan_states
+from numpyro_ssdgp._numerics.parallel import is_parallel
 
 
-def linear_recursion(
-    matrices: Array, offsets: Array, *, reverse: bool = False, parallel: bool = False
-) -> Array:
+def linear_recursion(matrices: Array, offsets: Array, *, reverse: bool = False) -> Array:
     """x[k] = matrices[k] @ x[k - 1] + offsets[k] from zero; with `reverse`, from x[k + 1].
 
     Shapes are (T, d, d) and (T, d). The recursion solves a block-bidiagonal system, so its
@@ -26,10 +24,10 @@ def linear_recursion(
         return states - small.matvec(matrices, shift(states, reverse=reverse))
 
     def solve(_: object, right: Array) -> Array:
-        return _run(matrices, right, reverse, parallel)
+        return _run(matrices, right, reverse)
 
     def solve_transposed(_: object, right: Array) -> Array:
-        return _run(shift(matrices, reverse=not reverse).mT, right, not reverse, parallel)
+        return _run(shift(matrices, reverse=not reverse).mT, right, not reverse)
 
     return lax.custom_linear_solve(residual, offsets, solve, solve_transposed)
 
@@ -40,7 +38,6 @@ def moment_recursion(
     covariances: Array,
     *,
     reverse: bool = False,
-    parallel: bool = False,
 ) -> tuple[Array, Array]:
     """The means (T, d) and covariances (T, d, d) of `linear_recursion` with added noise."""
 
@@ -55,7 +52,7 @@ def moment_recursion(
         return small.matmul(second[0], first[0]), *step((first[1], first[2]), second)
 
     terms = (matrices, offsets, covariances)
-    if parallel:
+    if is_parallel():
         return lax.associative_scan(compose, terms, reverse=reverse)[1:]
     zeros = jnp.zeros_like(offsets[0]), jnp.zeros_like(covariances[0])
     return scan_states(step, zeros, terms, offsets.shape[-1], reverse=reverse)
@@ -67,14 +64,14 @@ def shift(values: Array, *, reverse: bool = False) -> Array:
     return lax.pad(values, jnp.zeros((), values.dtype), [edges] + [(0, 0, 0)] * (values.ndim - 1))
 
 
-def _run(matrices: Array, offsets: Array, reverse: bool, parallel: bool) -> jax.Array:
+def _run(matrices: Array, offsets: Array, reverse: bool) -> jax.Array:
     def step(state: Array, terms: tuple[Array, Array]) -> Array:
         return small.matvec(terms[0], state) + terms[1]
 
     def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
         return small.matmul(second[0], first[0]), step(first[1], second)
 
-    if parallel:
+    if is_parallel():
         return lax.associative_scan(compose, (matrices, offsets), reverse=reverse)[1]
     zero = jnp.zeros_like(offsets[0])
     return scan_states(step, zero, (matrices, offsets), offsets.shape[-1], reverse=reverse)

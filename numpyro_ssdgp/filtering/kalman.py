@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp._numerics.loop import scalar_scan
-from numpyro_ssdgp.filtering import kalman_step
+from numpyro_ssdgp._numerics.parallel import is_parallel
+from numpyro_ssdgp.filtering import kalman_step, parallel_kalman
 from numpyro_ssdgp.filtering.kalman_step import Adjoint, Innovation, Moments
 from numpyro_ssdgp.sde.linear import Transitions
 
@@ -86,6 +87,12 @@ def _forward(model: LinearModel) -> _Forward:
         state, innovation = _step(previous, now)
         return state, _Forward(previous, innovation)
 
+    if is_parallel():
+        transitions, y, noise_variance = model
+        steps = parallel_kalman.single_steps(
+            *transitions.matrices(), y, noise_variance, transitions.readout
+        )
+        return step(parallel_kalman.previous_moments(steps), model)[1]
     return scalar_scan(step, Moments(*_zeros(model)), model, model.transitions.state_dim)
 
 
@@ -100,4 +107,8 @@ def _backward(model: LinearModel, forward: _Forward) -> tuple[Array, Array, Tran
         return kalman_step.predict_adjoint(adjoint, transition), (weight, curvature, gradient)
 
     inputs, size = (model.transitions, forward), model.transitions.state_dim
+    if is_parallel():
+        transition, readout = model.transitions.matrices()[0], model.transitions.readout
+        adjoints = parallel_kalman.later_adjoints(transition, forward.innovation, readout)
+        return step(adjoints, inputs)[1]
     return scalar_scan(step, Adjoint(*_zeros(model)), inputs, size, reverse=True)

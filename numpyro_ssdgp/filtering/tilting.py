@@ -16,7 +16,9 @@ import numpy as np
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp._numerics.loop import scan_states
+from numpyro_ssdgp._numerics.parallel import is_parallel
 from numpyro_ssdgp._numerics.recursion import linear_recursion, shift
+from numpyro_ssdgp.filtering import parallel_kalman
 
 
 class TiltedChain(NamedTuple):
@@ -93,6 +95,15 @@ def _next_steps(transition: Array, factor: Array, weight: Array) -> tuple[Array,
 
 @jax.custom_jvp
 def _information(transition: Array, factor: Array, weight: Array) -> Array:
+    if is_parallel():
+        covariance = small.matmul(factor, factor.mT)
+        steps = parallel_kalman.single_steps(transition, covariance, 0 * weight, 1 / weight, (0,))
+        rest = jax.lax.associative_scan(
+            lambda b, a: parallel_kalman.join(a, b), steps, reverse=True
+        )
+        return shift(rest.information, reverse=True) + weight[:, None, None] * np.diag(
+            _first(factor)
+        )
     inputs, size = _next_steps(transition, factor, weight), factor.shape[-1]
     return scan_states(_earlier, jnp.zeros_like(factor[0]), inputs, size, reverse=True)
 
