@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, autoguide, init_to_median
 from numpyro.infer.reparam import TransformReparam
-from scipy import stats
+from scipy import optimize, stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import LCD, SSDGP, TME, Exp, Matern
@@ -94,9 +94,9 @@ def exact_posterior():
     return np.array(estimate.mean), np.array(estimate.std)
 
 
-def nuts(model, draws=200):
+def nuts(model):
     kernel = NUTS(model, init_strategy=init_to_median)
-    mcmc = MCMC(kernel, num_warmup=draws, num_samples=draws, progress_bar=False)
+    mcmc = MCMC(kernel, num_warmup=200, num_samples=200, progress_bar=False)
     mcmc.run(KEY)
     return mcmc
 
@@ -117,21 +117,33 @@ def test_latent_under_nuts_predicts_and_exports():
     assert_allclose(fit.to_arviz().posterior["f"][0], draws, atol=1e-6)
 
 
-@pytest.mark.slow
-def test_ssdgp_under_nuts_and_svi():
-    @handlers.reparam(config={"x": TransformReparam()})
+def non_centred(discretization):
     def model():
-        states = numpyro.sample("x", SSDGP(deep(), TIMES, TME(3)))
+        states = numpyro.sample("x", SSDGP(deep(), TIMES, discretization))
         numpyro.sample("y", dist.Normal(states[:, 0], 0.1), obs=DATA)
 
+    return handlers.reparam(model, {"x": TransformReparam()})
+
+
+@pytest.mark.slow
+def test_ssdgp_under_nuts():
     mean, std = exact_posterior()
-    assert_allclose((nuts(model).get_samples()["x"][..., 0].mean(0) - mean) / std, 0, atol=0.4)
-    guide = autoguide.AutoNormal(model, init_loc_fn=init_to_median)
-    svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(0.03, 5000)), Trace_ELBO())
-    draws = guide.sample_posterior(
-        KEY, svi.run(KEY, 5000, progress_bar=False).params, sample_shape=(200,)
-    )
-    assert_allclose((draws["x"][..., 0].mean(0) - mean) / std, 0, atol=1.0)
+    draws = nuts(non_centred(TME(3))).get_samples()["x"][..., 0]
+    assert_allclose((draws.mean(0) - mean) / std, 0, atol=0.4)
+
+
+@pytest.mark.slow
+def test_svi_finds_the_same_guide_as_under_lcd():
+    # A mean-field guide is biased here under any scheme, so the posterior is not the reference.
+    @jax.jit(static_argnums=0)
+    def fitted(discretization):
+        model = non_centred(discretization)
+        guide = autoguide.AutoNormal(model, init_loc_fn=init_to_median)
+        svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(0.03, 5000)), Trace_ELBO())
+        normals = svi.run(KEY, 5000, progress_bar=False).params["x_base_auto_loc"]
+        return SSDGP(deep(), TIMES, discretization).transforms[0](normals)[:, 0]
+
+    assert_allclose(fitted(TME(3)), fitted(LCD()), atol=0.01)
 
 
 @pytest.mark.slow
@@ -149,10 +161,9 @@ def test_filtered_sde_learns_the_parameters_of_a_deep_process():
 
     y = jax.jit(lambda: observations(truth).sample(KEY))()
 
-    def model():
-        logs = numpyro.sample("logs", dist.Normal(-1.0, 1.5).expand([3]).to_event())
-        numpyro.sample("y", observations(logs), obs=y)
-
-    draws = nuts(model, 80).get_samples()["logs"]
-    assert np.all(draws.std(0) < 0.4)
-    assert_allclose((draws.mean(0) - truth) / draws.std(0), 0, atol=3)
+    loss = jax.jit(jax.value_and_grad(lambda logs: -observations(logs).log_prob(y)))
+    best = optimize.minimize(loss, np.full(3, -1.0), jac=True).x
+    curvature = optimize.approx_fprime(best, lambda logs: np.array(loss(logs)[1]), 1e-5)
+    std = np.sqrt(np.diag(np.linalg.inv(curvature)))
+    assert np.all(std < 0.4)
+    assert_allclose((best - truth) / std, 0, atol=3)
