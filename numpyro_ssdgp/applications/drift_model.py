@@ -16,6 +16,7 @@ import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.applications.lifted import LiftedTransitions
 from numpyro_ssdgp.filtering import kalman, kalman_step
 from numpyro_ssdgp.filtering.gaussian_step import Gaussian
 from numpyro_ssdgp.filtering.kalman import LinearModel
@@ -23,7 +24,6 @@ from numpyro_ssdgp.filtering.kalman_smoother import smoothed_moments
 from numpyro_ssdgp.filtering.kalman_step import Moments
 from numpyro_ssdgp.filtering.quadrature import Rule
 from numpyro_ssdgp.processes.matern_transitions import MaternTransitions
-from numpyro_ssdgp.sde.linear import DenseTransitions
 
 
 class ItoTerms(NamedTuple):
@@ -91,15 +91,7 @@ class DriftModel(eqx.Module):
         rate = _rate(self.size, length_scale)
         curvature = (dispersion * rate) ** 2 * self.duration / 4
         weights = jnp.stack([self.ito.slope[:, 0], rate * self.ito.slope[:, 1], curvature], -1)
-
-        # The filter observes a state's first component, so the measured sum is put in front.
-        def lift(matrix: Array) -> Array:
-            return jnp.concatenate([small.matmul(weights[:, None], matrix[:, :3]), matrix], 1)
-
-        transition, covariance = prior.matrices()
-        lifted = DenseTransitions(
-            jnp.pad(lift(transition), ((0, 0), (0, 0), (1, 0))), lift(lift(covariance).mT)
-        )
+        lifted = LiftedTransitions(prior, jnp.pad(weights, ((0, 0), (0, self.size - 3))))
         noise_variance = noise_variance * self.ito.inflation + self.ito.error_variance
         return LinearModel(lifted, self.velocity - self.ito.offset, noise_variance)
 

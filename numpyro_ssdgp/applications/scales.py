@@ -17,9 +17,11 @@ from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.potential import Position, Potential
 
 _MAX_ITERATIONS = 300
-# The search ends when this many iterations together gain less log density than that.
-_PATIENCE, _LEAST_GAIN = 3, 0.02
+# The search ends when this many iterations together gain less log density than a hundredth of the
+# n / 2 by which a posterior draw of n values falls short of the mode, counting n as at least 4.
+_PATIENCE, _LEAST_GAIN_PER_VALUE = 3, 0.005
 _PRIOR_DRAWS = 101
+_ROUNDINGS = 8
 
 
 class Scale(NamedTuple):
@@ -124,6 +126,7 @@ def learn_scales(
 
 def _minimize(potential: Potential) -> np.ndarray:
     origin = potential.origin()
+    least_gain = _LEAST_GAIN_PER_VALUE * max(len(origin.priors), 4)
     history: list[float] = []  # The first value, and then that of each iteration.
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -142,7 +145,7 @@ def _minimize(potential: Potential) -> np.ndarray:
 
     def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
         history.append(intermediate_result.fun)
-        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < _LEAST_GAIN:
+        if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < least_gain:
             raise StopIteration
 
     options = {"maxiter": _MAX_ITERATIONS, "maxcor": 50}
@@ -161,4 +164,13 @@ def _minimize(potential: Potential) -> np.ndarray:
             ConvergenceWarning,
             stacklevel=4,
         )
-    return result.x
+    # A gain that is mere rounding would keep a caller's iteration from settling.
+    rounding = _ROUNDINGS * np.finfo(origin.priors.dtype).eps * abs(history[0])
+    if rounding > least_gain:
+        warnings.warn(
+            f"The series is too long for its log density to be resolved in {origin.priors.dtype}, "
+            "so the learnt scales may be far from their mode. Call `numpyro.enable_x64()`.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
+    return result.x if history[0] - result.fun > rounding else np.zeros_like(result.x)

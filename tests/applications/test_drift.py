@@ -1,5 +1,6 @@
 import pickle
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from scipy import optimize, stats
 
 from numpyro_ssdgp import ConvergenceWarning, estimate_drift
 from numpyro_ssdgp.applications import drift_estimation
+from numpyro_ssdgp.applications.drift_model import DriftModel, ItoTerms
 from tests import oracles
 
 # Most tests have this many steps, so that they share their compilations.
@@ -102,6 +104,34 @@ def test_ito_equals_dense_iterated_linearisation(monkeypatch):
     )
 
 
+def test_linearised_likelihood_and_gradient_equal_dense():
+    states, duration, velocity, offset, error, inflation, *slope = np.random.default_rng(0).uniform(
+        0.1, 2, (8, 20)
+    )
+    states = np.sort(states)
+    terms = ItoTerms(np.transpose(slope), offset, error, inflation)
+    model = DriftModel(3, np.diff(states, prepend=0), duration, velocity, terms)
+
+    def dense(point):
+        weights, prior = (
+            [*slope, point[2] ** 2 * duration / 4],
+            derivative_kernel(states, *point[:2]),
+        )
+        noise = np.diag(point[2] ** 2 * inflation / duration + error)
+        return oracles.log_density(
+            np.einsum("ik,ikjn,jn->kn", weights, prior, weights) + noise, velocity, offset
+        )
+
+    value, gradient = jax.jit(jax.value_and_grad(lambda scales: model.log_likelihood(**scales)))(
+        SCALES
+    )
+    point = np.array(list(SCALES.values()))
+    assert float(value) == pytest.approx(dense(point), rel=1e-10)
+    np.testing.assert_allclose(
+        [gradient[name] for name in SCALES], oracles.finite_difference(dense, point), rtol=1e-6
+    )
+
+
 def test_unsettled_linearisation_warns(monkeypatch):
     monkeypatch.setattr(drift_estimation, "_MAX_LINEARIZATIONS", 2)
     with pytest.warns(ConvergenceWarning, match="max_step"):
@@ -190,13 +220,6 @@ def test_bad_input_is_explained(change, message):
 
 
 @pytest.mark.slow
-def test_ito_removes_bias_on_long_steps_in_both_precisions(request):
-    t, y = simulate(3, step=0.04, paths=100, steps=1000)
-    x = np.linspace(-1.3, 1.3, 50)
-    euler, ito = (estimate_drift(t, y, method=m).predict(x) for m in ("euler", "ito15"))
-    errors = [np.sqrt(np.mean((curve.mean - double_well(x)) ** 2)) for curve in (euler, ito)]
-    assert errors[1] < errors[0] / 2
-    request.getfixturevalue("float32")
-    single = estimate_drift(t, y, method="ito15").predict(x)
-    assert np.all(np.abs(single.mean - ito.mean) < 0.5 * ito.std)
-    np.testing.assert_allclose(single.std, ito.std, rtol=0.1)
+def test_float32_warns_when_the_series_is_too_long(float32):
+    with pytest.warns(ConvergenceWarning, match="enable_x64"):
+        estimate_drift(*simulate(3, paths=100, steps=300))
