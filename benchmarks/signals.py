@@ -26,6 +26,12 @@ def rectangle(seed):
     return _with_noise(index / 100, levels, 0.002, seed)
 
 
+def three_levels(seed, size=100):
+    """Times, noisy values and the truth: the rectangle of the L1 study."""
+    index = np.arange(size)
+    return _with_noise((index + 1) / size, np.array([0, 1, 0.5])[index * 3 // size], 0.002, seed)
+
+
 def sinusoid(seed):
     """Times, noisy values and the truth: a composite sinusoid on 2,000 points."""
     t = np.arange(1, 2001) / 2000

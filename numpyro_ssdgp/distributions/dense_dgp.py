@@ -76,7 +76,7 @@ class DenseDGP(TransformedDistribution):
         return jnp.where(jnp.isfinite(log_prob), log_prob, -jnp.inf)
 
     def conditional_covariance(self, value: Any) -> Array:
-        """The first element's covariance (..., T, T), without noise, given the parents in `value`."""
+        """The first element's covariance (..., T, T), less noise, given the parents in `value`."""
         transform = self.transforms[0]
         covariance, grid = transform.walk(self._read(value), inverse=True)[2], transform.parts[1]
         return grid.unsort(grid.unsort(covariance, -1), -2)

@@ -78,7 +78,7 @@ def _centre(guide: Potential) -> tuple[Arrays, dict[str, Array]]:
 
 
 class _Unpenalized(eqx.Module):
-    """`model` without its penalties, which would shrink the scales of the paths that they are on."""
+    """`model` without its penalties, which would shrink the scales of their paths."""
 
     model: Model
 
