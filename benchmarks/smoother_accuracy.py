@@ -11,9 +11,9 @@ import itertools
 import jax
 import numpy as np
 import numpyro.distributions as dist
-from signals import rectangle, sinusoid
 
 import numpyro_ssdgp as ssdgp
+from benchmarks.signals import rectangle, sinusoid
 
 TUNING_SEED = 100
 # The length scale, magnitude and mean of the parent on log ℓ, and the signal's magnitude.
