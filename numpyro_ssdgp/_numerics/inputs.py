@@ -16,8 +16,11 @@ Array = Any
 
 
 def is_traced(value: Any) -> bool:
-    """Whether any leaf of `value` is being traced by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    """Whether any leaf of `value` has to stay with JAX: it is traced, or spread over processes."""
+    return any(
+        isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(value)
+    )
 
 
 def as_float(value: Array) -> jax.Array:

@@ -1,14 +1,6 @@
-"""NumPyro's NUTS kernel, with one thread per chain.
-
-NumPyro's own parallel chains need one JAX device each, a global setting that must be made before
-JAX starts. Threads use the cores without it, and share one compilation, as do later fits of series
-of the same length.
-"""
+"""NumPyro's NUTS kernel, compiled once for all chains and for later series of the same length."""
 
 import operator
-import os
-import threading
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +10,7 @@ from numpyro.infer.hmc import HMCState
 from numpyro.infer.util import ParamInfo
 from tqdm.auto import tqdm
 
+from numpyro_ssdgp.inference.chains import Chains
 from numpyro_ssdgp.inference.potential import Position, Potential
 
 # Chains start this far from the origin in each coordinate, so that R-hat can tell them apart.
@@ -49,41 +42,11 @@ def run_nuts(
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The draws by site and the sampler's statistics, with leading `shape` (chains, draws)."""
     num_chains, num_samples = shape
-    potential = jax.device_put(potential)
     states = [_first_state(potential, seed, chain, settings) for chain in range(num_chains)]
-    advance = _advance.lower(potential, states[0], settings).compile()
-    iterations = settings.num_warmup + num_samples
-    kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape, leaf.dtype), advance.out_info[1])
-    stop, x64 = threading.Event(), jax.config.jax_enable_x64
-
-    def run_chain(chain: int, progress: tqdm) -> None:
-        state = states[chain]
-        with jax.enable_x64(x64):
-            for draw in range(-settings.num_warmup, num_samples):
-                if stop.is_set():
-                    return
-                state, result = jax.block_until_ready(advance(potential, state))
-                if draw >= 0:
-                    for store, leaf in zip(*map(jax.tree.leaves, (kept, result)), strict=True):
-                        store[chain, draw] = leaf
-                progress.update()
-
-    with (
-        tqdm(total=num_chains * iterations, desc="NUTS", disable=not progress_bar) as progress,
-        ThreadPoolExecutor(min(num_chains, _usable_cores())) as pool,
-    ):
-        chains = [pool.submit(run_chain, chain, progress) for chain in range(num_chains)]
-        try:
-            wait(chains, return_when=FIRST_EXCEPTION)
-        finally:
-            stop.set()
-        for finished in chains:
-            finished.result()
-    return kept
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    total = num_chains * (settings.num_warmup + num_samples)
+    with tqdm(total=total, desc="NUTS", disable=not progress_bar) as progress:
+        chains = Chains(_advance, potential, states, settings)
+        return chains.run(settings.num_warmup, num_samples, progress)
 
 
 def _kernel(potential: Potential, point: Any, key: Any, settings: NUTSSettings) -> Any:
