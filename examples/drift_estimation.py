@@ -28,11 +28,11 @@ def sample_paths(drift, step, repeats, generator):
     return np.stack(states, -1)
 
 
-def score(drift, step, paths, method):
+def score(drift, step, paths, method, scales):
     """An estimate, and its RMSE and 95% coverage at the percentiles 1 to 99 of the states."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ssdgp.ConvergenceWarning)
-        estimate = ssdgp.estimate_drift(step * np.arange(SAMPLES), paths, method=method)
+        estimate = ssdgp.estimate_drift(step * np.arange(SAMPLES), paths, method=method, **scales)
     x = np.percentile(estimate.states, np.arange(1, 100))
     curve = estimate.predict(x)
     low, high = curve.interval(0.95)
@@ -52,11 +52,12 @@ def draw(axes, estimate, method, color):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="one data set, step and method")
+    parser.add_argument("--short", action="store_true", help="one small run, with given scales")
     parser.add_argument("--output", default="drift_estimation.png", help="the figure's path")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     methods, repeats = (["euler"], 1) if options.short else (["euler", "ito15"], 10)
+    scales = {"length_scale": 2, "magnitude": 3, "dispersion": 1} if options.short else {}
     generator = np.random.default_rng(0)
 
     figure, axes = plt.subplots(2, 2, figsize=(9, 5.5), height_ratios=[3, 2], layout="constrained")
@@ -67,7 +68,7 @@ def main(argv=None):
         for step in steps:
             data_sets = sample_paths(drift, step, repeats, generator)
             for index, method in enumerate(methods):
-                results = [score(drift, step, paths, method) for paths in data_sets]
+                results = [score(drift, step, paths, method, scales) for paths in data_sets]
                 error, coverage, dispersion, unsettled = np.mean([r[1] for r in results], 0)
                 errors[method].append(error)
                 print(

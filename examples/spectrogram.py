@@ -55,7 +55,8 @@ def three_bands(figure, short):
         0, 0.1, RATE
     )
     dropped = np.where(generator.permutation(RATE) < 0.3 * RATE, np.nan, y)
-    axes, scales = figure.subplots(2, 2, sharex=True, sharey=True), {}
+    axes = figure.subplots(2, 2, sharex=True, sharey=True)
+    scales = {"length_scale": 0.1, "magnitude": 0.1, "noise_scale": 0.1} if short else {}
     for row, (label, series) in zip(
         axes, {"whole": y, "30% dropped": dropped}.items(), strict=True
     ):
@@ -66,10 +67,6 @@ def three_bands(figure, short):
             report(f"{method}, {label}", amplitude, truth)
             image = show(panel, t, FREQUENCIES, amplitude, f"{method}, {label}", vmin=0, vmax=1)
             panel.label_outer()
-        if short:
-            scales = {
-                key: getattr(result, key) for key in ("length_scale", "magnitude", "noise_scale")
-            }
     figure.colorbar(image, ax=axes, label="amplitude", pad=0.01)
 
 
@@ -89,7 +86,7 @@ def electrocardiogram(figure, path, short):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="the ECG's CSV file")
-    parser.add_argument("--short", action="store_true", help="learn the scales only once")
+    parser.add_argument("--short", action="store_true", help="give the scales instead of learning")
     parser.add_argument("--output", default="spectrogram.png", help="the figure's path")
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
