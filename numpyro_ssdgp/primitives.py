@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro
-from numpyro.distributions import Distribution, Normal, constraints
+from numpyro.distributions import Distribution, MaskedDistribution, Normal, constraints
+from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
@@ -74,7 +75,8 @@ def observe(
     signal, noise_scale, driven = map_batch(_observed_parts, statement.tree)
     _record(name, driven)
     marginal = MarginalGP(signal, grid, noise_scale)
-    return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement})
+    with _RejectMaskOverTime():
+        return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement})
 
 
 def latent(
@@ -100,6 +102,24 @@ def latent(
         report_failure(jnp.isfinite(values), values, INDEFINITE)
     _record(name, driven)
     return numpyro.deterministic(name, values)
+
+
+class _RejectMaskOverTime(Messenger):
+    """NumPyro reads a mask of shape (T,) as a batch, and would count the series T times over."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        self.own_shape = msg["fn"].batch_shape
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if not isinstance(msg["fn"], MaskedDistribution):
+            return
+        plates = [(frame.size,) for frame in msg["cond_indep_stack"]]
+        over_time = msg["fn"].event_shape
+        if msg["fn"].batch_shape[-1:] == over_time not in [self.own_shape[-1:], (1,), *plates]:
+            raise ValueError(
+                f"A `mask` around `{msg['name']}` runs over its times, but can only drop whole "
+                "series. Put NaN in `obs` to drop single points."
+            )
 
 
 def _draw(

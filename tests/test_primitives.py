@@ -150,6 +150,17 @@ def test_missing_error_bars_are_allowed_where_y_is_missing():
         density(np.where(T == 0, np.nan, 0.2))
 
 
+def test_a_mask_drops_whole_series_and_never_single_points():
+    def density(mask, y):
+        model = handlers.mask(lambda: ssdgp.observe("y", Matern(0.5, 1.0, 1.0), T, 0.2, y), mask)
+        return log_density(model, (), {}, {})[0]
+
+    both = np.stack([Y, 2 * Y])
+    np.testing.assert_allclose(density(np.array([True, False]), both), density(True, Y))
+    with pytest.raises(ValueError, match=r"`mask`.*NaN"):
+        density(T > 1, Y)
+
+
 def test_bad_arguments_are_named():
     parent = Matern(0.5, 1.0, 1.0)
     for call, message in [

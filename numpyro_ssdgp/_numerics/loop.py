@@ -47,7 +47,9 @@ def compiled_scan(
         result = jax.jit(scan, inline=False)(initial, inputs)
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-    if set_xla_metadata is None or state_dim > UNROLL_LIMIT:
+    # XLA dissolves a loop of one step, and JAX 0.10 then aborts on the marked remains.
+    single = len(jax.tree.leaves(inputs)[0]) == 1
+    if set_xla_metadata is None or single or state_dim > UNROLL_LIMIT:
         return scan(initial, inputs)
     return lax.platform_dependent(initial, inputs, cpu=marked_scan, default=scan)
 

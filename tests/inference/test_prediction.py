@@ -160,3 +160,12 @@ def test_the_mixture_s_summaries_when_draws_are_streamed(monkeypatch):
     y = np.array([0.0, 1.0, np.nan, -2.0, 5.0])
     expected = np.log(stats.norm.pdf(y, means, np.hypot(stds, 2.0)).mean(0))
     np.testing.assert_allclose(streamed.log_density(y, noise_scale=2.0), expected)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_one_or_two_points(size):
+    t, y = T[2 : 2 + size], Y[2 : 2 + size]
+    result = ssdgp.fit(t, y, Matern(2.5, 1.0, 1.0), noise_scale=0.3).predict([5.0], num_draws=1)
+    kernel = oracles.matern_kernel(2.5, 1.0, 1.0, np.append(t, 5.0))
+    mean, covariance = oracles.condition(kernel, 0.09, np.append(y, np.nan))
+    np.testing.assert_allclose([result.mean[0], result.std[0] ** 2], [mean[-1], covariance[-1, -1]])
