@@ -84,8 +84,10 @@ def _step(information: Array, transition: Array, factor: Array) -> _Step:
 def _earlier(later: Array, inputs: tuple[Array, Array, Array]) -> Array:
     """The information about a state, from that about the next, as a sum of positive terms."""
     transition, factor, weight = inputs
-    _, feedback, closed, _ = _step(later, transition, factor)
     own = weight[..., None, None] * np.diag(_first(factor))
+    if factor.shape[-1] == 1:  # The usual parent. Without a square root, its loop is much faster.
+        return own + transition**2 * later / (1 + factor**2 * later)
+    _, feedback, closed, _ = _step(later, transition, factor)
     return own + small.congruence(closed.mT, later) + small.matmul(feedback.mT, feedback)
 
 

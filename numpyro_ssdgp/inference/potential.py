@@ -12,6 +12,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import log_density
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.replay import Model, Trace, inspect_trace, is_latent, trace_of
@@ -36,7 +37,9 @@ class PseudoObservations(NamedTuple):
 
     def tilt(self, site: dict[str, Any], priors: Array) -> Tilt:
         """The transform for a site of innovations, at the coordinates `priors` (n,)."""
-        target = self.target + (0 if self.coupling is None else (self.coupling * priors).sum(-1))
+        target = self.target
+        if self.coupling is not None and len(priors):
+            target = target + small.dot(self.coupling, priors)
         return Tilt(site["infer"][PRIOR_CHAIN](), target, self.scale)
 
 
