@@ -21,6 +21,8 @@ _RENEWAL = 300
 _REDUCTION, _ROUND_EVALUATIONS = 0.3, 30
 # ρ is balanced every few rounds. Later it only rises, which a non-convex problem needs to settle.
 _BALANCE_EVERY, _MAY_FALL_UNTIL, _PATIENCE = 3, 60, 60
+# Rounding has the last word once this many line searches in a row have failed.
+_MAX_STALLS = 3
 
 
 class Solution(NamedTuple):
@@ -50,6 +52,8 @@ def solve(
 
 
 class _Search:
+    """The state of one search, on the host. Only the smooth solves run on the device."""
+
     def __init__(
         self, problem: Problem, warm: Any, max_steps: int, tolerance: float, progress: tqdm
     ) -> None:
@@ -59,7 +63,7 @@ class _Search:
             problem.model, lambda trace: {n: p.rows.shape for n, p in penalties_of(trace).items()}
         )
         self.splits = {name: Split.of(*np.zeros((2, *shape))) for name, shape in shapes.items()}
-        self.steps, self.history = 0, collections.defaultdict[str, list](list)
+        self.steps, self.stalls, self.history = 0, 0, collections.defaultdict[str, list](list)
         self.renew(jax.device_put(problem.origin) if warm is None else warm.points)
 
     @property
@@ -94,14 +98,14 @@ class _Search:
         self.history["objective"].append(objective)
         self.history["gradient"].append(gradient)
         self.steps += int(self.iterate.evaluations)
+        self.stalls = self.stalls + 1 if self.iterate.stalled else 0
         self.progress.update(int(self.iterate.evaluations))
         return bool(gradient <= goal)
 
     def smooth(self) -> bool:
-        budget, stalls = self.max_steps // (2 if self.splits else 1), 0
+        budget = self.max_steps // (2 if self.splits else 1)
         while not self.descend(0.0, _RENEWAL):
-            stalls = stalls + 1 if self.iterate.stalled else 0
-            if self.steps >= budget or stalls > 2:
+            if self.steps >= budget or self.stalls > _MAX_STALLS:
                 return False
             self.renew(self.survey.points)
         return True
@@ -123,7 +127,8 @@ class _Search:
                 self.history[key].append(row)
             residual, rounds = state[:2].max(), rounds + 1
             converged = stationary and bool(residual <= self.tolerance)
-            if converged or self.steps >= self.max_steps:
+            stuck = self.stalls > _MAX_STALLS and residual <= self.tolerance
+            if converged or stuck or self.steps >= self.max_steps:
                 return converged
             if residual < best:
                 best, best_round = residual, rounds
