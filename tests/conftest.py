@@ -12,6 +12,13 @@ settings.register_profile("quick", max_examples=15, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    # The default tests spend their time compiling tiny problems. The rest compile as a user's would.
+    if config.getoption("markexpr").startswith("not slow"):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}".strip()
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

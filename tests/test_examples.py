@@ -17,7 +17,10 @@ PAGES = [
     if BLOCK.search(page.read_text("utf-8"))
 ]
 
-pytestmark = pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.example,
+    pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning"),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -30,7 +33,6 @@ def as_a_new_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.example
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_saves_its_figure(name, tmp_path):
     importlib.import_module(name).main(["--short", "--output", "figure.png"])

@@ -7,7 +7,10 @@ import pytest
 
 from tests.inference import sharded_run
 
-pytestmark = pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +40,6 @@ def test_several_devices_give_the_result_of_one(tmp_path, on_one_device):
     check(tmp_path, on_one_device, [2])
 
 
-@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(tmp_path, on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

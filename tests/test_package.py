@@ -1,0 +1,48 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import numpyro_ssdgp as ssdgp
+
+LAYERS = [
+    "applications",
+    "inference",
+    "penalties",
+    "primitives",
+    "distributions",
+    "filtering",
+    "processes",
+    "sde",
+    "_numerics",
+]
+PACKAGE = Path(ssdgp.__file__).parent
+
+
+def test_imports_point_down_the_layout():
+    upward = []
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            parts = node.module.split(".") if isinstance(node, ast.ImportFrom) else [None]
+            if parts[0] == "numpyro_ssdgp" and LAYERS.index(parts[1]) < own:
+                upward.append((path.name, node.module))
+    assert not upward
+
+
+def test_importing_changes_no_setting_and_starts_no_back_end():
+    script = """
+import os, jax, numpyro
+before = dict(jax.config.values), dict(os.environ)
+import numpyro_ssdgp
+assert before == ({key: jax.config.values[key] for key in before[0]}, dict(os.environ))
+jax.config.update("jax_num_cpu_devices", 3)
+assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_public_name_is_documented():
+    pages = "".join(page.read_text("utf-8") for page in Path(__file__).parents[1].glob("docs/*.md"))
+    assert [name for name in ssdgp.__all__ if name not in pages] == []
+    assert [name for name in ssdgp.__all__ if not getattr(ssdgp, name).__doc__] == []
