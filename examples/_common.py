@@ -1,0 +1,89 @@
+"""What the examples on real series share: options, reading, the baseline and the score."""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import numpyro_ssdgp as ssdgp
+
+
+def make_parser(description, output):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("path", nargs="?", help="the data file")
+    parser.add_argument("--output", default=output, help="where to save the figure")
+    parser.add_argument("--short", action="store_true", help="a quick check with few steps")
+    return parser
+
+
+def read_csv(path):
+    """The columns `t` and `y` of a CSV file with a header. An empty cell is NaN."""
+    table = np.genfromtxt(path, delimiter=",", names=True)
+    return table["t"], table["y"]
+
+
+def load(options, source, simulate, read=read_csv):
+    """The series at the path; without one, a stand-in under `--short`, or else None."""
+    if options.path:
+        return read(options.path)
+    if options.short:
+        print("No data file was given, so this runs on a small simulated stand-in.")
+        return simulate(np.random.default_rng(0))
+    print(f"Give the data's path, or --short for a simulated stand-in.\n{source}")
+    return None
+
+
+def effort(options, **settings):
+    """The arguments of `fit` as given; under `--short`, too few steps to converge."""
+    short = {"num_chains": 1, "num_warmup": 50, "num_samples": 50, "max_steps": 400}
+    return settings | short if options.short else settings
+
+
+def hold_out(y):
+    """A mask of every fifth observed point, and `y` with NaN there."""
+    held = (np.arange(len(y)) % 5 == 2) & ~np.isnan(y)
+    return held, np.where(held, np.nan, y)
+
+
+def stationary_gp(t, y):
+    """The prediction at `t` of a Matérn-3/2 with constant noise, by maximum likelihood."""
+    mean, spread = np.nanmean(y), np.nanstd(y)
+
+    def parts(scales):
+        return ssdgp.Matern(1.5, scales[0], scales[1], mean), scales[2]
+
+    @jax.jit
+    def loss(log_scales):
+        process, noise_scale = parts(jnp.exp(log_scales))
+        return -jnp.nan_to_num(ssdgp.MarginalGP(process, t, noise_scale).log_prob(y), nan=-jnp.inf)
+
+    starts = [np.log([share * np.ptp(t), spread, spread / 3]) for share in (0.001, 0.01, 0.1)]
+    runs = [optimize.minimize(loss, start, method="Nelder-Mead", tol=0.01) for start in starts]
+    process, noise_scale = parts(np.exp(min(runs, key=lambda run: run.fun).x))
+    return ssdgp.fit(t, y, process, noise_scale=noise_scale, num_chains=1, num_samples=1).predict()
+
+
+def report(ours, stationary):
+    """Print two models' mean log densities of the held-out points, and their difference."""
+    gain = ours - stationary
+    print(
+        f"Held-out log density per point, over {len(gain)} points: this model {ours.mean():.3f}, "
+        f"stationary GP {stationary.mean():.3f}, "
+        f"gain {gain.mean():.3f} ± {gain.std(ddof=1) / len(gain) ** 0.5:.3f}"
+    )
+
+
+def draw_band(axes, t, prediction, with_noise=False):
+    """The mean and 90% band of a prediction at `t`."""
+    band = prediction.interval(0.9, with_noise=with_noise)
+    axes.fill_between(t, *band, color="C0", alpha=0.3, linewidth=0)
+    axes.plot(t, prediction.mean, color="C0", linewidth=1)
+
+
+def save(figure, options):
+    if not options.path:
+        figure.suptitle("Simulated stand-in")
+    figure.savefig(options.output, dpi=100)
+    print(f"Saved the figure to {options.output}")

@@ -1,0 +1,56 @@
+"""Split the weekly Mauna Loa CO₂ record, with its gaps, into a trend and a seasonal cycle."""
+
+import _common as common
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro.distributions as dist
+
+import numpyro_ssdgp as ssdgp
+
+SOURCE = """The record is `statsmodels.datasets.co2`.
+Save it as a CSV with the columns t (decimal year) and y (ppmv, empty where missing)."""
+
+
+def simulate(rng):
+    years = np.arange(72) / 12
+    y = rng.normal(315 + years + 3 * np.sin(2 * np.pi * years), 0.3)
+    y[30:36] = np.nan
+    return 1960 + years, y
+
+
+def main(argv=None):
+    options = common.make_parser(__doc__, "co2.png").parse_args(argv)
+    if (series := common.load(options, SOURCE, simulate)) is None:
+        return
+    t, y = series
+    held, training = common.hold_out(y)
+
+    decades = dist.LogNormal(np.log(50), 1)
+    terms = {
+        "trend": ssdgp.Matern(1.5, decades, dist.HalfNormal(50), mean=np.nanmean(training)),
+        "yearly": ssdgp.Oscillator(1.0, decades, dist.HalfNormal(3)),
+    }
+    if not options.short:  # Each term adds to the time to compile.
+        terms["half-yearly"] = ssdgp.Oscillator(2.0, decades, dist.HalfNormal(3))
+        terms["irregular"] = ssdgp.Matern(0.5, dist.LogNormal(np.log(0.1), 1), dist.HalfNormal(1))
+    trend, *others = terms.values()
+    process = sum(others, start=trend)
+    fit = ssdgp.fit(
+        t, training, process, noise_scale=dist.HalfNormal(1), **common.effort(options, method="map")
+    )
+
+    stationary = common.stationary_gp(t, training)
+    common.report(fit.predict().log_density(y)[held], stationary.log_density(y)[held])
+
+    figure, axes = plt.subplots(len(terms), figsize=(9, 6), sharex=True, layout="constrained")
+    axes[0].plot(t, y, ".", color="0.5", markersize=1.5)
+    for component, (panel, name) in enumerate(zip(axes, terms, strict=True)):
+        common.draw_band(panel, t, fit.predict(component=component))
+        panel.vlines(t[np.isnan(y)], 0, 0.06, "C3", transform=panel.get_xaxis_transform())
+        panel.set_ylabel(f"{name} (ppmv)")
+    axes[-1].set_xlabel("year (red marks: missing weeks)")
+    common.save(figure, options)
+
+
+if __name__ == "__main__":
+    main()
