@@ -65,6 +65,20 @@ def stationary_gp(t, y):
     return ssdgp.fit(t, y, process, noise_scale=noise_scale, num_chains=1, num_samples=1).predict()
 
 
+def fit_sparse(options, t, y, process, noise_scale, strengths, operator):
+    """The MAP under the best L1 penalty, which `score_l1` finds by holding out more points."""
+    candidates, best = [ssdgp.L1(strength, operator) for strength in strengths], 0
+    if not options.short:
+        scores = ssdgp.score_l1(t, y, process, noise_scale=noise_scale, candidates=candidates)
+        print("Score by strength:", dict(zip(strengths, scores.round(3).tolist(), strict=True)))
+        best = np.argmax(scores)
+    settings = effort(options, method="map", l1=candidates[best])
+    fit = ssdgp.fit(t, y, process, noise_scale=noise_scale, **settings)
+    for site, rows in fit.sparse.items():
+        print(f"{np.mean(rows == 0):.0%} of the {operator} of {site} are exactly zero")
+    return fit
+
+
 def report(ours, stationary):
     """Print two models' mean log densities of the held-out points, and their difference."""
     gain = ours - stationary

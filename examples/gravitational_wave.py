@@ -144,7 +144,7 @@ def main(argv=None):
             error = np.sqrt(np.mean((mean - waveform) ** 2))
             print(f"RMSE against the waveform, {name}: {error:.4f}")
         for panel in axes[:3]:
-            panel.plot(t, waveform, "k--", linewidth=0.8, label="numerical relativity")
+            panel.plot(t, waveform, "k--", linewidth=0.8, label="waveform")
     axes[0].legend(loc="upper left", ncols=3, frameon=False)
     common.save(figure, options)
 
