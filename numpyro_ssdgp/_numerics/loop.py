@@ -44,7 +44,9 @@ def compiled_scan(
         return lax.scan(step, initial, inputs, reverse=reverse)
 
     def marked_scan(initial: Any, inputs: Any) -> tuple[Any, Any]:
-        result = jax.jit(scan, inline=False)(initial, inputs)
+        # Without the barrier, XLA copies constant inputs into the loop, and JAX 0.10 aborts on one
+        # of more than a few kilobytes.
+        result = jax.jit(scan, inline=False)(initial, lax.optimization_barrier(inputs))
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     # XLA dissolves a loop of one step, and JAX 0.10 then aborts on the marked remains.

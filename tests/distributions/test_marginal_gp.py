@@ -259,3 +259,16 @@ def test_one_point_and_functions_of_time():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call(Matern(1.5, 1.0, 1.0))
+
+
+def test_long_data_that_are_constants_of_the_program():
+    # A model closes over its data, and XLA then tries to copy them into the loop.
+    t = np.arange(3000.0)
+    y = np.sin(t / 30)
+
+    def log_prob(length, y):
+        return MarginalGP(Matern(1.5, Known(length), 1.0), t, 0.1).log_prob(y)
+
+    length = np.full(len(t), 30.0)
+    closed = jax.jit(jax.grad(lambda length: log_prob(length, y)))(length)
+    np.testing.assert_allclose(closed, jax.jit(jax.grad(log_prob))(length, y), atol=1e-10)
