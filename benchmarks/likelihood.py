@@ -20,7 +20,7 @@ import numpyro_ssdgp as ssdgp
 from benchmarks.timing import best_seconds, describe_stack
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 
-# The orders of the Matérn terms in each kernel. The k-th term's length scale is k times the first's.
+# The orders of each kernel's Matérn terms. The k-th has k times the length scale of the first.
 KERNELS = {
     "matern-1/2": [0.5],
     "matern-3/2": [1.5],

@@ -13,7 +13,9 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    # The default tests spend their time compiling tiny problems. The rest compile as a user's would.
+    # On tiny matrices, the BLAS threads of parallel workers only get in each other's way.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The default tests spend their time compiling tiny problems. The rest compile as for a user.
     if config.getoption("markexpr").startswith("not slow"):
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}".strip()
@@ -30,5 +32,7 @@ def data_dir():
     default = Path(__file__).parents[2] / "shared" / "data"
     path = Path(os.environ.get("SSDGP_DATA", default))
     if not path.is_dir():
-        pytest.skip("the real series are not part of the repository; set SSDGP_DATA to their folder")
+        pytest.skip(
+            "the real series are not part of the repository; set SSDGP_DATA to their folder"
+        )
     return path

@@ -51,12 +51,14 @@ def to_arviz(posterior: Posterior, statistics: dict[str, np.ndarray], thin: int,
     datasets["sample_stats"] = _dataset(_sample_stats(statistics, thin), {})
     times = (_times(name, posterior.series) for name in posterior.series)
     datasets["constant_data"] = xr.Dataset({t.name: t for t in times if t.name not in t.dims})
-    datasets = {group: dataset for group, dataset in datasets.items() if dataset.data_vars}
+    filled: dict[str, Any] = {
+        group: dataset for group, dataset in datasets.items() if dataset.data_vars
+    }
     if int(metadata.version("arviz").split(".")[0]) >= 1:
-        return xr.DataTree.from_dict(datasets)
+        return xr.DataTree.from_dict(filled)
     import arviz  # Slow to import, and needed only here.
 
-    return arviz.InferenceData(**datasets)
+    return arviz.InferenceData(**filled)
 
 
 def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any]) -> dict[str, dict[str, Array]]:

@@ -52,7 +52,7 @@ class Chains(NamedTuple):
     def _run_in_threads(self, iterations: range, keep: Callable[..., None]) -> None:
         shared = jax.device_put(self.shared)
         advance = self.advance.lower(shared, self.states[0], self.settings).compile()
-        stop, x64 = threading.Event(), jax.config.jax_enable_x64
+        stop, x64 = threading.Event(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run_chain(chain: int, state: Any) -> None:
             with jax.enable_x64(x64):

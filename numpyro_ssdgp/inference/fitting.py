@@ -28,7 +28,7 @@ from numpyro_ssdgp.inference.svi import draw_sites, run_svi
 from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 
-# On shorter series, compiling the pilot run of SVI takes longer than it saves.
+# With fewer points and innovations, compiling the pilot run of SVI takes longer than it saves.
 _PRECONDITION_FROM = 300
 _PILOT_STEPS = 4000
 
@@ -111,7 +111,8 @@ def fit(
         warn_unless_converged(run.report())
         draws = draw_sites(preconditioned(potential, run.parameters), num_samples, seed)
         return Fit(Posterior(model, draws, (1, num_samples), t), method, {}, run.report())
-    if potential.innovation_shapes and model.grid.size >= _PRECONDITION_FROM:
+    num_innovations = potential.origin().innovations.size
+    if num_innovations and max(num_innovations, model.grid.size) >= _PRECONDITION_FROM:
         pilot = run_svi(potential, _PILOT_STEPS, seed, progress_bar)
         potential = preconditioned(potential, pilot.parameters)
     draws, statistics = run_nuts(potential, settings, shape, seed, progress_bar)

@@ -12,7 +12,7 @@ from numpyro_ssdgp._numerics.clock import Clock
 from numpyro_ssdgp._numerics.inputs import is_traced, read_count
 from numpyro_ssdgp.inference import new_times
 from numpyro_ssdgp.inference.conditional import conditional
-from numpyro_ssdgp.inference.prediction import Prediction
+from numpyro_ssdgp.inference.prediction import MARGINALS, Prediction
 from numpyro_ssdgp.inference.replay import Model, Trace, inspect_trace, map_draws, statements_of
 
 
@@ -62,14 +62,12 @@ class Posterior:
         return site
 
     def map(
-        self, function: Any, *arguments: Any, seed: int, points: int, num_draws: int | None = None
+        self, function: Any, *arguments: Any, seed: int, points: int, index: Any = None
     ) -> Iterator[Any]:
-        """`map_draws` over every draw in order, or over a fixed random choice of `num_draws`."""
+        """`map_draws` over the draws at the flat `index`, or over every draw in order."""
         count = math.prod(self.shape)
         draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
-        index = np.arange(count)
-        if num_draws is not None:
-            index = np.random.default_rng(0).permutation(count)[:num_draws]
+        index = np.arange(count) if index is None else index
         return map_draws(function, self.model, draws, index, seed, points, *arguments)
 
     def thinned(self, thin: int) -> "Posterior":
@@ -97,17 +95,28 @@ class Posterior:
                 f"{series.num_components}; got {component!r}."
             )
         plan = new_times.place(np.sort(series.offsets), offsets, series.clock.start)
-        stream = functools.partial(
-            self.map,
-            conditional,
-            name,
-            plan,
-            component,
-            seed=read_count(seed, "seed", 0),
-            points=series.num_points + offsets.size,
-            num_draws=read_count(num_draws, "num_draws"),
-        )
+        num_draws, seed = read_count(num_draws, "num_draws"), read_count(seed, "seed", 0)
+        stream = functools.partial(self._conditionals, name, plan, component, num_draws, seed)
         return Prediction(labels, name, stream)
+
+    def _conditionals(
+        self,
+        name: str,
+        plan: new_times.NewTimes,
+        component: int | None,
+        num_draws: int,
+        seed: int,
+        fields: tuple[str, ...],
+    ) -> Iterator[Any]:
+        count = math.prod(self.shape)
+        index = np.random.default_rng(0).permutation(count)[:num_draws]
+        if count == 1 or not self.draws:
+            # A point estimate is repeated only for what is random given it.
+            simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
+            index = np.zeros(num_draws if simulates_parents or fields != MARGINALS else 1, int)
+        points = self.series[name].num_points + plan.choice.size
+        arguments = name, plan, component, fields
+        return self.map(conditional, *arguments, seed=seed, points=points, index=index)
 
 
 def _series_of(trace: Trace, t: Any) -> dict[str, Series]:

@@ -15,7 +15,7 @@ from numpyro_ssdgp.inference.replay import concatenate
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
 Stream = Callable[[tuple[str, ...]], Iterator[dict[str, Any]]]
 
-_MARGINALS = ("mean", "std", "noise_scale")
+MARGINALS = ("mean", "std", "noise_scale")
 # A prediction keeps the marginals of as many draws as make this many values, and at least a few.
 _KEPT_VALUES = 2**23
 _MIN_KEPT_DRAWS = 16
@@ -37,7 +37,7 @@ class Prediction:
         self.t, self._name, self._stream = t, name, stream
         kept: list[dict[str, Any]] = []
         count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
-        for chunk in stream(_MARGINALS):
+        for chunk in stream(MARGINALS):
             means, stds = chunk["mean"].astype(float), chunk["std"].astype(float)
             centre = centre if count else means[0]
             first = first + (means - centre).sum(0)
@@ -50,7 +50,7 @@ class Prediction:
         self._kept, self._count = concatenate(iter(kept)), count
 
     def __repr__(self) -> str:
-        return f"Prediction({self._name!r}, shape={self.mean.shape}, draws={self._count})"
+        return f"Prediction({self._name!r}, shape={self.mean.shape})"
 
     @functools.cached_property
     def samples(self) -> np.ndarray:
@@ -99,7 +99,7 @@ class Prediction:
                 noise_scale = read_series(noise_scale, size, "noise_scale")
         complete = len(self._kept["mean"]) == self._count
         total = np.full(np.broadcast_shapes(self.mean.shape, y_new.shape), -np.inf)
-        for chunk in [self._kept] if complete else self._stream(_MARGINALS):
+        for chunk in [self._kept] if complete else self._stream(MARGINALS):
             noise = self._noise_scale(chunk) if noise_scale is None else noise_scale
             # The draws go last, so that `y_new` may bring batch axes of its own.
             means, stds = jax.tree.map(

@@ -50,7 +50,7 @@ def test_smoother_and_joint_samples_equal_dense_algebra(warped):
     trend = Known(lambda t: 0.2 * t)
     process = Matern(2.5, Known(LENGTH[order]), Known(SIZE[order]), trend, warped=warped)
     count = 4000
-    fit = fit_of(lambda: ssdgp.observe("y", process, T[order], 0.3, Y[order]), count=count)
+    fit = fit_of(lambda: ssdgp.observe("y", process, T[order], 0.3, Y[order]))
     result = fit.predict(NEW, num_draws=count)
     mean, covariance = dense_posterior(held_kernel(2.5, warped), mean=0.2 * BOTH)
     np.testing.assert_allclose(result.mean, mean, 0, 1e-8)
@@ -108,8 +108,8 @@ def test_parents_are_held_inside_the_window_and_simulated_outside():
     count = 3000
     innovations = np.random.default_rng(2).normal(size=(len(T), 2))
     process = Matern(1.5, Exp(Matern(1.5, 0.9, 0.5, mean=0.2)), 1.0)
-    draws = {"y.length_scale.innovations": np.broadcast_to(innovations, (count, len(T), 2))}
-    fit = fit_of(lambda: ssdgp.observe("y", process, T, 0.3, Y), draws, count)
+    draws = {"y.length_scale.innovations": innovations[None]}
+    fit = fit_of(lambda: ssdgp.observe("y", process, T, 0.3, Y), draws)
     result = fit.predict(NEW, num_draws=count)
     paths = np.log(result.parents["y.length_scale"]) - 0.2
 
