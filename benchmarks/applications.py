@@ -1,4 +1,4 @@
-"""CPU time and peak memory of drift estimation and the spectrogram, each case in a new process."""
+"""Time and peak memory of drift estimation and the spectrogram, each case in a new process."""
 
 import argparse
 import resource
@@ -40,9 +40,9 @@ def measure(case, path):
     method, _, size = case.partition(":")
     call, seconds = drift_call(method, int(size)) if size else ecg_call(case, path), []
     for _ in range(2):
-        start = time.process_time()
+        start = time.perf_counter()
         call()
-        seconds.append(time.process_time() - start)
+        seconds.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     megabytes = peak / 1e6 * (1 if sys.platform == "darwin" else 1024)
     print(f"{case:14}{seconds[0]:12.2f}{seconds[1]:13.2f}{megabytes:9.0f}")
