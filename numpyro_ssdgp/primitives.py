@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -166,13 +167,30 @@ def _draw(
     for site in reversed(elements):
         infer: dict[str, Any] = {PRIOR_CHAIN: functools.partial(_prior_chain, tree, site)}
         normals = Normal().expand(innovations[site].value.shape).to_event(2)
-        drawn = Event(numpyro.sample(name + site + INNOVATIONS, normals, infer=infer), 2)
+        drawn = Event(_sample_innovations(name + site + INNOVATIONS, normals, infer), 2)
         tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
     if noise_scale is not None:
         return Statement(t, process, noise_scale, tree, "")
     # A latent signal has no sample site of its own, so its last innovations carry the statement.
     infer[STATEMENT] = statement = Statement(t, process, None, tree, site + INNOVATIONS)
     return statement
+
+
+def _sample_innovations(site: str, normals: Distribution, infer: dict[str, Any]) -> Array:
+    """`numpyro.sample`, except that given draws for another number of times are drawn anew."""
+    value = numpyro.sample(site, normals, infer=infer)
+    if jnp.shape(value)[-2:] == normals.event_shape:
+        return value
+    problem = f"`{site}` was given with shape {jnp.shape(value)}, but `t` needs {normals.shape()}"
+    key = numpyro.prng_key() if jnp.shape(value)[-1:] == normals.event_shape[-1:] else None
+    if key is None:
+        raise ValueError(f"{problem}. Give it one row per time and one column per state.")
+    warnings.warn(
+        f"{problem}, so that path is drawn from its prior. To predict at new times given the "
+        "data, use `Fit.predict`.",
+        stacklevel=4,
+    )
+    return jax.random.normal(key, jnp.shape(value)[:-2] + normals.event_shape)
 
 
 def _prior_chain(tree: DrawnTree, site: str) -> PriorChain:

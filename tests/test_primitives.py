@@ -150,6 +150,18 @@ def test_missing_error_bars_are_allowed_where_y_is_missing():
         density(np.where(T == 0, np.nan, 0.2))
 
 
+def test_predictive_at_another_number_of_times_redraws_the_paths():
+    def model(t):
+        ssdgp.observe("y", deep_signal(), t, 0.1)
+
+    draws = {"y.magnitude": np.full(2, 1e-9), "y.length_scale.innovations": np.zeros((2, 7, 1))}
+    with pytest.warns(UserWarning, match=r"drawn from its prior.*Fit.predict"):
+        simulated = Predictive(model, draws)(jax.random.key(0), np.arange(300.0))
+    assert simulated["y"].shape == simulated["y.length_scale"].shape == (2, 300)
+    np.testing.assert_allclose(simulated["y"].std(), 0.1, rtol=0.15)
+    np.testing.assert_allclose(np.log(simulated["y.length_scale"]).std(), 0.5, rtol=0.2)
+
+
 def test_a_mask_drops_whole_series_and_never_single_points():
     def density(mask, y):
         model = handlers.mask(lambda: ssdgp.observe("y", Matern(0.5, 1.0, 1.0), T, 0.2, y), mask)
