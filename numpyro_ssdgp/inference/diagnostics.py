@@ -63,8 +63,9 @@ def warn_about_sampling(
     worst = max(r_hats, key=r_hats.__getitem__)
     if r_hats[worst] > _MAX_R_HAT:
         warnings.warn(
-            f"The chains have not mixed: R-hat of `{worst}` is {r_hats[worst]:.3f}, above {_MAX_R_HAT}. "
-            "Raise `num_warmup` and `num_samples`, or give the parents fewer `knots`.",
+            f"The chains have not mixed: R-hat of `{worst}` is {r_hats[worst]:.3f}, above "
+            f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples`, or give the parents fewer "
+            "`knots`.",
             ConvergenceWarning,
             stacklevel=3,
         )
