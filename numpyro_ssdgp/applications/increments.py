@@ -19,7 +19,7 @@ class Increments(NamedTuple):
 def read_increments(t: Any, y: Any, max_step: Any) -> Increments:
     """The steps between consecutive observed values of each path, but none above `max_step`.
 
-    Missing measurements make the count up to two, the fewest that the compiled filter takes.
+    Without any step, two missing measurements stand in, and the estimate is the prior.
     """
     grid = TimeGrid.of(t)
     y = read_series(y, grid.size, "y")
@@ -52,7 +52,5 @@ def read_increments(t: Any, y: Any, max_step: Any) -> Increments:
         return Increments(np.zeros(2), np.ones(2), np.full(2, np.nan))
     state, duration = values[seen][:-1][within_path][kept], duration[kept]
     velocity = change[kept] / duration
-    if len(state) == 1:
-        return Increments(state.repeat(2), duration.repeat(2), np.append(velocity, np.nan))
     order = np.argsort(state, kind="stable")
     return Increments(state[order], duration[order], velocity[order])
