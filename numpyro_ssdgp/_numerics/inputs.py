@@ -23,6 +23,12 @@ def is_traced(value: Any) -> bool:
     )
 
 
+def require_concrete(function: str, *arguments: Any) -> None:
+    """Raise if a one-call method is being traced."""
+    if is_traced(arguments):
+        raise TypeError(f"`{function}` needs concrete arguments. Call it outside `jit` and `vmap`.")
+
+
 def as_float(value: Array) -> jax.Array:
     """`value` on the device, in JAX's current floating-point precision."""
     return jnp.asarray(value, dtype=jnp.result_type(float))

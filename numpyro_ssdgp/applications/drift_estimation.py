@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_ssdgp._numerics.inputs import read_numbers
+from numpyro_ssdgp._numerics.inputs import read_numbers, require_concrete
 from numpyro_ssdgp.applications.drift_model import DriftModel, ItoTerms
 from numpyro_ssdgp.applications.drift_result import DriftEstimate
 from numpyro_ssdgp.applications.increments import Increments, read_increments
@@ -16,7 +16,6 @@ from numpyro_ssdgp.applications.scales import (
     learn_scales,
     log_normal_scale,
     read_open_scale,
-    require_concrete,
     spread_of,
 )
 from numpyro_ssdgp.filtering.kalman_step import Moments

@@ -12,7 +12,7 @@ import numpyro
 from numpyro.distributions import Distribution, LogNormal, biject_to
 from scipy import optimize
 
-from numpyro_ssdgp._numerics.inputs import Array, is_traced, read_scale
+from numpyro_ssdgp._numerics.inputs import Array, read_scale
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.potential import Position, Potential
 
@@ -63,12 +63,6 @@ def read_open_scale(
             f"`{name}` has shape {value.shape}. Give one value{f' or {shape[0]}' if shape else ''}."
         )
     return Scale(value / default.unit, default.unit, given if is_prior else None, default.unit)
-
-
-def require_concrete(function: str, *arguments: Any) -> None:
-    """Raise if a one-call method is being traced."""
-    if is_traced(arguments):
-        raise TypeError(f"`{function}` needs concrete arguments. Call it outside `jit` and `vmap`.")
 
 
 def spread_of(y: np.ndarray, learning: bool) -> float:

@@ -6,14 +6,19 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp._numerics.clock import Clock
-from numpyro_ssdgp._numerics.inputs import Array, as_float, read_finite, read_series
+from numpyro_ssdgp._numerics.inputs import (
+    Array,
+    as_float,
+    read_finite,
+    read_series,
+    require_concrete,
+)
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.applications import fourier
 from numpyro_ssdgp.applications.fourier import FourierModel
 from numpyro_ssdgp.applications.scales import (
     learn_scales,
     read_open_scale,
-    require_concrete,
     spread_of,
 )
 from numpyro_ssdgp.applications.spectral_defaults import default_scales

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from numpyro_ssdgp._numerics.inputs import is_traced, read_count, read_series
+from numpyro_ssdgp._numerics.inputs import read_count, read_series, require_concrete
 from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.inference import defaults
 from numpyro_ssdgp.inference.diagnostics import (
@@ -124,8 +124,7 @@ def build_model(
     t: Any, y: Any, process: Process | None, noise_scale: Parameter | None, knots: int | None
 ) -> RegressionModel:
     """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
-    if is_traced((t, y)):
-        raise TypeError("`fit` needs concrete `t` and `y`. Call it outside `jit` and `vmap`.")
+    require_concrete("fit", t, y)
     grid = TimeGrid.of(t)
     y = read_series(y, grid.size, "y")
     if y.ndim > 1 or grid.batch_shape:

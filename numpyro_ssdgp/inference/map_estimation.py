@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp._numerics.inputs import is_traced, read_count, read_scale
+from numpyro_ssdgp._numerics.inputs import read_count, read_scale, require_concrete
 from numpyro_ssdgp.inference.admm import solve
 from numpyro_ssdgp.inference.autoguide import bind
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence, warn_unless_converged
@@ -91,8 +91,7 @@ def find_map(
     """
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")
-    if is_traced((args, kwargs)):
-        raise TypeError("`find_map` needs concrete arguments. Call it outside `jit` and `vmap`.")
+    require_concrete("find_map", args, kwargs)
     settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
     estimate = run_map(bind(model, *args, **kwargs), settings)
     warn_unless_converged(estimate.convergence)
