@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks import coverage, leave_one_out, ranks, uniformity
+from benchmarks.calibration import coverage, leave_one_out, ranks, uniformity
 
 pytestmark = pytest.mark.usefixtures("float32")
 

@@ -65,6 +65,16 @@ def test_every_private_attribute_is_the_package_s_own():
     assert set(filter(is_private, read)) - own - NAMED_TUPLE_METHODS == set()
 
 
+def test_only_one_folder_uses_the_internals_of_jax():
+    internal = ("jax.interpreters", "jax.extend", "jax.experimental.xla", "jax.core.eval_jaxpr")
+    folders = {
+        path.parent.name
+        for path, tree in TREES.items()
+        if any(name.startswith(internal) for name in foreign_names(tree))
+    }
+    assert folders == {"compiled"}
+
+
 def test_no_name_is_deprecated():
     names = sorted(name for name in FOREIGN if name.startswith(("jax", "numpy", "optax", "scipy")))
     for root in {name.split(".")[0] for name in names}:

@@ -6,16 +6,17 @@ from pathlib import Path
 import numpyro_ssdgp as ssdgp
 
 LAYERS = [
+    "fitting",
     "applications",
+    "results",
     "inference",
-    "penalties",
-    "primitives",
     "statements",
     "distributions",
     "filtering",
     "processes",
     "sde",
     "_numerics",
+    "inputs",
 ]
 PACKAGE = Path(ssdgp.__file__).parent
 
@@ -23,7 +24,7 @@ PACKAGE = Path(ssdgp.__file__).parent
 def test_imports_point_down_the_layout():
     upward = []
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = LAYERS.index(path.relative_to(PACKAGE).parts[0].removesuffix(".py"))
+        own = LAYERS.index(path.relative_to(PACKAGE).parts[0])
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             parts = node.module.split(".") if isinstance(node, ast.ImportFrom) else [None]
             if parts[0] == "numpyro_ssdgp" and LAYERS.index(parts[1]) < own:

@@ -1,1 +1,1 @@
-"""Input handling, time grids, small-matrix algebra and the compiled loop."""
+"""Small-matrix algebra, recursions over time, and batching."""

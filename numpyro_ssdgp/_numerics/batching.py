@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 
 class Event(eqx.Module):

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.inputs import Array
-from numpyro_ssdgp._numerics.loop import scan_states
+from numpyro_ssdgp._numerics.compiled.loop import scan_states
 from numpyro_ssdgp._numerics.parallel import is_parallel
+from numpyro_ssdgp.inputs.arrays import Array
 
 
 def linear_recursion(matrices: Array, offsets: Array, *, reverse: bool = False) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inputs.arrays import Array
 
 UNROLL_LIMIT = 12
 

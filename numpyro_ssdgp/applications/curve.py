@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from numpyro_ssdgp._numerics.inputs import tail_of
+from numpyro_ssdgp.inputs.arrays import tail_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,9 +9,11 @@ import numpy as np
 from numpyro.distributions import Normal, TransformedDistribution, constraints
 from numpyro.distributions.transforms import Transform
 
-from numpyro_ssdgp._numerics import limits, small
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp._numerics.inputs import (
+from numpyro_ssdgp.distributions.support import real_or_missing
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import (
     Array,
     as_float,
     finite_or_impossible,
@@ -20,10 +22,9 @@ from numpyro_ssdgp._numerics.inputs import (
     read_scale,
     reject_infinite,
 )
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
-from numpyro_ssdgp.distributions.support import real_or_missing
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
-from numpyro_ssdgp.processes.matern import Matern
+from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import parameter_values, tabulate
 

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from numpyro_ssdgp._numerics.inputs import Array, as_float
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
 from numpyro_ssdgp.distributions.support import real_or_missing
-from numpyro_ssdgp.filtering.gaussian import (
+from numpyro_ssdgp.filtering.gaussian.filter import (
     DEFAULT_DISCRETIZATION,
     DEFAULT_RULE,
     GaussianFilter,
     total_log_density,
 )
+from numpyro_ssdgp.filtering.gaussian.quadrature import Rule
 from numpyro_ssdgp.filtering.observation import Observation
-from numpyro_ssdgp.filtering.quadrature import Rule
-from numpyro_ssdgp.filtering.series import Series
+from numpyro_ssdgp.filtering.sorted_points import Series
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.sde.equation import SDE
 from numpyro_ssdgp.sde.initial import read_initial, vector_moments

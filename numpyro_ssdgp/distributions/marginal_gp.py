@@ -7,15 +7,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import constraints
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp._numerics.inputs import Array, as_float, read_series
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
-from numpyro_ssdgp.distributions.support import real_or_missing
-from numpyro_ssdgp.filtering import kalman
-from numpyro_ssdgp.filtering.regression import linear_model, log_likelihood
+from numpyro_ssdgp.distributions.noisy_series import NoisySeries
+from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
+from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model, log_likelihood
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import (
@@ -27,7 +27,7 @@ from numpyro_ssdgp.processes.paths import (
 )
 
 
-class MarginalGP(Distribution):
+class MarginalGP(NoisySeries):
     """The distribution of y = process(t) + noise, exact and linear in T by the Kalman filter.
 
     The event shape is (T,), in the order of `t`. NaN in a value is a missing observation.
@@ -38,7 +38,6 @@ class MarginalGP(Distribution):
         noise_scale: The noise's standard deviation. It broadcasts against y, as in `Normal`.
     """
 
-    support = constraints.independent(real_or_missing, 1)
     pytree_data_fields = ("process", "grid", "noise_scale")
     has_rsample = True
 
@@ -67,25 +66,32 @@ class MarginalGP(Distribution):
         """log p(y[k] given all other y), shaped like `value`; 0 where y[k] is missing."""
         return self.grid.unsort(self._map(_pointwise_log_prob, self._sorted(value)))
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws of shape sample_shape + batch_shape + (T,)."""
-        columns = 1 + sum(element.state_dim for element in self.process.elements)
-        normals = jax.random.normal(key, (*self.shape(sample_shape), columns))
-        return self.grid.unsort(self._map(_sample, Event(normals, 2)))
-
     @property
-    def mean(self) -> Array:
-        return self.grid.unsort(self._map(_mean))
-
-    @property
-    def variance(self) -> Array:
-        return self.grid.unsort(self._map(_variance))
-
-    def _sorted(self, value: Any) -> Event:
-        return Event(self.grid.sort(read_series(value, self.grid.size, "y")))
+    def _state_dim(self) -> int:
+        return sum(element.state_dim for element in self.process.elements)
 
     def _map(self, function: Callable[..., Array], *arguments: Event) -> Array:
         return _map_series(function, self.process, self.grid, self.noise_scale, *arguments)
+
+    @staticmethod
+    def _sample_of(process: Process, steps: Array, noise_scale: Array, normals: Array) -> Array:
+        y, start = noise_scale * normals[:, 0], 1
+        for element in process.elements:
+            y += simulate_element(
+                element, steps, normals[:, start : start + element.state_dim]
+            ).values
+            start += element.state_dim
+        return y
+
+    @staticmethod
+    def _mean_of(process: Process, steps: Array, noise_scale: Array) -> Array:
+        return jnp.broadcast_to(as_float(mean_of(process)), steps.shape)
+
+    @staticmethod
+    def _variance_of(process: Process, steps: Array, noise_scale: Array) -> Array:
+        return noise_scale**2 + small.total(
+            state_variances(element, steps)[:, 0] for element in process.elements
+        )
 
 
 @jax.jit(static_argnums=0)
@@ -105,22 +111,4 @@ def _log_prob(*arguments: Any) -> Array:
 
 def _pointwise_log_prob(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
     model, unit = linear_model(process, steps, noise_scale, y)
-    return kalman.leave_one_out(model) - jnp.where(jnp.isnan(y), 0.0, jnp.log(unit))
-
-
-def _sample(process: Process, steps: Array, noise_scale: Array, normals: Array) -> Array:
-    y, start = noise_scale * normals[:, 0], 1
-    for element in process.elements:
-        y += simulate_element(element, steps, normals[:, start : start + element.state_dim]).values
-        start += element.state_dim
-    return y
-
-
-def _mean(process: Process, steps: Array, noise_scale: Array) -> Array:
-    return jnp.broadcast_to(as_float(mean_of(process)), steps.shape)
-
-
-def _variance(process: Process, steps: Array, noise_scale: Array) -> Array:
-    return noise_scale**2 + small.total(
-        state_variances(element, steps)[:, 0] for element in process.elements
-    )
+    return kalman_filter.leave_one_out(model) - jnp.where(jnp.isnan(y), 0.0, jnp.log(unit))

@@ -8,7 +8,7 @@ from numpyro.distributions import Distribution, ExpandedDistribution, MaskedDist
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.primitives import Messenger
 
-from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inputs.arrays import Array
 
 
 class Unmaskable(ExpandedDistribution):

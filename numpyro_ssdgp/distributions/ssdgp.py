@@ -8,10 +8,10 @@ from numpyro.distributions.transforms import Transform
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp._numerics.inputs import Array, finite_or_impossible, read_path
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.arrays import Array, finite_or_impossible, read_path
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, require_process
-from numpyro_ssdgp.processes.joint_paths import (
+from numpyro_ssdgp.processes.joint.paths import (
     DEFAULT_DISCRETIZATION,
     joint_innovations,
     joint_states,

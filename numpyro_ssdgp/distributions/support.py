@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from numpyro.distributions import constraints, transforms
 
-from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inputs.arrays import Array
 
 
 class RealOrMissing(constraints.ParameterFreeConstraint):

@@ -6,8 +6,12 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
-from numpyro_ssdgp._numerics.inputs import Array
-from numpyro_ssdgp.filtering.tilting import TiltedChain, prior_innovations, tilted_innovations
+from numpyro_ssdgp.filtering.kalman.tilting import (
+    TiltedChain,
+    prior_innovations,
+    tilted_innovations,
+)
+from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.realization import PriorChain
 
 

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from numpyro_ssdgp._numerics import limits, small
-from numpyro_ssdgp._numerics.inputs import (
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import (
     Array,
     as_float,
     read_count,
@@ -18,7 +19,7 @@ from numpyro_ssdgp._numerics.inputs import (
     read_numbers,
     reject_infinite,
 )
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.equation import PytreeFunction
 from numpyro_ssdgp.sde.initial import unwrap
 from numpyro_ssdgp.sde.simulation import whiten

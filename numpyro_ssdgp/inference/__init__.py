@@ -1,1 +1,1 @@
-"""Fitting through NumPyro, and what is done with a fit."""
+"""NUTS, SVI and MAP, and the coordinates, start and guide that they share."""

@@ -13,9 +13,9 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import log_density
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.inputs import Array
 from numpyro_ssdgp.distributions.tilt import Tilt
-from numpyro_ssdgp.inference.replay import (
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.statements.replay import (
     SUBSAMPLED,
     Model,
     Trace,

@@ -1,9 +1,9 @@
 """The starting point of inference: the best stationary fit of the same model."""
 
 import numpy as np
-from scipy import optimize
 
-from numpyro_ssdgp.inference.potential import Position, Potential
+from numpyro_ssdgp.inference.descent import descend, evaluate
+from numpyro_ssdgp.inference.potential import Potential
 
 _CANDIDATES = 64
 _SEARCHES = 3
@@ -22,20 +22,10 @@ def stationary_start(potential: Potential, draws: np.ndarray | None = None) -> P
     centre = np.median(draws, axis=0)
     spread = np.median(np.abs(draws - centre), axis=0)
     spread = np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)
-    potential, origin = potential.moved(centre, spread), potential.origin()
-
-    def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
-        position = Position(priors.astype(origin.priors.dtype), origin.innovations)
-        value, gradient = potential.value_and_gradient(position)
-        if np.isfinite(value) and np.isfinite(gradient.priors).all():
-            return float(value), np.asarray(gradient.priors, float)
-        return np.inf, np.zeros_like(priors)
-
-    candidates = sorted((draws - centre) / spread, key=lambda point: objective(point)[0])
-    results = [
-        optimize.minimize(objective, point, jac=True, method="L-BFGS-B", options={"maxiter": 100})
-        for point in [np.zeros_like(centre), *candidates[: _SEARCHES - 1]]
-    ]
+    potential = potential.moved(centre, spread)
+    candidates = sorted((draws - centre) / spread, key=lambda point: evaluate(potential, point)[0])
+    starts = [np.zeros_like(centre), *candidates[: _SEARCHES - 1]]
+    results = [descend(potential, point, maxiter=100) for point in starts]
     best = min(results, key=lambda result: result.fun)
     if not np.isfinite(best.fun):
         raise ValueError(

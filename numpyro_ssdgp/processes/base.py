@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
-from numpyro_ssdgp._numerics import limits, small
-from numpyro_ssdgp._numerics.inputs import Array, as_float
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.parameters import Parameter, Random, parent_of, read_parameter
 from numpyro_ssdgp.sde.linear import (
     BlockTransitions,

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics import limits, small
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import map_batch
-from numpyro_ssdgp._numerics.inputs import Array, as_float, read_count
 from numpyro_ssdgp._numerics.recursion import moment_recursion
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, require_process
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics.inputs import Array, as_float, is_traced
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 
 class Knots(NamedTuple):

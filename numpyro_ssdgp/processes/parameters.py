@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
-from numpyro_ssdgp._numerics.inputs import (
+from numpyro_ssdgp.inputs.arrays import (
     Array,
     drop_column_axis,
     is_traced,

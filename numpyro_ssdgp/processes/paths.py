@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.inputs import Array, as_float, drop_column_axis
 from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion, shift
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of
 from numpyro_ssdgp.processes.parameters import (
     Known,

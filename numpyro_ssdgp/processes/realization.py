@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from numpyro_ssdgp._numerics.batching import Event
-from numpyro_ssdgp._numerics.inputs import Array
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, mean_of
-from numpyro_ssdgp.processes.joint_paths import joint_states
+from numpyro_ssdgp.processes.joint.paths import joint_states
 from numpyro_ssdgp.processes.knots import Knots
 from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
 from numpyro_ssdgp.processes.paths import (

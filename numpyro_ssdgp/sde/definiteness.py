@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from numpyro_ssdgp._numerics.inputs import Array, is_traced
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
 
 _RANGE = (
     " In float32, noise must also lie between 1e-19 and 1e19: change the units, or call "

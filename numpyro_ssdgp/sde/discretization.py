@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from numpyro_ssdgp._numerics import limits, small
-from numpyro_ssdgp._numerics.inputs import (
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import (
     Array,
     as_float,
     is_traced,

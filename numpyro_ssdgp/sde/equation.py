@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from numpyro_ssdgp._numerics.inputs import Array, as_float
+from numpyro_ssdgp.inputs.arrays import Array, as_float
 
 
 class PytreeFunction(eqx.Module):

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
 
-from numpyro_ssdgp._numerics import limits, small
-from numpyro_ssdgp._numerics.inputs import Array, as_float, nan_where, read_finite
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, as_float, nan_where, read_finite
 
 
 def read_initial(initial: Any) -> dist.Distribution:

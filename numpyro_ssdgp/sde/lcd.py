@@ -5,7 +5,7 @@ import abc
 import equinox as eqx
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.sde.discretization import Scheme
 from numpyro_ssdgp.sde.equation import SDE
 

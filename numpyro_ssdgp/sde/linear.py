@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inputs.arrays import Array
 
 # With |A| h <= 1/4, this many terms past an entry's leading one reach float64 precision.
 _TAYLOR_TERMS = 14

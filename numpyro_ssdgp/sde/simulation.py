@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from numpyro_ssdgp._numerics import limits, small
-from numpyro_ssdgp._numerics.inputs import Array, as_float
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, is_semidefinite, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization, check_model
 from numpyro_ssdgp.sde.equation import SDE

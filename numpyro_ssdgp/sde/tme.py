@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics import limits, small
-from numpyro_ssdgp._numerics.inputs import Array, read_count
-from numpyro_ssdgp._numerics.simplify import simplified
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.compiled.simplify import simplified
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, read_count
 from numpyro_ssdgp.sde.definiteness import first_indefinite_step
 from numpyro_ssdgp.sde.discretization import Scheme, read_point, read_step
 from numpyro_ssdgp.sde.equation import SDE, ito_terms

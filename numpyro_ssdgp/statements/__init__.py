@@ -1,1 +1,1 @@
-"""The NumPyro sites behind `observe` and `latent`."""
+"""`observe`, `latent` and `penalize`, the sites that they declare, and replaying a model."""

@@ -11,10 +11,10 @@ import numpyro
 from numpyro.distributions import Distribution, Normal, constraints
 
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp._numerics.inputs import Array, read_count
-from numpyro_ssdgp._numerics.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.arrays import Array, read_count
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
-from numpyro_ssdgp.processes.joint_paths import DEFAULT_DISCRETIZATION, read_discretization
+from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, PriorChain, all_elements

@@ -10,7 +10,7 @@ import numpyro
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import map_batch
-from numpyro_ssdgp._numerics.inputs import Array
+from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from numpyro.primitives import Messenger
 
-from numpyro_ssdgp._numerics.inputs import Array, read_series
 from numpyro_ssdgp.distributions.masking import mask_of
+from numpyro_ssdgp.inputs.arrays import Array, read_series
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.realization import DrawnTree

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from numpyro_ssdgp._numerics import loop, small
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.compiled import fallback
 from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion
 
 RANDOM = np.random.default_rng(0)
@@ -60,6 +61,6 @@ def test_the_loop_is_marked_for_the_cpu_alone_and_runs_unmarked(monkeypatch):
 
     assert "xla_cpu_small_call" in module("cpu")
     assert "xla_cpu_small_call" not in module("cuda")
-    monkeypatch.setattr(loop, "set_xla_metadata", None)
+    monkeypatch.setattr(fallback, "_has_failed", True)
     assert "xla_cpu_small_call" not in module("cpu")
     np.testing.assert_allclose(run()(OFFSETS), plain_recursion(MATRICES, OFFSETS, False))

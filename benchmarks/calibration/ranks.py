@@ -1,0 +1,197 @@
+"""Simulation-based calibration of `observe` and `latent` under NUTS.
+
+Each replicate draws a truth and data from the prior, without the package, and ranks the truth among
+thinned posterior draws. If the density and the sampler are right, every rank is uniform.
+
+    python -m benchmarks.calibration.ranks [--studies plain preconditioned poisson]
+        [--replicates 300]
+"""
+
+import argparse
+import functools
+import math
+import warnings
+from unittest import mock
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
+from scipy import stats
+
+import numpyro_ssdgp as ssdgp
+from benchmarks.calibration import prior_draws, uniformity
+from benchmarks.timing import describe_stack
+from numpyro_ssdgp.fitting import defaults
+from numpyro_ssdgp.fitting import fit as fitting
+
+NUM_DRAWS, THIN = 49, 10
+SIZE = 40
+TIMES = (np.arange(SIZE) + np.random.default_rng(0).uniform(0, 0.8, SIZE)) / SIZE
+TIMES = (TIMES - TIMES[0]) / np.ptp(TIMES)
+MISSING = 20
+POINTS = {"first": 0, "missing": MISSING, "late": 33}
+BETWEEN = 10
+NEW_TIMES = {"before": -0.1, "between": TIMES[BETWEEN - 1 : BETWEEN + 1].mean(), "after": 1.1}
+SCALES = defaults.Scales(
+    1.0, 0.0, 1.5, prior_draws.LENGTH_SCALE, prior_draws.MAGNITUDE, prior_draws.NOISE_SCALE
+)
+
+
+def gaussian_replicate(seed, precondition, fault=np.asarray):
+    """The truth, the draws and the divergences of `fit`, under the default priors at fixed scales.
+
+    `fault` changes the path of the length scale on its way to the simulated signal.
+    """
+    random = np.random.default_rng([2, seed])
+    # Outside the data the parent moves on a fine grid. Between two points it is held.
+    outside = np.linspace(-0.1, 0, 64, endpoint=False)
+    t = np.sort([*outside, *TIMES, NEW_TIMES["between"], *(1 - outside)])
+    data, new = np.searchsorted(t, TIMES), np.searchsorted(t, list(NEW_TIMES.values()))
+    sites = prior_draws.default_sites(random)
+    length_scale = prior_draws.length_scale_path(random, t, sites)
+    length_scale[new[1]] = length_scale[new[1] - 1]
+    signal = prior_draws.signal_path(random, t, fault(length_scale), sites["magnitude"])
+    y = signal[data] + sites["noise_scale"] * random.normal(size=SIZE)
+    y[MISSING] = np.nan
+
+    with mock.patch.object(fitting, "_PRECONDITION_FROM", 0 if precondition else math.inf):
+        fit = ssdgp.fit(
+            TIMES,
+            y,
+            defaults.default_process(SCALES),
+            noise_scale=defaults.default_noise_scale(SCALES),
+            seed=seed,
+            num_chains=1,
+            num_samples=NUM_DRAWS * THIN,
+            progress_bar=False,
+        )
+    posterior = fit.to_arviz(thin=THIN, seed=seed).posterior
+    truth = sites | {"length_scale": length_scale[data], "signal": signal[data]}
+    values = {name: _stack(truth[name], posterior[f"y.{name}"].values[0]) for name in truth}
+    residuals = stats.norm.logpdf(y, values["signal"], values["noise_scale"][:, None])
+    values["log p(y | signal)"] = np.nansum(residuals, axis=1)
+    scales = values["length_scale"], values["magnitude"], values["noise_scale"]
+    values["log p(y | parent)"] = np.array(
+        [_marginal(y, *one) for one in zip(*scales, strict=True)]
+    )
+    prediction = fit.predict(list(NEW_TIMES.values()), num_samples=NUM_DRAWS, seed=seed)
+    for k, place in enumerate(NEW_TIMES):
+        values[f"signal, {place}"] = _stack(signal[new[k]], prediction.samples[:, k])
+    forecast = prediction.parents["y.length_scale"][:, -1]
+    values["length_scale, after"] = _stack(length_scale[new[-1]], forecast)
+    return values, fit.statistics["diverging"].mean()
+
+
+def _marginal(y, length_scale, magnitude, noise_scale):
+    """The dense log likelihood, up to a constant."""
+    seen = ~np.isnan(y)
+    covariance = prior_draws.signal_covariance(TIMES, length_scale, magnitude)[np.ix_(seen, seen)]
+    variances, directions = np.linalg.eigh(covariance)
+    return stats.norm.logpdf(
+        y[seen] @ directions, 0, np.hypot(variances.clip(0) ** 0.5, noise_scale)
+    ).sum()
+
+
+def poisson_model(counts):
+    """Counts whose log rate has the thesis's form, with a parent on its length scale."""
+    parent = ssdgp.Matern(
+        0.5, dist.LogNormal(-1.0, 0.5), dist.HalfNormal(0.7), dist.Normal(-1.5, 0.5)
+    )
+    process = ssdgp.Matern(1.5, ssdgp.Exp(parent), dist.LogNormal(-0.5, 0.3), dist.Normal(1.5, 0.5))
+    rate = jax.numpy.exp(ssdgp.latent("f", process, TIMES))
+    numpyro.sample("counts", dist.Poisson(rate).mask(np.arange(SIZE) != MISSING), obs=counts)
+
+
+@jax.jit
+def _sample_poisson(seed, counts):
+    kernel = NUTS(poisson_model, target_accept_prob=0.9)
+    mcmc = MCMC(kernel, num_warmup=400, num_samples=NUM_DRAWS * THIN, progress_bar=False)
+    mcmc.run(jax.random.key(seed), counts)
+    return mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]
+
+
+def poisson_replicate(seed, fault=np.asarray):
+    """As `gaussian_replicate`, for `poisson_model` under NumPyro's own `MCMC`."""
+    random = np.random.default_rng([3, seed])
+    sites = {
+        "magnitude": random.lognormal(-0.5, 0.3),
+        "mean": random.normal(1.5, 0.5),
+        "length_scale.length_scale": random.lognormal(-1.0, 0.5),
+        "length_scale.magnitude": abs(random.normal(0, 0.7)),
+        "length_scale.mean": random.normal(-1.5, 0.5),
+    }
+    length_scale = prior_draws.length_scale_path(random, TIMES, sites)
+    signal = sites["mean"] + prior_draws.signal_path(
+        random, TIMES, fault(length_scale), sites["magnitude"], warped=False
+    )
+    counts = random.poisson(np.exp(signal))
+    draws, diverging = jax.device_get(_sample_poisson(seed, counts))
+    truth = sites | {"length_scale": length_scale}
+    values = {name: _stack(truth[name], draws[f"f.{name}"][::THIN]) for name in truth}
+    values["signal"] = _stack(signal, draws["f"][::THIN])
+    terms = stats.poisson.logpmf(counts, np.exp(values["signal"]))
+    values["log p(y | signal)"] = np.delete(terms, MISSING, axis=1).sum(1)
+    return values, diverging.mean()
+
+
+def _stack(truth, draws):
+    return np.concatenate([[truth], draws])
+
+
+# Each study's replicate, and their number.
+CORRECT = {
+    "plain": (functools.partial(gaussian_replicate, precondition=False), 200),
+    "preconditioned": (functools.partial(gaussian_replicate, precondition=True), 300),
+    "poisson": (poisson_replicate, 300),
+}
+FAULTY = {
+    # The parent's value at t[k + 1] holds on [t[k], t[k + 1]).
+    "early-parent": (
+        functools.partial(CORRECT["preconditioned"][0], fault=lambda x: np.append(x[1:], x[-1])),
+        100,
+    ),
+    # The rate is 1/ℓ instead of √3/ℓ. Showing the power of "poisson" takes its own size.
+    "poisson-rate": (functools.partial(poisson_replicate, fault=lambda x: 3**0.5 * x), 300),
+}
+STUDIES = CORRECT | FAULTY
+
+
+def study(name, replicates=None):
+    """Run one study, print its table, and return each quantity's ranks."""
+    replicate, count = STUDIES[name]
+    with warnings.catch_warnings():
+        # Dropping the replicates that mix badly would bias the ranks.
+        warnings.simplefilter("ignore", ssdgp.ConvergenceWarning)
+        runs, diverging = zip(*map(replicate, range(replicates or count)), strict=True)
+    ranks = {}
+    for quantity in runs[0]:
+        values = np.array([run[quantity] for run in runs])
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"The draws of {quantity} are not all finite.")
+        below = (values[:, 1:] < values[:, :1]).sum(1)
+        if below.ndim == 1:
+            ranks[quantity] = below
+        else:
+            ranks |= {f"{quantity}, {place}": below[:, k] for place, k in POINTS.items()}
+    print(f"\n{name}: {len(runs)} replicates, {np.mean(diverging):.2%} of draws diverged")
+    for quantity, values in ranks.items():
+        tenths = np.bincount(values * 10 // (NUM_DRAWS + 1), minlength=10)
+        print(f"  {quantity:26} p = {uniformity.p_value(values, NUM_DRAWS):<8.2g} {tenths}")
+    print(f"  rejected, of {len(ranks)}: {uniformity.rejected(ranks, NUM_DRAWS)}", flush=True)
+    return ranks
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=list(STUDIES))
+    parser.add_argument("--replicates", type=int, help="in place of each study's own number")
+    options = parser.parse_args(argv)
+    print(describe_stack())
+    for name in options.studies:
+        study(name, options.replicates)
+
+
+if __name__ == "__main__":
+    main()

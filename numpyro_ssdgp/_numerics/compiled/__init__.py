@@ -1,0 +1,1 @@
+"""Faster programs by way of JAX's internals, which no other folder touches."""

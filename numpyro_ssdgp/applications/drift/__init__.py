@@ -1,0 +1,1 @@
+"""The drift of an SDE, from sampled paths."""

@@ -1,0 +1,1 @@
+"""The spectrogram, with the filters that only it uses."""

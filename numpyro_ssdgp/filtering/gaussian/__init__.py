@@ -1,0 +1,1 @@
+"""Gaussian approximations to the filter and smoother of any SDE."""

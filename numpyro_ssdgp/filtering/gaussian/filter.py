@@ -1,0 +1,213 @@
+"""The continuous-discrete Gaussian filter and smoother."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+
+from numpyro_ssdgp.filtering.gaussian.identifiability import warn_if_unidentifiable
+from numpyro_ssdgp.filtering.gaussian.quadrature import Cubature, Rule
+from numpyro_ssdgp.filtering.gaussian.step import Gaussian, Linearization, predict, smooth, update
+from numpyro_ssdgp.filtering.observation import Observation
+from numpyro_ssdgp.filtering.sorted_points import Series, read_problem
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
+from numpyro_ssdgp.sde.discretization import Discretization, check_model
+from numpyro_ssdgp.sde.equation import SDE
+from numpyro_ssdgp.sde.factors import cholesky
+from numpyro_ssdgp.sde.initial import vector_moments
+from numpyro_ssdgp.sde.tme import TME
+
+DEFAULT_DISCRETIZATION = TME(3)
+DEFAULT_RULE = Cubature()
+FAILURE = (
+    f"The Gaussian filter failed. {INDEFINITE} If none helps, check that `initial` and "
+    "`observation` have finite moments, and that the noise is positive where the state is known."
+)
+
+
+class GaussianEstimate(eqx.Module):
+    """Gaussian marginals of the state, in the user's order.
+
+    Attributes:
+        mean: Shape (T, d).
+        covariance: Shape (T, d, d).
+        log_likelihood: The filter's approximation of log p(y); −inf if it failed.
+        valid: Shape (T,). Under `jit`, false from the time at which the filter failed; estimates
+            that depend on such a time are NaN. Outside `jit` a failure raises `ValueError`.
+    """
+
+    mean: Array
+    covariance: Array
+    log_likelihood: Array
+    valid: Array
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each component, shape (T, d)."""
+        return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+
+class GaussianFilter(eqx.Module):
+    """A model with its approximations, and the loops over a sorted series."""
+
+    sde: SDE
+    observation: Observation
+    discretization: Discretization
+    rule: Rule
+
+    def __check_init__(self) -> None:
+        check_model(self.sde, self.discretization)
+        if not isinstance(self.rule, Rule):
+            raise TypeError(
+                "`rule` must be `Extended()`, `Cubature()`, `Unscented()` or `GaussHermite()`, "
+                f"got {self.rule!r}."
+            )
+        warn_if_unidentifiable(self.sde)
+
+    def advance(self, state: Gaussian, t: Array, dt: Array) -> tuple[Gaussian, Linearization]:
+        """The state after dt, and the linearised transition to it."""
+        scheme, count = self.discretization.split()
+
+        def substep(state: Gaussian, index: Array) -> tuple[Gaussian, Linearization]:
+            start = t + index * dt / count
+            model = self.rule.linearize(
+                lambda x: scheme.moments(self.sde, x, start, dt / count), state
+            )
+            return predict(state, model), model
+
+        if count == 1:
+            return substep(state, 0)
+
+        def extend(carry: tuple[Gaussian, Linearization], index: Array) -> tuple[Any, None]:
+            state, model = substep(carry[0], index)
+            return (state, carry[1].then(model)), None
+
+        identity = jnp.eye(len(state.mean))
+        still = Linearization(state.mean, state.mean, identity, 0 * identity, jnp.array(True))
+        return jax.lax.scan(extend, (state, still), jnp.arange(count))[0]
+
+    def observe(self, state: Gaussian, point: Series) -> tuple[Gaussian, Array]:
+        """The state given one point, and that point's log density."""
+        seen = ~jnp.isnan(point.values)
+
+        def raw_moments(x: Array) -> tuple[Array, Array]:
+            distribution = self.observation.distribution(x, point.times, point.indices)
+            return vector_moments(distribution, "observation")
+
+        def moments(x: Array) -> tuple[Array, Array]:
+            value, noise = raw_moments(x)
+            return self.observation.nearest(value, centre), jnp.where(
+                seen[:, None] & seen, noise, 0
+            )
+
+        centre = raw_moments(state.mean)[0]
+        model = self.rule.linearize(moments, state)
+        return update(state, model, self.observation.nearest(point.values, model.value))
+
+    def forward(
+        self, mean: Array, covariance: Array, series: Series
+    ) -> tuple[Gaussian, Linearization, Array]:
+        """Each point's filtered state, onward transition, and log density (NaN on failure)."""
+
+        def step(state: Gaussian, point: Series) -> tuple[Gaussian, Any]:
+            filtered, log_density = self.observe(state, point)
+            predicted, model = self.advance(filtered, point.times, point.steps)
+            finite = jnp.isfinite(filtered.mean.sum() + filtered.factor.sum())
+            predicted = predicted._replace(mean=jnp.where(model.valid, predicted.mean, jnp.nan))
+            return predicted, (filtered, model, jnp.where(finite, log_density, jnp.nan))
+
+        start = Gaussian(mean, cholesky(covariance))
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, series)[1]
+
+
+def total_log_density(log_densities: Array) -> Array:
+    """The sum over the last axis; a failure is reported, and gives −inf."""
+    total = log_densities.sum(-1)
+    report_failure(~jnp.isnan(total), total, FAILURE)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+
+def _backward(filtered: Gaussian, models: Linearization) -> Gaussian:
+    def step(following: Gaussian, inputs: tuple[Gaussian, Linearization]) -> tuple[Gaussian, Any]:
+        return smooth(*inputs, following), following
+
+    last = jax.tree.map(lambda leaf: leaf[-1], filtered)
+    earlier = jax.tree.map(lambda leaf: leaf[:-1], (filtered, models))
+    first, rest = jax.lax.scan(step, last, earlier, reverse=True)
+    return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
+
+
+def _estimate(
+    sde: SDE, problem: Any, discretization: Discretization, rule: Rule, *, smoothed: bool
+) -> GaussianEstimate:
+    grid, initial, observation, series = problem
+    model = GaussianFilter(sde, observation, discretization, rule)
+
+    @jax.jit
+    def run(series: Series) -> tuple[Array, Array, Array, Array]:
+        states, transitions, log_densities = model.forward(
+            *vector_moments(initial, "initial"), series
+        )
+        valid = usable = ~jnp.isnan(jnp.cumsum(log_densities))
+        if smoothed:
+            states, usable = _backward(states, transitions), valid.all(keepdims=True)
+        mean = grid.unsort(jnp.where(usable[:, None], states.mean, jnp.nan), -2)
+        covariance = grid.unsort(jnp.where(usable[:, None, None], states.covariance, jnp.nan), -3)
+        return mean, covariance, log_densities, grid.unsort(valid)
+
+    mean, covariance, log_densities, valid = run(series)
+    return GaussianEstimate(mean, covariance, total_log_density(log_densities), valid)
+
+
+def gaussian_filter(
+    sde: SDE,
+    t: Any,
+    initial: Any,
+    observation: Callable[..., dist.Distribution],
+    y: Any,
+    *,
+    discretization: Discretization = DEFAULT_DISCRETIZATION,
+    rule: Rule = DEFAULT_RULE,
+    angles: Sequence[int] = (),
+    covariates: Any = None,
+) -> GaussianEstimate:
+    """Approximate the state at each time, given the observations up to it, by a Gaussian.
+
+    Args:
+        sde: The equation of the state.
+        t: T times in any order, with repeats allowed. Dates count days from the earliest.
+        initial: The distribution of the state at the earliest time, or that state, shape (d,).
+        observation: From (x, t) to the NumPyro distribution of a scalar or a vector. Only its
+            mean and covariance are used.
+        y: Shape (T, d_y), or (T,) for scalars. NaN entries are integrated out.
+        discretization: The source of the transitions' moments.
+        rule: `Extended()`, `Cubature()`, `Unscented()` or `GaussHermite()`.
+        angles: The indices of the components of y that are angles in radians.
+        covariates: Shape (T, ...); if given, `observation` takes a row as its third argument.
+    """
+    problem = read_problem(t, initial, observation, y, covariates, angles)
+    return _estimate(sde, problem, discretization, rule, smoothed=False)
+
+
+def gaussian_smoother(
+    sde: SDE,
+    t: Any,
+    initial: Any,
+    observation: Callable[..., dist.Distribution],
+    y: Any,
+    *,
+    discretization: Discretization = DEFAULT_DISCRETIZATION,
+    rule: Rule = DEFAULT_RULE,
+    angles: Sequence[int] = (),
+    covariates: Any = None,
+) -> GaussianEstimate:
+    """Approximate the state at each time, given all observations, by a Gaussian.
+
+    The arguments are those of `gaussian_filter`. To predict at a time, add it with NaN in `y`.
+    """
+    problem = read_problem(t, initial, observation, y, covariates, angles)
+    return _estimate(sde, problem, discretization, rule, smoothed=True)

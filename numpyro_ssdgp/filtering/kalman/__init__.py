@@ -1,0 +1,1 @@
+"""The exact filter, gradient and smoother of a linear Gaussian model."""

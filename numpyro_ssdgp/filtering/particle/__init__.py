@@ -1,0 +1,1 @@
+"""Particle filters and smoothers: bootstrap, and Rao-Blackwellised."""

@@ -1,0 +1,171 @@
+"""The Rao-Blackwellised particle filter and smoother, for an SS-DGP with Gaussian noise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import constraints
+
+from numpyro_ssdgp._numerics.batching import Event, batch_shape_of
+from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
+from numpyro_ssdgp.filtering.kalman import smoother as kalman_smoother
+from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model
+from numpyro_ssdgp.filtering.kalman.step import read
+from numpyro_ssdgp.filtering.particle.marginal_passes import backward, forward
+from numpyro_ssdgp.filtering.particle.marginal_step import MarginalModel, States
+from numpyro_ssdgp.filtering.particle.results import SignalEstimate
+from numpyro_ssdgp.filtering.particle.weights import (
+    check_size,
+    effective_sample_size,
+    uniform_log_weights,
+)
+from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced, read_count, read_series
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Process, mean_of, reject_shared_elements, require_process
+from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
+from numpyro_ssdgp.processes.paths import tabulate
+from numpyro_ssdgp.sde.definiteness import report_failure
+
+_FAILURE = (
+    "No particle explains an observation, or a parent's transition has no density. Check that "
+    "`noise_scale` is positive where times repeat, and that noise reaches every state of a parent."
+)
+
+
+def marginal_particle_filter(
+    key: Array,
+    process: Process,
+    t: Any,
+    noise_scale: Parameter,
+    y: Any,
+    *,
+    num_particles: int = 1000,
+) -> SignalEstimate:
+    """The signal and its parents at each time, given y = process(t) + Gaussian noise up to it.
+
+    The model is that of `observe`. Particles carry the parents alone, and Kalman steps integrate
+    the signal out, so few particles do the work of many in `particle_filter`.
+
+    Args:
+        key: A JAX random key.
+        process: A tree without priors or batch axes.
+        t: T times in any order, with repeats allowed.
+        noise_scale: A number, one per time, a linked process or `Known`.
+        y: Shape (T,), with NaN where missing.
+        num_particles: The number N of particles.
+    """
+    return _estimate(key, process, t, noise_scale, y, num_particles, None)
+
+
+def marginal_particle_smoother(
+    key: Array,
+    process: Process,
+    t: Any,
+    noise_scale: Parameter,
+    y: Any,
+    *,
+    num_particles: int = 1000,
+    num_paths: int = 100,
+) -> SignalEstimate:
+    """`num_paths` joint draws of the signal and its parents, given all observations.
+
+    The other arguments are those of `marginal_particle_filter`, but the noise may not be zero. The
+    cost is proportional to T × num_particles × num_paths.
+    """
+    num_paths = read_count(num_paths, "num_paths")
+    return _estimate(key, process, t, noise_scale, y, num_particles, num_paths)
+
+
+def _estimate(
+    key: Array,
+    process: Process,
+    t: Any,
+    noise_scale: Parameter,
+    y: Any,
+    num_particles: int,
+    num_paths: int | None,
+) -> SignalEstimate:
+    grid = TimeGrid.of(t)
+    y = read_series(y, grid.size, "y")
+    noise_scale = read_noise_scale(noise_scale, grid.size, y)
+    reject_shared_elements(require_process(process), parent_of(noise_scale))
+    process = tabulate(process, "process", grid)
+    noise_scale = tabulate(noise_scale, "noise_scale", grid, constraints.nonnegative)
+    arguments = {"process": process, "t": grid, "noise_scale": noise_scale, "y": Event(y)}
+    for name, value in arguments.items():
+        if shape := batch_shape_of(value):
+            raise ValueError(
+                f"`{name}` has batch shape {shape}, but a filter takes one series. Use `jax.vmap`."
+            )
+    known_noise = parent_of(noise_scale) is None and not is_traced(noise_scale)
+    if num_paths and known_noise and not jax.tree.leaves(noise_scale)[0].all():
+        raise ValueError("`noise_scale` reaches 0, but the smoother needs it positive. Raise it.")
+    size = sum(element.state_dim for _, element in process.walk())
+    check_size(num_particles, num_paths, grid.size, size**2)
+    estimate = _run(key, process, noise_scale, grid, grid.sort(y), num_particles, num_paths)
+    report_failure(jnp.isfinite(estimate.log_likelihood), estimate, _FAILURE)
+    return estimate
+
+
+@jax.jit(static_argnums=(5, 6))
+def _run(
+    key: Array,
+    process: Process,
+    noise_scale: Parameter,
+    grid: TimeGrid,
+    y: Array,
+    num_particles: int,
+    num_paths: int | None,
+) -> SignalEstimate:
+    forward_key, backward_key, signal_key = jax.random.split(key, 3)
+    steps, indices = as_float(grid.steps), jnp.arange(grid.size)
+    onward = jnp.roll(steps, -1)
+    model = MarginalModel.of(process, noise_scale)
+    history = forward(forward_key, model, onward, y, num_particles)
+    valid = jnp.isfinite(history.log_density).all()
+
+    def filtered(index: Array, parents: States, signal: Any) -> Any:
+        instant = model.at(index, parents)
+        return *instant.read(signal), None, instant.driven
+
+    def smoothed(key: Array, parents: States) -> Any:
+        along = jax.vmap(model.at)(indices, parents)
+        return *_given_parents(key, along.process, steps, along.noise_scale, y), along.driven
+
+    if num_paths is None:
+        over_particles = jax.vmap(filtered, (None, 0, 0))
+        parts = jax.vmap(over_particles)(indices, history.parents, history.signal)
+        log_weights = history.log_weights
+    else:
+        paths, connected = backward(backward_key, model, onward, y, history, num_paths)
+        parts = jax.vmap(smoothed, (0, 1), 1)(jax.random.split(signal_key, num_paths), paths)
+        log_weights = jnp.tile(uniform_log_weights(num_paths), (grid.size, 1))
+        valid &= connected
+    means, stds, samples, parents = jax.tree.map(
+        lambda leaf: grid.unsort(jnp.where(valid, leaf, jnp.nan).T), parts
+    )
+    return SignalEstimate(
+        means,
+        stds,
+        samples,
+        parents,
+        log_weights=grid.unsort(log_weights.T),
+        log_likelihood=jnp.where(valid, history.log_density.sum(), -jnp.inf),
+        effective_sample_size=grid.unsort(effective_sample_size(history.log_weights)),
+        valid=jnp.full(grid.size, valid),
+    )
+
+
+def _given_parents(
+    key: Array, signal: Process, steps: Array, noise_scale: Array, y: Array
+) -> tuple[Array, Array, Array]:
+    """The smoothed mean and standard deviation of a signal on a grid, and a joint draw."""
+    model, unit = linear_model(signal, steps, noise_scale, y)
+    transitions, filtered = model.transitions, kalman_filter.filtered_moments(model)
+    mean, covariance = kalman_smoother.smoothed_moments(transitions, filtered)
+    states = kalman_smoother.posterior_states(
+        transitions, filtered, jax.random.normal(key, mean.shape)
+    )
+    offset, readout = mean_of(signal), transitions.readout
+    std = unit * jnp.sqrt(jnp.maximum(read(read(covariance, readout), readout), 0.0))
+    return offset + unit * read(mean, readout), std, offset + unit * read(states, readout)

@@ -1,0 +1,1 @@
+"""`fit`: its options, its default model, its warnings about the data, and `score_l1`."""

@@ -1,0 +1,89 @@
+"""Predictive scores by which to choose the strength of an L1 penalty."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
+from numpyro_ssdgp.inference.map.admm import solve
+from numpyro_ssdgp.inference.map.estimation import (
+    MAX_STEPS,
+    TOLERANCE,
+    MAPSettings,
+)
+from numpyro_ssdgp.inference.map.path_density import NonCentred
+from numpyro_ssdgp.inference.map.start import first_problem
+from numpyro_ssdgp.inputs.arrays import read_count, require_concrete
+from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.results.fit import Fit
+from numpyro_ssdgp.results.posterior import posterior_at
+
+_HELD_OUT_EVERY = 5
+
+
+def score_l1(
+    t: Any,
+    y: Any,
+    process: Process | None = None,
+    *,
+    candidates: Iterable[Any],
+    num_folds: int = 1,
+    noise_scale: Parameter | None = None,
+    knots: int | None = None,
+    objective: str = "marginal",
+    max_steps: int = MAX_STEPS,
+    tolerance: float = TOLERANCE,
+    seed: int = 0,
+    progress_bar: bool = True,
+) -> np.ndarray:
+    """The held-out score of `fit(..., method="map", l1=candidate)` for each candidate.
+
+    Every fifth observation in time order is held out. Each fit starts from the one before, so give
+    the candidates from weak to strong. Default priors are scaled once, to all of `y`. The
+    arguments not listed here are those of `fit`.
+
+    Args:
+        candidates: Values for `l1`, which differ only in their strengths.
+        num_folds: How many of the five ways to hold out a fifth to use. Short series need all five.
+
+    Returns:
+        The mean log predictive density in nats per point, (candidates,). Higher is better.
+    """
+    require_concrete("score_l1", t, y)
+    settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
+    if read_count(num_folds, "num_folds") > _HELD_OUT_EVERY:
+        raise ValueError(f"`num_folds` must be at most {_HELD_OUT_EVERY}, got {num_folds}.")
+    whole = build_model(t, y, process, noise_scale, knots)
+    candidates = list(candidates) if isinstance(candidates, Iterator) else candidates
+    choices = [whole.penalized(l1).penalties for l1 in np.atleast_1d(np.array(candidates, object))]
+    if not choices or not choices[0] or not all(_alike(c, choices[0]) for c in choices):
+        raise ValueError("`candidates` must list penalties that differ only in their strengths.")
+    order = whole.grid.sort(np.arange(whole.grid.size))
+    observed = order[~np.isnan(whole.y[order])]
+    if len(observed) < _HELD_OUT_EVERY:
+        raise ValueError(f"`y` needs at least {_HELD_OUT_EVERY} observations to hold any out.")
+    scores: list[list[float]] = [[] for _ in choices]
+    for fold in range(num_folds):
+        held = observed[(2 + 2 * fold) % _HELD_OUT_EVERY :: _HELD_OUT_EVERY]
+        model = dataclasses.replace(whole, y=whole.y.copy(), penalties=choices[0])
+        model.y[held] = np.nan
+        problem, solution = first_problem(model, settings.joint, seed, progress_bar)[0], None
+        for penalties, terms in zip(choices, scores, strict=True):
+            model = dataclasses.replace(model, penalties=penalties)
+            problem = dataclasses.replace(problem, model=NonCentred(model))
+            solution = solve(problem, max_steps, settings.tolerance, progress_bar, solution)
+            warn_unless_converged(solution.convergence)
+            prediction = Fit(posterior_at(model, solution.values, t), "map", {}).predict()
+            terms.extend(prediction.log_density(whole.y)[held])
+    return np.mean(scores, axis=1)
+
+
+def _alike(one: Any, other: Any) -> bool:
+    shapes = (jax.tree.map(np.shape, penalties) for penalties in (one, other))
+    return bool(eqx.tree_equal(*shapes))

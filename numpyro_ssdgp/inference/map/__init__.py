@@ -1,0 +1,1 @@
+"""The posterior mode, with or without L1 penalties."""

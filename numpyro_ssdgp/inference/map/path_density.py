@@ -1,0 +1,148 @@
+"""The density of a model's paths themselves, from NumPyro's density of their innovations.
+
+A mode depends on its coordinates. The two densities differ by the log *volume*,
+log |det d(paths) / d(innovations)|, which is a function of the parents and of the paths' scales.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpyro
+from numpyro import handlers
+from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.infer.util import compute_log_probs
+from numpyro.primitives import Messenger
+
+from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp.distributions.dense_dgp import DenseDGP
+from numpyro_ssdgp.distributions.sde_path import SDEPath
+from numpyro_ssdgp.distributions.ssdgp import SSDGP
+from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
+from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model
+from numpyro_ssdgp.inference.guide import GUIDE_NAME
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
+from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
+from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.statements.penalties import PENALTY
+from numpyro_ssdgp.statements.replay import Model, Trace, is_latent, statements_of
+from numpyro_ssdgp.statements.statement import INNOVATIONS, observations_of
+
+VOLUME = ".log_volume"
+
+
+class NonCentred(eqx.Module):
+    """`model` with innovations for each path distribution, and a flat prior for each parameter."""
+
+    model: Model
+
+    def __call__(self) -> None:
+        with handlers.reparam(config=lambda site: _innovate if _is_path(site) else None):
+            _ParametersAsSites(self.model)()
+
+
+class Density(NamedTuple):
+    """A model at one point. Its negative log density over the paths is `energy + volume`."""
+
+    energy: Array  # without the penalties
+    volume: Array
+    trace: Trace
+
+
+def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density:
+    """`model` at its sites' unconstrained `points`. If `joint`, signals are at their own modes."""
+
+    def value_of(site: dict[str, Any]) -> Array | None:
+        return biject_to(site["fn"].support)(points[site["name"]]) if is_latent(site) else None
+
+    terms, trace = compute_log_probs(handlers.substitute(model, substitute_fn=value_of), (), {}, {})
+    energy = -sum(term for name, term in terms.items() if PENALTY not in trace[name]["infer"])
+    volumes = [site["value"] for name, site in trace.items() if name.endswith(VOLUME)]
+    for name, statement in statements_of(trace).items():
+        observed = joint and statement.noise_scale is not None
+        y = statement.tree.grid.sort(observations_of(trace[name])) if observed else None
+        volumes.append(map_batch(_tree_volume, statement.tree, Event(y)))
+    return Density(energy, as_float(sum(map(jnp.sum, volumes))), trace)
+
+
+def _tree_volume(tree: DrawnTree, y: Array | None) -> Array:
+    if tree.joint is not None:
+        sites = [site for site, _ in tree.process.walk()]
+        innovations = jnp.concatenate([tree.innovations[site].value for site in sites], axis=-1)
+        states = sum(joint_states(*tree.joint, tree.grid, innovations))
+        return joint_innovations(*tree.joint, tree.grid, states)[1]
+    volumes = []
+
+    def note(_: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
+        volumes.append(_chain_volume(element, steps, 1.0))
+        return simulate_element(element, steps, innovations)
+
+    signal, noise_scale, *_ = tree.realize(note)
+    if y is not None:
+        # At the signal's mode, the joint density has the marginal one's quadratic form. Only the
+        # determinants differ, and the marginal one's is its value where y equals the mean.
+        model, unit = linear_model(signal, tree.grid.steps, noise_scale, y)
+        root = math.sqrt(2 * math.pi)
+        volumes.append(
+            kalman_filter.log_likelihood(model._replace(y=jnp.where(jnp.isnan(y), y, 0.0)))
+        )
+        volumes.append(jnp.where(jnp.isnan(y), 0.0, jnp.log(root * noise_scale / unit)).sum())
+        volumes += [_chain_volume(element, tree.grid.steps, root) for element in signal.elements]
+    return as_float(sum(volumes))
+
+
+def _chain_volume(element: Element, steps: Array, multiple: float) -> Array:
+    """The volume of an element's natural states. A repeated time adds no state, so no volume."""
+    _, factor, unit = factored_steps(element, steps)
+    scales = jnp.diagonal(factor, axis1=-2, axis2=-1)
+    logs = jnp.log(jnp.where(scales > 0, scales, 1.0)) + jnp.log(element._state_scale())
+    return jnp.where(scales > 0, logs + jnp.log(multiple * unit), 0.0).sum()
+
+
+def _is_path(site: dict[str, Any]) -> bool:
+    return is_latent(site) and isinstance(site["fn"], SSDGP | DenseDGP | SDEPath)
+
+
+def _innovate(name: str, path: Any, _: Any) -> tuple[None, Array]:
+    innovations = numpyro.sample(name + INNOVATIONS, path.base_dist)
+    value, intermediates = path.transforms[0].call_with_intermediates(innovations)
+    volume = path.transforms[0].log_abs_det_jacobian(innovations, value, intermediates)
+    numpyro.deterministic(name + VOLUME, volume)
+    return None, value
+
+
+class _Flat(Distribution):
+    """A flat prior, whose draws are all a parameter's initial value."""
+
+    pytree_data_fields = ("initial", "constraint")
+
+    def __init__(self, initial: Array, constraint: Any) -> None:
+        self.initial, self.constraint = as_float(initial), constraint
+        super().__init__((), self.initial.shape)
+
+    @property
+    def support(self) -> Any:
+        return constraints.independent(self.constraint, self.event_dim - self.constraint.event_dim)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.broadcast_to(self.initial, self.shape(sample_shape))
+
+    def log_prob(self, value: Array, intermediates: Any = None) -> Array:
+        return jnp.zeros(())
+
+
+class _ParametersAsSites(Messenger):
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] != "param" or msg["value"] is not None or GUIDE_NAME in msg["kwargs"]:
+            return
+        if not eqx.is_array_like(initial := msg["args"][0]):
+            raise TypeError(
+                f"A MAP needs an array as the initial value of the parameter `{msg['name']}`. "
+                "Give it one, or fix it with `numpyro.handlers.substitute`."
+            )
+        prior = _Flat(initial, msg["kwargs"].get("constraint", constraints.real))
+        msg.update(type="sample", fn=prior, args=(), is_observed=False, intermediates=[], infer={})
+        msg["kwargs"] = {"rng_key": None, "sample_shape": ()}

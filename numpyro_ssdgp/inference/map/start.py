@@ -1,0 +1,94 @@
+"""Where a MAP starts, and which sites it holds fixed.
+
+The density of a path grows without bound as its own scales shrink, so those scales have no useful
+mode. They are held at the centre of a variational posterior, which integrates the paths out.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.primitives import Messenger
+
+from numpyro_ssdgp.inference.guide import preconditioned
+from numpyro_ssdgp.inference.map.path_density import NonCentred
+from numpyro_ssdgp.inference.map.problem import Arrays, Problem
+from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inference.svi.optimization import run_svi
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.statements.penalties import PENALTY, SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.replay import Model, trace_of
+from numpyro_ssdgp.statements.statement import INNOVATIONS, PRIOR_CHAIN
+
+_PILOT_STEPS = 2000
+# Without a pilot run, a posterior is taken to be this much narrower than its prior.
+_NARROWING = 0.1
+
+
+def first_problem(
+    model: Model, joint: bool, seed: int, progress_bar: bool
+) -> tuple[Problem, tuple[str, ...]]:
+    """The problem at its start, and the names of the sites that it holds."""
+    model = NonCentred(model)
+    every = Potential.of(model)
+    shapes = every.prior_shapes + every.innovation_shapes
+    zeros = {name: np.zeros(shape, every.loc.dtype) for name, shape in shapes}
+    problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
+    if all(name.endswith(INNOVATIONS) for name in zeros):
+        return problem, ()
+    start = stationary_start(Potential.of(_Unpenalized(model)))
+    problem = _moved(problem, start, _NARROWING)
+    held = jax.device_get(problem.shapes_paths())
+    if any(mask.any() for mask in held.values()):
+        guide = preconditioned(start, run_svi(start, _PILOT_STEPS, seed, progress_bar).parameters)
+        problem, (centre, precisions) = _moved(problem, guide, 1.0), _centre(guide)
+        problem = dataclasses.replace(
+            problem,
+            origin=problem.origin | centre,
+            scales=problem.scales | {n: problem.scales[n] * ~mask for n, mask in held.items()},
+            precisions=precisions,
+        )
+    return problem, tuple(name for name, mask in held.items() if mask.any())
+
+
+def _moved(problem: Problem, potential: Potential, narrowing: float) -> Problem:
+    """`problem` at the origin of `potential` and in its scales, for the sites that are no chain."""
+    zeros = potential.origin().priors
+    spread = dataclasses.replace(potential, loc=narrowing * potential.scale, mixing=None)
+    origin, scales = jax.device_get([p.unconstrained(zeros) for p in (potential, spread)])
+    return dataclasses.replace(
+        problem, origin=problem.origin | origin, scales=problem.scales | scales
+    )
+
+
+@jax.jit
+def _centre(guide: Potential) -> tuple[Arrays, dict[str, Array]]:
+    """The innovations at the guide's centre, and its pseudo-observations' relative precisions."""
+    values = guide.site_values(guide.origin())
+    trace = trace_of(guide.model, values)
+    precisions = {
+        name: (trace[name]["infer"][PRIOR_CHAIN]().unit[..., None] / tilt.scale) ** 2
+        for name, tilt in guide.tilts.items()
+    }
+    return {name: values[name] for name in guide.tilts}, precisions
+
+
+class _Unpenalized(eqx.Module):
+    """`model` without its penalties, which would shrink the scales of their paths."""
+
+    model: Model
+
+    def __call__(self) -> None:
+        _HidePenalties(self.model)()
+
+
+class _HidePenalties(Messenger):
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and (
+            PENALTY in msg["infer"] or msg["name"].endswith(SIGNAL_INNOVATIONS)
+        ):
+            msg.update(stop=True, value=jnp.zeros(msg["fn"].shape()))

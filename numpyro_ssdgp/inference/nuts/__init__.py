@@ -1,0 +1,1 @@
+"""NUTS in coordinates that suit an SS-DGP, and its chains."""

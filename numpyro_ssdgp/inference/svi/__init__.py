@@ -1,0 +1,1 @@
+"""SVI with the Gauss–Markov guide."""

@@ -1,0 +1,95 @@
+"""The Gauss–Markov guide for a user's own `SVI`, and draws from any fitted guide."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro import handlers
+from numpyro.infer.autoguide import AutoGuide
+
+from numpyro_ssdgp.inference.guide import gauss_markov_guide
+from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.statements.replay import Model, is_latent, trace_of
+
+
+class AutoGaussMarkov(AutoGuide):
+    """A guide that keeps each path's correlation over time, at a cost linear in T.
+
+    Each path of an `observe` or `latent` statement is its own prior, tilted by one learnt
+    pseudo-observation per time. The other sites share a multivariate normal in unconstrained space
+    (a diagonal one past 40 values). The guide starts at the model's best stationary fit.
+
+    Args:
+        model: A NumPyro model whose latent sites are continuous and not subsampled.
+    """
+
+    def __init__(self, model: Callable[..., Any]) -> None:
+        super().__init__(model)
+        self._start: Potential | None = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Array]:
+        """Draw the model's latent sites, and return them by name."""
+        model = bind(self.model, *args, **kwargs)
+        if self._start is None:
+            if is_traced((args, kwargs, jnp.zeros(()))):
+                raise TypeError(
+                    "AutoGaussMarkov finds its start on its first call, which cannot be traced. "
+                    "Call `svi.init` or `svi.run` once outside `jit` and `vmap`."
+                )
+            with handlers.block():
+                start = stationary_start(Potential.of(model))
+            self._start = dataclasses.replace(start, model=self.model)
+        with handlers.trace() as trace:
+            gauss_markov_guide(dataclasses.replace(self._start, model=model))
+        shapes = self._start.prior_shapes + self._start.innovation_shapes
+        return {name: trace[name]["value"] for name, _ in shapes}
+
+    def sample_posterior(
+        self,
+        rng_key: Any,
+        params: dict[str, Any],
+        *args: Any,
+        sample_shape: tuple[int, ...] = (),
+        **kwargs: Any,
+    ) -> dict[str, Array]:
+        """Draws of the latent and deterministic sites, with `sample_shape` in front.
+
+        Args:
+            rng_key: The key.
+            params: The fitted parameters, from `svi.run` or `svi.get_params`.
+            *args: The model's arguments.
+            sample_shape: The leading axes of the draws.
+            **kwargs: The model's keyword arguments.
+        """
+        model, guide = (functools.partial(f, *args, **kwargs) for f in (self.model, self))
+
+        def draw(key: Any) -> dict[str, Array]:
+            trace = trace_of(model, params | draw_from_guide(guide, params, key), key)
+            return {
+                name: site["value"]
+                for name, site in trace.items()
+                if is_latent(site) or site["type"] == "deterministic"
+            }
+
+        draws = jax.lax.map(draw, jax.random.split(rng_key, math.prod(sample_shape)))
+        return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
+
+
+def bind(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
+    """`model` with its arguments, as a pytree without leaves: they stay concrete under `jit`."""
+    return jax.tree_util.Partial(functools.partial(model, *args, **kwargs))
+
+
+def draw_from_guide(guide: Model, parameters: dict[str, Any], key: Any) -> dict[str, Array]:
+    """One draw of the sites that a fitted `guide` gives its model."""
+    return {
+        name: site["value"]
+        for name, site in trace_of(guide, parameters, key).items()
+        if site["type"] == "sample" and not site["infer"].get("is_auxiliary")
+    }

@@ -1,0 +1,1 @@
+"""Where users' arrays, dates and sizes enter, and are checked."""

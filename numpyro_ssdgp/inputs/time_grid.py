@@ -1,0 +1,127 @@
+"""Sorted times and their steps, with the way back to the user's order."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis, is_traced, nan_where
+from numpyro_ssdgp.inputs.clock import Clock, coarse_spacing
+
+
+class TimeGrid(eqx.Module):
+    """The times of a series, sorted. Every field has shape (..., T).
+
+    Attributes:
+        times: The times in increasing order; dates count days from the earliest.
+        steps: `times[k] - times[k - 1]`, taken before any loss of precision; `steps[0]` is 0.
+        order: The user's index of each sorted point, or None if the times came sorted.
+        rank: The sorted index of each of the user's points, or None likewise.
+    """
+
+    times: Array
+    steps: Array
+    order: Array | None = None
+    rank: Array | None = None
+
+    @classmethod
+    def of(cls, t: Any, name: str = "t") -> "TimeGrid":
+        """The grid of anything a user may pass as times. A grid passes through unchanged."""
+        if isinstance(t, TimeGrid):
+            return t
+        if is_traced(t):
+            return _traced_grid(t, name)
+        clock = Clock.of(t, name)
+        return cls.of_offsets(clock.offsets(t, name), clock.start)
+
+    @classmethod
+    def of_offsets(cls, offsets: np.ndarray, start: float = 0.0) -> "TimeGrid":
+        """The grid of the concrete times `start + offsets`."""
+        order = rank = None
+        if np.any(np.diff(offsets) < 0):
+            order = np.argsort(offsets, kind="stable")
+            rank = np.argsort(order)
+            offsets = np.take_along_axis(offsets, order, -1)
+        return cls(start + offsets, np.diff(offsets, prepend=offsets[..., :1]), order, rank)
+
+    @property
+    def size(self) -> int:
+        """The number of times, T."""
+        return self.steps.shape[-1]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes, when each series of a batch has times of its own."""
+        return self.steps.shape[:-1]
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether a time is known to occur twice. Traced times are not known."""
+        return not is_traced(self.steps) and bool(np.any(np.asarray(self.steps)[..., 1:] == 0))
+
+    def times_for(self, reader: str) -> Array:
+        """`times` for the user's function at `reader`, with a warning if JAX would round them."""
+        dtype = jnp.result_type(float)
+        known = dtype != np.float64 and not is_traced(self.times)
+        if known and (spacing := coarse_spacing(np.asarray(self.times), dtype)):
+            warnings.warn(
+                f"`{reader}` is a function of times so large that JAX's {dtype} resolves only "
+                f"steps of {spacing:g}. Subtract the first time from `t`, or call "
+                "`numpyro.enable_x64()`.",
+                stacklevel=2,
+            )
+        return self.times
+
+    def sort(self, values: Array, axis: int = -1) -> Array:
+        """`values`, whose negative `axis` runs over the user's times, in increasing time."""
+        return _permute(values, self.order, axis)
+
+    def unsort(self, values: Array, axis: int = -1) -> Array:
+        """The inverse of `sort`."""
+        return _permute(values, self.rank, axis)
+
+
+def _traced_grid(t: Array, name: str) -> TimeGrid:
+    t = jnp.atleast_1d(jnp.asarray(t))
+    t = drop_column_axis(t, len(t))
+    if t.size == 0:
+        raise ValueError(f"`{name}` is empty. Give at least one time.")
+    order = jnp.argsort(t, axis=-1, stable=True)
+    times = jnp.take_along_axis(t, order, -1)
+    rank = jnp.argsort(order, axis=-1)
+    if not jnp.issubdtype(t.dtype, jnp.floating):
+        # Unsigned differences of sorted integers are exact, even where signed ones overflow.
+        ticks = times.astype(f"uint{8 * t.dtype.itemsize}")
+        steps = jnp.diff(ticks, prepend=ticks[..., :1])
+        return TimeGrid(as_float(times), as_float(steps), order, rank)
+    steps = jnp.diff(times, prepend=times[..., :1])
+    unusable = ~jnp.isfinite(times).all(-1, keepdims=True)
+    if t.dtype != np.float64:
+        unusable |= _merged_by_rounding(times, steps)
+    times, steps = (nan_where(unusable, as_float(x)) for x in (times, steps))
+    return TimeGrid(times, steps, order, rank)
+
+
+def _merged_by_rounding(times: Array, steps: Array) -> Array:
+    """Whether some sorted times coincide while the others lie a mere rounding apart, (..., 1).
+
+    POSIX seconds end so when `jit` casts them to float32. Times that are all equal count only if
+    they are too large to resolve a whole unit.
+    """
+    first, last = times[..., :1], times[..., -1:]
+    rounding = jnp.finfo(times.dtype).eps * jnp.maximum(jnp.abs(first), jnp.abs(last))
+    moves = (steps > 0).sum(-1, keepdims=True)
+    crowded = jnp.where(moves > 0, last - first < 1.5 * rounding * moves, rounding > 1)
+    return crowded & (moves < times.shape[-1] - 1)
+
+
+def _permute(values: Array, index: Array | None, axis: int) -> Array:
+    if index is None or np.ndim(values) < -axis or values.shape[axis] == 1:
+        return values
+    xp: Any = np if isinstance(values, np.ndarray) and not is_traced(index) else jnp
+    if index.ndim == 1:
+        return xp.take(values, index, axis)
+    index = index.reshape(index.shape + (1,) * (-axis - 1))
+    return xp.take_along_axis(*xp.broadcast_arrays(values, index), axis)

@@ -1,0 +1,83 @@
+"""Paths of a process tree under any discretisation of its joint SDE, and their innovations.
+
+Everything here handles one series in increasing time. Rows have shape (T, d), in `SSDGP`'s columns.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Process, mean_of
+from numpyro_ssdgp.processes.joint.initial import first_factor, first_state
+from numpyro_ssdgp.processes.joint.instant import Held, at_time, evaluate
+from numpyro_ssdgp.processes.joint.sde import JointSDE, check_expressible, check_order, hold_tree
+from numpyro_ssdgp.processes.paths import state_columns
+from numpyro_ssdgp.sde.discretization import Discretization, check_discretization
+from numpyro_ssdgp.sde.lcd import LCD
+from numpyro_ssdgp.sde.simulation import drive, intervals, transition
+
+DEFAULT_DISCRETIZATION = LCD()
+
+
+def read_discretization(
+    discretization: Discretization, process: Process, name: str
+) -> Discretization | None:
+    """`discretization` if it suits the tree, or None for LCD, which needs no joint SDE."""
+    check_discretization(discretization)
+    if isinstance(discretization, LCD) and discretization.substeps == 1:
+        return None
+    check_order(process, discretization, density=True, name=name)
+    check_expressible(process, name)
+    return discretization
+
+
+@jax.jit
+def joint_states(
+    process: Process, discretization: Discretization, grid: TimeGrid, innovations: Array
+) -> tuple[Array, Array]:
+    """The natural states that `innovations` lead to, less the means, and those means."""
+    times, innovations = as_float(grid.times), as_float(innovations)
+    first = first_state(process, times[0], innovations[0])
+    ordered = TimeGrid(times, grid.steps)
+    states = drive(JointSDE(process), discretization, ordered, first, innovations[1:, None])
+
+    def natural(x: Array, t: Array) -> tuple[Array, Array]:
+        elements = hold_tree(process, x, t)[1].values()
+        scales = jnp.concatenate([held.scale for held in elements])
+        return x * scales, jnp.concatenate([_means(held) for held in elements])
+
+    return jax.vmap(natural)(states, times)
+
+
+@jax.jit
+def joint_innovations(
+    process: Process, discretization: Discretization, grid: TimeGrid, natural_states: Array
+) -> tuple[Array, Array]:
+    """The innovations of states, means included, and log |det d(states) / d(innovations)|.
+
+    The determinant is not finite if a transition has no density.
+    """
+    sde, columns, times = JointSDE(process), state_columns(process), as_float(grid.times)
+
+    def sde_state(row: Array, t: Array) -> tuple[Array, Array]:
+        def state_of(site: str, held: Held) -> Array:
+            return (row[columns[site]] - _means(held)) / held.scale
+
+        _, held = evaluate(at_time(process, t), "", state_of)
+        state = jnp.concatenate([state_of(site, held[site]) for site in columns])
+        return state, jnp.concatenate([held[site].scale for site in columns])
+
+    states, scales = jax.vmap(sde_state)(as_float(natural_states), times)
+    means, factors = jax.vmap(lambda *point: transition(sde, discretization, *point))(
+        states[:-1], *intervals(grid)
+    )
+    factors = jnp.concatenate([first_factor(process, times[0], states[0])[None], factors])
+    noise = states - jnp.pad(means, ((1, 0), (0, 0)))
+    log_scales = jnp.log(jnp.diagonal(factors, axis1=-2, axis2=-1)) + jnp.log(scales)
+    return small.solve_lower(factors, noise[..., None])[..., 0], log_scales.sum()
+
+
+def _means(held: Held) -> Array:
+    return jnp.zeros(held.element.state_dim).at[0].set(mean_of(held.element))

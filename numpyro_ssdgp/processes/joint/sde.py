@@ -1,0 +1,166 @@
+"""The joint SDE of a process tree's elements."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jax.tree_util import Partial
+from numpyro.distributions import Distribution
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.batching import batch_shape_of
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Process, require_process
+from numpyro_ssdgp.processes.joint.initial import JointInitial
+from numpyro_ssdgp.processes.joint.instant import Held, at_time, driven_values, evaluate
+from numpyro_ssdgp.processes.kinds.matern import Matern
+from numpyro_ssdgp.processes.parameters import Known, Parameter
+from numpyro_ssdgp.processes.paths import map_leaves, state_columns
+from numpyro_ssdgp.sde.discretization import Discretization, Euler
+from numpyro_ssdgp.sde.lcd import ConditionallyLinearSDE
+from numpyro_ssdgp.sde.tme import TME
+
+
+class JointSDE(ConditionallyLinearSDE):
+    """The SDE of all the elements of a process tree, for any filter, `simulate` or `SDEPath`.
+
+    The state has the columns of `SSDGP`: an element's, then its parents' depth first in argument
+    order. Unlike there, it excludes each element's `mean`, and a warped Matérn has the state of its
+    unit Matérn. `signal` and `parents` read a state in natural units.
+
+    Args:
+        process: A tree whose parameters are scalars, processes, or `Known` functions of time
+            written with `jax.numpy`.
+    """
+
+    process: Process
+
+    def __init__(self, process: Process) -> None:
+        check_expressible(require_process(process))
+        if shape := batch_shape_of(process):
+            raise ValueError(
+                f"`process` has batch shape {shape}, but an SDE has scalar parameters. Use "
+                "`jax.vmap` over a function that builds it."
+            )
+        self.process = process
+        super().__init__(Partial(_drift, process), Partial(_dispersion, process))
+
+    def initial(self, t: Any) -> Distribution:
+        """The distribution of the state at the earliest of the times `t`.
+
+        Each element is stationary given its parents. A Gaussian filter starts from the normal
+        distribution in which every element has its parents at their means.
+        """
+        grid = TimeGrid.of(t)
+        return JointInitial(self.process, as_float(grid.times[..., 0]))
+
+    def signal(self, x: Array, t: Array) -> Array:
+        """The process's value, shape (...), for states (..., d) at times that broadcast with them.
+
+        The times matter only to `Known` functions, and are numbers: days, if the series has dates.
+        """
+        return self._read(x, t)[0]
+
+    def parents(self, x: Array, t: Array) -> dict[str, Array]:
+        """Like `signal`, each parameter that a process drives, by a path such as "length_scale"."""
+        return self._read(x, t)[1]
+
+    def coefficients(self, x: Array, t: Array) -> tuple[Array, Array]:
+        return _coefficients(self.process, x, t)
+
+    def held_step(self, x: Array, t: Array, dt: Array) -> tuple[Array, Array]:
+        steps = [held.step(dt) for held in hold_tree(self.process, x, t)[1].values()]
+        transitions, covariances = zip(*steps, strict=True)
+        return block_diag(*transitions), block_diag(*covariances)
+
+    def check_discretization(self, discretization: Discretization, *, density: bool) -> None:
+        check_order(self.process, discretization, density=density)
+
+    def _read(self, x: Array, t: Array) -> tuple[Array, dict[str, Array]]:
+        def single(x: Array, t: Array) -> tuple[Array, dict[str, Array]]:
+            value, held = hold_tree(self.process, x, t)
+            return value, driven_values(dict(self.process.walk()), held)
+
+        x = jnp.atleast_1d(as_float(x))
+        shape = jnp.broadcast_shapes(x.shape[:-1], jnp.shape(t))
+        for _ in shape:
+            single = jax.vmap(single)
+        return single(jnp.broadcast_to(x, shape + x.shape[-1:]), jnp.broadcast_to(t, shape))
+
+
+def hold_tree(process: Process, x: Array, t: Array) -> tuple[Array, dict[str, Held]]:
+    """The process's value, and its elements in the order of their columns, at a joint state."""
+    columns = state_columns(process)
+    size = max(column.stop for column in columns.values())
+    if x.shape != (size,):
+        raise ValueError(
+            f"A state has shape {x.shape}, but this process's has {size} components. Start from "
+            "`sde.initial(t)`, or give the states of the signal and of all its parents."
+        )
+    value, held = evaluate(at_time(process, t), "", lambda site, _: x[columns[site]])
+    return value, {site: held[site] for site in columns}
+
+
+def _coefficients(process: Process, x: Array, t: Array) -> tuple[Array, Array]:
+    columns, (_, held) = state_columns(process), hold_tree(process, x, t)
+    pairs = {site: element.coefficients() for site, element in held.items()}
+    drifts = [small.matvec(pairs[site][0], x[column]) for site, column in columns.items()]
+    return jnp.concatenate(drifts), block_diag(*(dispersion for _, dispersion in pairs.values()))
+
+
+def _drift(process: Process, x: Array, t: Array) -> Array:
+    return _coefficients(process, as_float(x), t)[0]
+
+
+def _dispersion(process: Process, x: Array, t: Array) -> Array:
+    return _coefficients(process, as_float(x), t)[1]
+
+
+def check_expressible(process: Process, name: str = "process") -> None:
+    """Raise unless every parameter has a value at every time."""
+
+    def check(site: str, value: Parameter, _: Any) -> Parameter:
+        if isinstance(value, Distribution):
+            raise TypeError(
+                f"`{site}` is a prior, but an SDE needs its parameters' values. Call "
+                "`numpyro.sample` first, and pass the result."
+            )
+        if isinstance(value, Known) and value.function is None:
+            raise TypeError(
+                f"`{site}` is known only at some times, but an SDE needs it at all of them. Give a "
+                "function, as in `Known(lambda s: jnp.interp(s, t, values))`, or use `SSDGP` or "
+                "`latent` with their default `discretization`."
+            )
+        return value
+
+    map_leaves(check, process, name)
+
+
+def check_order(
+    process: Process, discretization: Discretization, *, density: bool, name: str = "process"
+) -> None:
+    """Raise if a Matérn's covariance is indefinite at any step, or singular and needs a `density`.
+
+    Noise reaches the value of a Matérn with d states through d − 1 others, so its variance starts
+    at the power 2d − 1 of the step. Joining d substeps also carries noise that far.
+    """
+    if not isinstance(discretization, Euler | TME):
+        return
+    order = getattr(discretization, "order", 1)
+    for site, element in process.walk(name):
+        if not isinstance(element, Matern) or order >= (needed := 2 * element.state_dim - 1):
+            continue
+        indefinite = order > 1 and not discretization.repair
+        if indefinite or (density and discretization.substeps < element.state_dim):
+            scheme = f"TME({order})" if isinstance(discretization, TME) else "Euler()"
+            remedy = f"`TME({needed})` or `LCD()`" if needed <= limits.TME_ORDER else "`LCD()`"
+            raise ValueError(
+                f"`{site}` is a Matérn with nu = {element.nu}, which has no density under "
+                f"`{scheme}`: its covariance is {'indefinite' if indefinite else 'singular'} at "
+                f"every step. Set `discretization` to {remedy}."
+                + " A filter also accepts `repair=True`."
+                * (not density)
+            )

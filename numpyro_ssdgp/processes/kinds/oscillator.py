@@ -1,0 +1,90 @@
+"""The quasi-periodic element."""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.sde.linear import Transitions
+
+_IDENTITY = np.eye(2, dtype=np.float32)
+_QUARTER_TURN = np.array([[0, -1], [1, 0]], dtype=np.float32)
+
+
+class Oscillator(Element):
+    """A quasi-periodic GP, with covariance σ² exp(-|τ|/ℓ) cos(2π f τ).
+
+    The state is the value and its quadrature component. Each parameter is a number, an array (its
+    axes are batch axes), a NumPyro prior, a linked process or `Known`.
+
+    Args:
+        frequency: f, in cycles per unit of `t` (per day for dates).
+        length_scale: ℓ, the time over which amplitude and phase are forgotten.
+        magnitude: σ, the standard deviation, in the units of the signal.
+        mean: Added to the value.
+    """
+
+    frequency: Parameter
+    length_scale: Parameter
+    magnitude: Parameter
+    mean: Parameter = 0.0
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
+        "frequency": constraints.nonnegative,
+        "length_scale": constraints.positive,
+        "magnitude": constraints.positive,
+    }
+
+    @property
+    def state_dim(self) -> int:
+        return 2
+
+    def drift_matrix(self) -> Array:
+        turning = 2 * math.pi * as_float(self.frequency) * _QUARTER_TURN
+        return turning - _IDENTITY / as_float(self.length_scale)
+
+    def dispersion_matrix(self) -> Array:
+        return self.magnitude * jnp.sqrt(2 / as_float(self.length_scale)) * _IDENTITY
+
+    def initial_covariance(self) -> Array:
+        return as_float(self.magnitude) ** 2 * _IDENTITY
+
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        first = jnp.arange(len(steps)) == 0
+        step = steps / hold(self.length_scale)
+        angle = (-2 if backward else 2) * math.pi * hold(self.frequency) * steps
+        decay = jnp.where(first, 0.0, jnp.exp(-step))
+        renewal = jnp.where(first, 1.0, -jnp.expm1(-2 * step))
+        variance = renewal * (hold(self.magnitude) / unit) ** 2
+        return _Rotations(decay * jnp.cos(angle), decay * jnp.sin(angle), variance)
+
+
+class _Rotations(Transitions):
+    """Damped rotations with isotropic noise. Each array has shape (T,)."""
+
+    cosine: Array
+    sine: Array
+    variance: Array
+
+    def matrices(self) -> tuple[Array, Array]:
+        cosine, sine, variance = (
+            value[..., None, None] for value in (self.cosine, self.sine, self.variance)
+        )
+        return cosine * _IDENTITY + sine * _QUARTER_TURN, variance * _IDENTITY
+
+    def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
+        return type(self)(
+            small.inner(transition_gradient, _IDENTITY),
+            small.inner(transition_gradient, _QUARTER_TURN),
+            small.inner(covariance_gradient, _IDENTITY),
+        )
+
+    @property
+    def block_sizes(self) -> tuple[int, ...]:
+        return (2,)

@@ -1,0 +1,1 @@
+"""What inference returns: `Fit`, `Prediction`, the ArviZ export, plots and files."""

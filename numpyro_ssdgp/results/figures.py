@@ -1,0 +1,43 @@
+"""The parts that the package's figures share. Matplotlib is slow to import, so that waits."""
+
+from typing import TYPE_CHECKING, Any
+
+from numpyro_ssdgp.inputs.clock import Clock
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def stacked_panels(heights: list[float], size: tuple[float, float]) -> tuple["Figure", list[Any]]:
+    """A figure of `size` inches, and its panels from the top, which share their horizontal axis."""
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(
+        len(heights),
+        figsize=size,
+        height_ratios=heights,
+        sharex=True,
+        squeeze=False,
+        layout="constrained",
+    )
+    return figure, list(axes[:, 0])
+
+
+def draw_curve(axes: Any, x: Any, mean: Any, band: Any, probability: float, note: str = "") -> None:
+    """A mean inside its `band` (lower, upper), under a legend of all that `axes` holds."""
+    axes.plot(x, mean, color="C0", linewidth=1.2, label="mean")
+    label = f"{probability:.0%} interval{note}"
+    axes.fill_between(x, *band, color="C0", alpha=0.3, lw=0, label=label)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+
+
+def label_time_axis(axes: Any, clock: Clock) -> None:
+    """Name the horizontal axis, and show dates concisely in their own time zone."""
+    from matplotlib import dates
+
+    zone = clock.time_zone
+    axes.set_xlabel("time" if zone is None else f"time ({zone})")
+    if clock.is_dates:
+        locator = dates.AutoDateLocator(tz=zone)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))

@@ -1,0 +1,271 @@
+"""The result of inference, whoever ran it."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+from numpyro.infer import MCMC, SVI
+from numpyro.infer.svi import SVIRunResult
+
+from numpyro_ssdgp.inference.diagnostics import Convergence
+from numpyro_ssdgp.inference.map.estimation import MAPEstimate
+from numpyro_ssdgp.inference.svi.autoguide import draw_from_guide
+from numpyro_ssdgp.inputs.arrays import read_count
+from numpyro_ssdgp.results import arviz_export, plotting
+from numpyro_ssdgp.results.own_runs import inspect_given, latent_draws, warn_if_another_density
+from numpyro_ssdgp.results.posterior import Posterior, posterior_at
+from numpyro_ssdgp.results.prediction import Prediction
+from numpyro_ssdgp.results.storage import container, record
+from numpyro_ssdgp.statements.replay import parameters_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SAVED_CONVERGENCE = ("converged", "steps", "message", "history")
+
+
+class Fit:
+    """A fitted model, from `fit`, `Fit.load` or one of the `from_` methods. It can be pickled.
+
+    Attributes:
+        method: How it was fitted, such as "nuts".
+        statistics: The sampler's statistics under NumPyro's names, each (chains, draws).
+        convergence: For a MAP, and for SVI run by `fit`, how the optimisation ended: its fields are
+            `converged`, `steps`, `message` and `history`. Otherwise None.
+        sparse: For a MAP, Φ u with its exact zeros for each penalised site, in time order.
+    """
+
+    method: str
+    statistics: dict[str, np.ndarray]
+    convergence: Convergence | None
+    sparse: dict[str, np.ndarray]
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        method: str,
+        statistics: dict[str, np.ndarray],
+        convergence: Convergence | None = None,
+        sparse: dict[str, np.ndarray] | None = None,
+    ) -> None:
+        self._posterior, self.method, self.statistics = posterior, method, statistics
+        self.convergence, self.sparse = convergence, sparse or {}
+
+    @classmethod
+    def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
+        """The fit from a finished run of a model that uses `observe` or `latent`.
+
+        Args:
+            mcmc: The run.
+            *args: The model's arguments, as they were given to `mcmc.run` after the key.
+            **kwargs: Likewise.
+
+        Warns:
+            UserWarning: If they give the last draw of NUTS or HMC another density than the run did.
+        """
+        if not isinstance(mcmc, MCMC) or getattr(mcmc.sampler, "model", None) is None:
+            raise TypeError("`mcmc` must be a `numpyro.infer.MCMC` whose kernel was given a model.")
+        if mcmc.last_state is None:
+            raise ValueError("`mcmc` has no draws yet. Call `mcmc.run` first.")
+        model = functools.partial(mcmc.sampler.model, *args, **kwargs)  # type: ignore[attr-defined]
+        samples = mcmc.get_samples(group_by_chain=True)
+        draws = latent_draws(model, samples)
+        warn_if_another_density(model, mcmc)
+        shape = np.shape(jax.tree.leaves(samples)[0])[:2]
+        extra = mcmc.get_extra_fields(group_by_chain=True)
+        statistics = {
+            k: np.asarray(v) for k, v in extra.items() if getattr(v, "shape", ()) == shape
+        }
+        method = type(mcmc.sampler).__name__.lower()
+        return cls(Posterior(model, draws, (shape[0], shape[1])), method, statistics)
+
+    @classmethod
+    def from_svi(
+        cls,
+        svi: SVI,
+        result: SVIRunResult | dict[str, Any],
+        /,
+        *args: Any,
+        num_samples: int = 1000,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> "Fit":
+        """The fit from SVI, with any guide, on a model that uses `observe` or `latent`.
+
+        Args:
+            svi: The `SVI` object.
+            result: What `svi.run` returned, or the parameters from `svi.get_params`.
+            *args: The model's arguments, as `svi.run` got them after the number of steps.
+            num_samples: The number of draws from the guide.
+            seed: Seeds them.
+            **kwargs: The model's keyword arguments. Give one that has a name above to `SVI` itself.
+        """
+        if not isinstance(svi, SVI):
+            raise TypeError(f"`svi` must be a `numpyro.infer.SVI`, not {type(svi).__name__}.")
+        parameters = result.params if isinstance(result, SVIRunResult) else result
+        if not isinstance(parameters, dict):
+            raise TypeError("`result` must come from `svi.run`, or from `svi.get_params(state)`.")
+        parameters = jax.device_get(parameters)
+        count, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
+        model, guide = (
+            functools.partial(f, *args, **kwargs, **svi.static_kwargs)
+            for f in (svi.model, svi.guide)
+        )
+        own = list(inspect_given(model, parameters_of))
+        if missing := set(own) - set(parameters):
+            raise ValueError(f"`result` lacks the parameters {sorted(missing)}. Give this run's.")
+        model = handlers.substitute(model, {name: parameters[name] for name in own})
+        keys = jax.random.split(jax.random.key(seed), count)
+        samples = jax.lax.map(functools.partial(draw_from_guide, guide, parameters), keys)
+        draws = latent_draws(model, {name: np.asarray(x)[None] for name, x in samples.items()})
+        return cls(Posterior(model, draws, (1, count)), "svi", {})
+
+    @classmethod
+    def from_map(
+        cls, estimate: MAPEstimate, model: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> "Fit":
+        """The fit at a mode. The signal of `observe` keeps its uncertainty given the parents.
+
+        Args:
+            estimate: What `find_map` returned.
+            model: The model, which uses `observe` or `latent`.
+            *args: Its arguments, as they were given to `find_map`.
+            **kwargs: Likewise.
+        """
+        if not isinstance(estimate, MAPEstimate):
+            raise TypeError(f"`estimate` must come from `find_map`, not {type(estimate).__name__}.")
+        bound = functools.partial(model, *args, **kwargs)
+        inspect_given(bound, len)
+        posterior = posterior_at(bound, estimate.values)
+        return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        model: Callable[..., Any] | None = None,
+        /,
+        *args: Any,
+        **kwargs: Any,
+    ) -> "Fit":
+        """The fit that `save` wrote, in this or any earlier release.
+
+        A result of `fit` needs only `path`. Code is not stored, so it has to be given again, and
+        the error says which.
+
+        Args:
+            path: The file.
+            model: The model, if it was your own.
+            *args: Its arguments, as the run got them.
+            **kwargs: Likewise. Without `model`: the `process`, `noise_scale` or `l1` that `fit`
+                got, if it holds a function, a class of your own or an uncommon prior.
+
+        Raises:
+            ValueError: If the file is foreign, damaged or from a newer format, or if the model or
+                the data are not those that were fitted.
+        """
+        saved = container.read(path)
+        posterior = record.rebuild_posterior(saved, model, args, kwargs)
+        convergence = None
+        if report := saved["convergence"]:
+            convergence = Convergence(*(report[field] for field in _SAVED_CONVERGENCE))
+        return cls(posterior, saved["method"], saved["statistics"], convergence, saved["sparse"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one netCDF file that holds no code, for `Fit.load`.
+
+        Args:
+            path: The file, such as "fit.nc". Missing folders are made. An existing file is replaced
+                only by a complete one.
+        """
+        report = self.convergence and {f: getattr(self.convergence, f) for f in _SAVED_CONVERGENCE}
+        contents = {
+            "method": self.method,
+            "statistics": self.statistics,
+            "convergence": report,
+            "sparse": self.sparse,
+        }
+        container.write(path, contents | record.describe_posterior(self._posterior))
+
+    def __repr__(self) -> str:
+        chains, draws = self._posterior.shape
+        sites = list(self._posterior.series)
+        return f"Fit(method={self.method!r}, sites={sites}, chains={chains}, draws={draws})"
+
+    @property
+    def draws(self) -> dict[str, np.ndarray]:
+        """The draws of every latent site, innovations included, each (chains, draws, ...)."""
+        return dict(self._posterior.draws)
+
+    def predict(
+        self,
+        t_new: Any = None,
+        *,
+        site: str | None = None,
+        component: int | None = None,
+        num_samples: int = 500,
+        seed: int = 0,
+    ) -> Prediction:
+        """The signal's posterior at any times, in time and memory linear in T and N.
+
+        Inside the data's window the parents are held as the fit held them, so the answer at one
+        time does not depend on the others. Outside it they are simulated.
+
+        Args:
+            t_new: N times of the same kind as the data's, in any order. By default, the data's.
+            site: The name of the `observe` or `latent` statement, if the model has several.
+            component: For a sum, the position of the one term to predict. `log_density` and
+                `with_noise` then add the noise to that term alone.
+            num_samples: The most posterior draws to mix over.
+            seed: Seeds the joint samples and the simulated parents.
+        """
+        name = self._posterior.choose(site)
+        series = self._posterior.series[name]
+        offsets, labels = series.offsets, series.labels
+        if t_new is not None:
+            offsets = series.clock.offsets(t_new, "t_new")
+            labels = series.clock.labels(t_new, "t_new")
+        return self._posterior.predict(offsets, labels, name, component, num_samples, seed)
+
+    def to_arviz(self, *, thin: int = 1, seed: int = 0) -> Any:
+        """The fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
+
+        The posterior holds the priors' sites, the parents' paths and the signal (`y.signal`) over a
+        `time` coordinate, but no innovations. If times repeat, the coordinate is `point` and the
+        times are in `constant_data`. The log likelihood holds exact leave-one-out terms for the
+        points that are not missing, so `az.loo` and `az.compare` work.
+
+        Args:
+            thin: Keep every `thin`-th draw. Each path takes chains × draws × T numbers.
+            seed: Seeds the draws of the signal and of the posterior predictive.
+        """
+        thin, seed = read_count(thin, "thin"), read_count(seed, "seed", 0)
+        return arviz_export.to_arviz(self._posterior, self.statistics, thin, seed)
+
+    def plot(
+        self,
+        t_new: Any = None,
+        *,
+        site: str | None = None,
+        component: int | None = None,
+        probability: float = 0.9,
+        with_noise: bool = False,
+        index: int | tuple[int, ...] | None = None,
+    ) -> "Figure":
+        """A figure of the data, the signal's mean and band, and each parent's median and band.
+
+        Args:
+            t_new: The times at which to draw the curves. By default, across the data's window.
+            site: The name of the `observe` or `latent` statement, if the model has several.
+            component: For a sum, the position of the one term to draw, without the data.
+            probability: The mass inside the bands.
+            with_noise: Draw the band of a new observation instead of the signal's.
+            index: Which series to draw, if the statement holds a batch.
+        """
+        return plotting.plot_fit(
+            self._posterior, t_new, site, component, probability, with_noise, index
+        )

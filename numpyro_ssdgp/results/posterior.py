@@ -1,0 +1,173 @@
+"""A model with its posterior draws: what prediction, export and plotting all start from."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cloudpickle
+import numpy as np
+
+from numpyro_ssdgp.inputs.arrays import is_traced, read_count, read_series
+from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.results import new_times
+from numpyro_ssdgp.results.conditional import conditional
+from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
+from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.replay import (
+    Model,
+    Trace,
+    inspect_trace,
+    is_latent,
+    map_draws,
+    statements_of,
+)
+
+_SIGNAL_PAIRS = 100
+
+
+class Series(NamedTuple):
+    """What is constant about one `observe` or `latent` statement, on the host."""
+
+    clock: Clock
+    offsets: np.ndarray  # (..., T), in the user's order
+    labels: Any  # the same times as the user would see them
+    y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
+    num_components: int
+
+    @property
+    def num_points(self) -> int:
+        """The number of points, over the whole batch."""
+        return max(self.offsets.size, 0 if self.y is None else self.y.size)
+
+
+class Posterior:
+    """A model without arguments, and draws of its latent sites with leading axes (chain, draw).
+
+    Paths are not stored: they are recomputed from the innovations whenever they are needed.
+    """
+
+    def __init__(
+        self, model: Model, draws: dict[str, np.ndarray], shape: tuple[int, int], t: Any = None
+    ) -> None:
+        """`t` stands in for the times of a model that holds them only as a grid."""
+        self.model, self.draws, self.shape = model, draws, shape
+        self.series: dict[str, Series] = inspect_trace(model, functools.partial(_series_of, t=t))
+        if not self.series:
+            raise ValueError("The model has no `observe` or `latent` statement to make a Fit from.")
+
+    # A model is often a closure or lives in `__main__`, where pickle alone could not find it again.
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"model": cloudpickle.dumps(self.model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, model=cloudpickle.loads(state["model"]))
+
+    def choose(self, site: str | None) -> str:
+        """The name of the statement that the argument `site` means."""
+        if site is None and len(self.series) == 1:
+            return next(iter(self.series))
+        if site not in self.series:
+            raise ValueError(f"`site` must be one of {list(self.series)}, not {site!r}.")
+        return site
+
+    def map(
+        self, function: Any, *arguments: Any, seed: int, points: int, index: Any = None
+    ) -> Iterator[Any]:
+        """`map_draws` over the draws at the flat `index`, or over every draw in order."""
+        count = math.prod(self.shape)
+        draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
+        index = np.arange(count) if index is None else index
+        return map_draws(function, self.model, draws, index, seed, points, *arguments)
+
+    def thinned(self, thin: int) -> "Posterior":
+        """Every `thin`-th draw of each chain."""
+        thinned = object.__new__(Posterior)
+        thinned.model, thinned.series = self.model, self.series
+        thinned.draws = {name: values[:, ::thin] for name, values in self.draws.items()}
+        thinned.shape = (self.shape[0], math.ceil(self.shape[1] / thin))
+        return thinned
+
+    def predict(
+        self,
+        offsets: np.ndarray,
+        labels: Any,
+        name: str,
+        component: int | None,
+        num_samples: int,
+        seed: int,
+    ) -> Prediction:
+        """The statement `name` at `offsets` on its clock. See `Fit.predict`."""
+        series = self.series[name]
+        if component is not None and component not in range(series.num_components):
+            raise ValueError(
+                f"`component` counts the terms of a sum from 0, and `{name}` has "
+                f"{series.num_components}; got {component!r}."
+            )
+        plan = new_times.place(series.offsets, offsets, series.clock.start)
+        num_samples, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
+        stream = functools.partial(self._conditionals, name, plan, component, num_samples, seed)
+        return Prediction(labels, name, stream)
+
+    def _conditionals(
+        self,
+        name: str,
+        plan: new_times.NewTimes,
+        component: int | None,
+        num_samples: int,
+        seed: int,
+        fields: tuple[str, ...],
+    ) -> Iterator[Any]:
+        count = math.prod(self.shape)
+        index = np.random.default_rng(0).permutation(count)[:num_samples]
+        if count == 1 or not self.draws:
+            # A point estimate is repeated only for what is random given it.
+            simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
+            index = np.zeros(num_samples if simulates_parents or fields != MARGINALS else 1, int)
+        points = self.series[name].num_points + plan.choice.size
+        arguments = name, plan, component, fields
+        return self.map(conditional, *arguments, seed=seed, points=points, index=index)
+
+
+def posterior_at(model: Model, values: dict[str, np.ndarray], t: Any = None) -> Posterior:
+    """The mode as the draws of one chain.
+
+    It is one draw, unless a signal is penalised. Mirrored pairs of draws then give that signal its
+    mode as their mean, and the spread of the smoother given the parents.
+    """
+
+    def shapes_of(trace: Any) -> dict[str, tuple[int, ...]]:
+        wanted = {n: s for n, s in trace.items() if is_latent(s) or s["type"] == "param"}
+        return {name: np.shape(site["value"]) for name, site in wanted.items()}
+
+    shapes, random, draws = inspect_trace(model, shapes_of), np.random.default_rng(0), {}
+    count = 2 * _SIGNAL_PAIRS if any(name.endswith(SIGNAL_INNOVATIONS) for name in shapes) else 1
+    for name, shape in shapes.items():
+        if name not in values or values[name].shape != shape:
+            raise ValueError(
+                f"`estimate` has no value of shape {shape} for `{name}`. Give the model and its "
+                "arguments exactly as `find_map` got them."
+            )
+        draws[name] = np.broadcast_to(values[name], (1, count, *shape))
+        if name.endswith(SIGNAL_INNOVATIONS):
+            normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
+            draws[name] = draws[name] + np.concatenate([normals, -normals])
+    return Posterior(model, draws, (1, count), t)
+
+
+def _series_of(trace: Trace, t: Any) -> dict[str, Series]:
+    series = {}
+    for name, statement in statements_of(trace).items():
+        times = statement.t if t is None else t
+        if is_traced(times):
+            raise ValueError(
+                f"The times of `{name}` depend on a sampled value, so a Fit cannot place new times "
+                "among them. Pass fixed times to the model."
+            )
+        site, clock = trace[name], Clock.of(times)
+        y = None
+        if site.get("is_observed") and not is_traced(site["value"]):
+            y = read_series(site["value"], statement.tree.grid.size, name)
+        components = len(statement.process.elements)
+        series[name] = Series(clock, clock.offsets(times), clock.labels(times), y, components)
+    return series

@@ -1,0 +1,146 @@
+"""The posterior of the signal at new times: a mixture, over draws, of Gaussians."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from numpyro_ssdgp.inputs.arrays import read_scale, read_series, tail_of
+from numpyro_ssdgp.statements.replay import concatenate
+
+# Given the names of fields of `Conditional`, yields them for every draw, in chunks.
+Stream = Callable[[tuple[str, ...]], Iterator[dict[str, Any]]]
+
+MARGINALS = ("mean", "std", "noise_scale")
+# A prediction keeps the marginals of as many draws as make this many values, and at least a few.
+_KEPT_VALUES = 2**23
+_MIN_KEPT_DRAWS = 16
+_QUANTILE_ITERATIONS = 60
+
+
+class Prediction:
+    """The signal's posterior at N times, in the user's units and order. Made by `Fit.predict`.
+
+    Batch axes, if the model has any, come just before the axis of the times.
+
+    Attributes:
+        t: The times, (N,).
+        mean: The posterior mean of the signal, (N,).
+        std: Its posterior standard deviation, without the noise, (N,).
+    """
+
+    t: Any
+    mean: np.ndarray
+    std: np.ndarray
+
+    def __init__(self, t: Any, name: str, stream: Stream) -> None:
+        self.t, self._name, self._stream = t, name, stream
+        kept: list[dict[str, Any]] = []
+        count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
+        for chunk in stream(MARGINALS):
+            means, stds = chunk["mean"].astype(float), chunk["std"].astype(float)
+            centre = centre if count else means[0]
+            first = first + (means - centre).sum(0)
+            second = second + ((means - centre) ** 2 + stds**2).sum(0)
+            if count < _MIN_KEPT_DRAWS or count * centre.size < _KEPT_VALUES:
+                kept.append(chunk)
+            count += len(means)
+        self.mean = centre + first / count
+        self.std = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0.0))
+        self._kept, self._count = concatenate(iter(kept)), count
+
+    def __repr__(self) -> str:
+        return f"Prediction({self._name!r}, shape={self.mean.shape})"
+
+    @functools.cached_property
+    def samples(self) -> np.ndarray:
+        """Joint draws of the signal, (draws, N), computed on first use."""
+        return concatenate(self._stream(("sample",)))["sample"]
+
+    @functools.cached_property
+    def parents(self) -> dict[str, np.ndarray]:
+        """Each parent's path in natural units, (draws, N), by site name; the draws of `samples`."""
+        paths = concatenate(self._stream(("parents",)))["parents"]
+        return {self._name + site: path for site, path in paths.items()}
+
+    def interval(
+        self, probability: float = 0.9, *, with_noise: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends, each (N,), of the signal's central interval.
+
+        Args:
+            probability: The mass inside it, between 0 and 1.
+            with_noise: Give the interval of a new observation instead.
+        """
+        tail = tail_of(probability)
+        means, stds = self._kept["mean"].astype(float), self._kept["std"].astype(float)
+        if with_noise:
+            stds = np.hypot(stds, self._noise_scale(self._kept))
+        return _mixture_quantile(means, stds, tail), -_mixture_quantile(-means, stds, tail)
+
+    def log_density(self, y_new: Any, *, noise_scale: Any = None) -> np.ndarray:
+        """The log predictive density of each of the observations `y_new` (N,), noise included.
+
+        A missing observation gives NaN.
+
+        Args:
+            y_new: One observation per time.
+            noise_scale: The new observations' own error bars, in place of the fit's.
+        """
+        size = self.mean.shape[-1]
+        y_new = read_series(y_new, size, "y_new")
+        if noise_scale is not None:
+            noise_scale = read_scale(noise_scale, "noise_scale", allow_zero=True)
+            if noise_scale.ndim:
+                noise_scale = read_series(noise_scale, size, "noise_scale")
+        complete = len(self._kept["mean"]) == self._count
+        total = np.full(np.broadcast_shapes(self.mean.shape, y_new.shape), -np.inf)
+        for chunk in [self._kept] if complete else self._stream(MARGINALS):
+            noise = self._noise_scale(chunk) if noise_scale is None else noise_scale
+            # The draws go last, so that `y_new` may bring batch axes of its own.
+            means, stds = jax.tree.map(
+                lambda array: np.moveaxis(array, 0, -1),
+                (chunk["mean"], np.hypot(chunk["std"].astype(float), noise)),
+            )
+            terms = -(((y_new[..., None] - means) / stds) ** 2) / 2 - np.log(stds)
+            with np.errstate(invalid="ignore"):
+                total = np.logaddexp(total, special.logsumexp(terms, axis=-1))
+        return total - math.log(self._count) - math.log(2 * math.pi) / 2
+
+    def _noise_scale(self, chunk: dict[str, Any]) -> np.ndarray:
+        if chunk["noise_scale"] is None:
+            raise ValueError(
+                f"`{self._name}` is a latent site, so its noise is not known here. Evaluate your "
+                "likelihood on `samples`, or give `log_density` a `noise_scale`."
+            )
+        return chunk["noise_scale"]
+
+
+def _mixture_quantile(means: np.ndarray, stds: np.ndarray, level: float) -> np.ndarray:
+    """A quantile of equal-weight Gaussian mixtures along axis 0, by bracketed Newton steps."""
+    shape = means.shape[1:]
+    means, stds = means.reshape(len(means), -1), stds.reshape(len(stds), -1)
+    own = means + special.ndtri(level) * stds
+    low, high, point = own.min(0), own.max(0), own.mean(0)
+    tolerance = 1e-9 * (high - low)
+    stds = np.maximum(stds, tolerance + np.finfo(float).tiny)
+    active = np.flatnonzero(high > low)
+    for _ in range(_QUANTILE_ITERATIONS):
+        if not len(active):
+            break
+        now, scales = point[active], stds[:, active]
+        z = (now - means[:, active]) / scales
+        excess = special.ndtr(z).mean(0) - level
+        density = (np.exp(-(z**2) / 2) / scales).mean(0) / math.sqrt(2 * math.pi)
+        low[active] = np.where(excess < 0, now, low[active])
+        high[active] = np.where(excess < 0, high[active], now)
+        with np.errstate(all="ignore"):
+            newton = now - excess / density
+        bracketed = (low[active] <= newton) & (newton <= high[active])
+        point[active] = np.where(bracketed, newton, (low[active] + high[active]) / 2)
+        active = active[np.abs(point[active] - now) > tolerance[active]]
+    return point.reshape(shape)

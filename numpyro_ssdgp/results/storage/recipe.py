@@ -1,0 +1,130 @@
+"""The model of `fit` as plain data, with its defaults resolved.
+
+The names in these tables belong to the file format, and must outlive any renaming in the code.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Sum, require_process
+from numpyro_ssdgp.processes.kinds.matern import Matern
+from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
+from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Softplus, read_noise_scale
+from numpyro_ssdgp.statements.penalties import L1
+from numpyro_ssdgp.statements.regression_model import RegressionModel
+
+# Each kind's class, and the attributes that its constructor takes back by keyword.
+KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
+    "Matern": (Matern, ("nu", "length_scale", "magnitude", "mean", "warped")),
+    "Oscillator": (Oscillator, ("frequency", "length_scale", "magnitude", "mean")),
+    "Sum": (Sum, ("terms",)),
+    "Exp": (Exp, ("process",)),
+    "Softplus": (Softplus, ("process",)),
+    "Arctan": (Arctan, ("process",)),
+    "Known": (Known, ("values",)),
+    "L1": (L1, ("strength", "operator")),
+    "Beta": (dist.Beta, ("concentration1", "concentration0")),
+    "Cauchy": (dist.Cauchy, ("loc", "scale")),
+    "Exponential": (dist.Exponential, ("rate",)),
+    "Gamma": (dist.Gamma, ("concentration", "rate")),
+    "HalfCauchy": (dist.HalfCauchy, ("scale",)),
+    "HalfNormal": (dist.HalfNormal, ("scale",)),
+    "InverseGamma": (dist.InverseGamma, ("concentration", "rate")),
+    "Laplace": (dist.Laplace, ("loc", "scale")),
+    "LogNormal": (dist.LogNormal, ("loc", "scale")),
+    "LogUniform": (dist.LogUniform, ("low", "high")),
+    "Normal": (dist.Normal, ("loc", "scale")),
+    "StudentT": (dist.StudentT, ("df", "loc", "scale")),
+    "Uniform": (dist.Uniform, ("low", "high")),
+    "Weibull": (dist.Weibull, ("scale", "concentration")),
+    "LeftTruncated": (dist.LeftTruncatedDistribution, ("base_dist", "low")),
+    "RightTruncated": (dist.RightTruncatedDistribution, ("base_dist", "high")),
+    "TwoSidedTruncated": (dist.TwoSidedTruncatedDistribution, ("base_dist", "low", "high")),
+}
+_KIND_OF_CLASS = {constructor: kind for kind, (constructor, _) in KINDS.items()}
+_CODE = "code"
+_ARGUMENTS = ("process", "noise_scale", "l1")
+
+
+def describe_model(model: RegressionModel) -> dict[str, Any]:
+    """The arguments of `fit` that define `model`, but for the data. Code leaves only a note."""
+    return {
+        "process": _describe(model.process),
+        "noise_scale": _describe(model.noise_scale),
+        "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
+        "knots": model.knots,
+    }
+
+
+def rebuild_model(
+    recipe: dict[str, Any], t: Any, y: np.ndarray, given: dict[str, Any]
+) -> RegressionModel:
+    """The inverse of `describe_model`. `given` has the arguments of `fit` that hold code."""
+    if unknown := [name for name in given if name not in _ARGUMENTS]:
+        raise TypeError(
+            f"Without a `model`, `Fit.load` takes only {list(_ARGUMENTS)}, not {unknown}. Give a "
+            "model by position, before its arguments."
+        )
+    missing = {n: code for n in _ARGUMENTS if n not in given and (code := _code_in(recipe[n]))}
+    if missing:
+        held = "; ".join(f"`{name}` holds {' and '.join(code)}" for name, code in missing.items())
+        call = ", ".join(f"{name}=..." for name in _ARGUMENTS if _code_in(recipe[name]))
+        raise TypeError(
+            f"A file stores no code, but this fit's {held}. Call `Fit.load(path, {call})` with "
+            "what `fit` was given."
+        )
+    parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
+    grid = TimeGrid.of(t)
+    noise_scale = read_noise_scale(parts["noise_scale"], grid.size, y)
+    process = require_process(parts["process"])
+    model = RegressionModel.of(process, noise_scale, grid, y, recipe["knots"])
+    return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
+
+
+def _describe(value: Any) -> Any:
+    if isinstance(value, bool | str):
+        return value
+    if isinstance(value, tuple):
+        return [_describe(term) for term in value]
+    if isinstance(value, int | float | np.number) or hasattr(value, "__array__"):
+        array = np.asarray(value, float)
+        return float(array) if array.ndim == 0 and np.isfinite(array) else array
+    # A subclass may behave in any way, so only the very classes count.
+    kind = _KIND_OF_CLASS.get(type(value))
+    if kind is None:
+        return {"kind": _CODE, "note": f"an instance of {type(value).__name__}"}
+    fields = {name: getattr(value, name) for name in KINDS[kind][1]}
+    if kind == "L1" and value.matrix is not None:
+        fields["operator"] = value.matrix
+    if callable(fields.get("operator")) or (kind == "Known" and value.function is not None):
+        return {"kind": _CODE, "note": f"a function in {kind}"}
+    return {"kind": kind} | {name: _describe(field) for name, field in fields.items()}
+
+
+def _code_in(description: Any) -> list[str]:
+    """The notes on whatever could not be described."""
+    if isinstance(description, dict):
+        if description["kind"] == _CODE:
+            return [description["note"]]
+        description = list(description.values())
+    if not isinstance(description, list):
+        return []
+    return sorted({note for part in description for note in _code_in(part)})
+
+
+def _rebuild(description: Any) -> Any:
+    if isinstance(description, list):
+        return [_rebuild(part) for part in description]
+    if not isinstance(description, dict):
+        return description
+    if description["kind"] not in KINDS:
+        raise ValueError(
+            f"The file holds a {description['kind']!r}, which this release does not know. Run "
+            "`pip install --upgrade numpyro-ssdgp`."
+        )
+    constructor, names = KINDS[description["kind"]]
+    return constructor(**{name: _rebuild(description[name]) for name in names})

@@ -1,0 +1,182 @@
+"""A posterior as plain data, and back again once the model is known to be the one fitted."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+
+from numpyro_ssdgp.inputs.arrays import is_traced
+from numpyro_ssdgp.results.own_runs import inspect_given
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
+from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
+from numpyro_ssdgp.results.storage.times import describe_times, rebuild_times
+from numpyro_ssdgp.statements.regression_model import RegressionModel
+from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, is_latent, parameters_of
+
+_OWN_MODEL = "`Fit.load(path, model, *args, **kwargs)`, with the arguments that the run got"
+
+
+def describe_posterior(posterior: Posterior) -> dict[str, Any]:
+    """Everything in `posterior` that is data."""
+    model = posterior.model
+    try:
+        fingerprint = take_fingerprint(posterior)
+    except Exception as error:  # Whatever went wrong, the draws are worth more than the check.
+        fingerprint = None
+        warnings.warn(
+            f"The model could not predict ({error!r}). The fit is saved all the same, but "
+            "`Fit.load` will check only shapes and data.",
+            stacklevel=3,
+        )
+    return {
+        "shape": [int(size) for size in posterior.shape],
+        "draws": {name: np.asarray(values) for name, values in posterior.draws.items()},
+        "parameters": {
+            name: [np.asarray(leaf) for leaf in jax.tree.leaves(value)]
+            for name, value in inspect_trace(model, parameters_of).items()
+            if name not in posterior.draws and not is_traced(value)
+        },
+        "times": {name: describe_times(series.labels) for name, series in posterior.series.items()},
+        "observed": _observed(posterior),
+        "recipe": describe_model(model) if type(model) is RegressionModel else None,
+        "fingerprint": fingerprint,
+    }
+
+
+def rebuild_posterior(
+    saved: dict[str, Any],
+    model: Callable[..., Any] | None,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+) -> Posterior:
+    """The inverse of `describe_posterior`, for the arguments of `Fit.load`."""
+    t = None
+    if callable(model):
+        bound: Model = functools.partial(model, *args, **kwargs)
+    elif model is not None or args:
+        raise TypeError(
+            "`model` must be a NumPyro model. Give `process`, `noise_scale` or `l1` by keyword."
+        )
+    elif saved["recipe"] is None:
+        raise TypeError(f"A file stores no code, and this model is your own. Call {_OWN_MODEL}.")
+    else:
+        t = rebuild_times(saved["times"]["y"])
+        bound = rebuild_model(saved["recipe"], t, saved["observed"]["y"], kwargs)
+    structures = inspect_given(bound, functools.partial(_check_sites, saved), f"Call {_OWN_MODEL}.")
+    if parameters := saved["parameters"]:
+        values = {n: structures[n].unflatten(map(_widened, x)) for n, x in parameters.items()}
+        bound = handlers.substitute(bound, values)
+    draws = {name: _widened(values) for name, values in saved["draws"].items()}
+    posterior = Posterior(bound, draws, tuple(saved["shape"]), t)
+    _check_data(saved, posterior)
+    if saved["fingerprint"] is not None:
+        _check_fingerprint(saved["fingerprint"], posterior, model is not None or bool(kwargs))
+    return posterior
+
+
+def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
+    """The data that the model was given, by site."""
+
+    def given(trace: Trace) -> dict[str, Any]:
+        sites = {n: s for n, s in trace.items() if s["type"] == "sample" and s["is_observed"]}
+        return {name: site["value"] for name, site in sites.items() if not is_traced(site["value"])}
+
+    values = inspect_trace(posterior.model, given)
+    values |= {name: series.y for name, series in posterior.series.items() if series.y is not None}
+    # A factor counts as observed, but is empty.
+    return {name: np.asarray(value) for name, value in values.items() if np.size(value)}
+
+
+def _widened(values: np.ndarray) -> np.ndarray:
+    """Floats in at least JAX's precision, so that a model does not meet two of them."""
+    if values.dtype.kind != "f":
+        return values
+    return values.astype(np.promote_types(values.dtype, jnp.result_type(float)), copy=False)
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise ValueError(
+        f"This is not what was fitted: {reason}. Give `Fit.load` the same model and data as the "
+        "run had. To predict at other times, load first and then call `predict`."
+    )
+
+
+def _check_sites(saved: dict[str, Any], trace: Trace) -> dict[str, Any]:
+    """Refuse other sites or shapes than were saved. Returns each parameter's pytree structure."""
+    old = {name: [values.shape[2:]] for name, values in saved["draws"].items()}
+    old |= {name: [x.shape for x in leaves] for name, leaves in saved["parameters"].items()}
+    parameters = parameters_of(trace)
+    for name, site in trace.items():
+        if name not in old and is_latent(site):
+            _refuse(f"the file has no draws of `{name}`")
+    for name, shapes in old.items():
+        if name not in trace or not (is_latent(trace[name]) or name in parameters):
+            _refuse(f"the model does not infer `{name}`")
+        new = [np.shape(leaf) for leaf in jax.tree.leaves(trace[name]["value"])]
+        if new != shapes:
+            _refuse(f"`{name}` has shape {_listed(new)}, but had {_listed(shapes)}")
+    return {name: jax.tree.structure(value) for name, value in parameters.items()}
+
+
+def _listed(shapes: list[tuple[int, ...]]) -> str:
+    return " and ".join(map(str, shapes))
+
+
+def _check_data(saved: dict[str, Any], posterior: Posterior) -> None:
+    if set(saved["times"]) != set(posterior.series):
+        _refuse(f"the statements are {list(posterior.series)}, but were {list(saved['times'])}")
+    for name, series in posterior.series.items():
+        old, new = saved["times"][name], describe_times(series.labels)
+        zoned = (old["time_zone"] is None) == (new["time_zone"] is None)
+        if not (zoned and _same(old["values"], new["values"])):
+            _refuse(f"`{name}` has other times")
+    observed = _observed(posterior)
+    for name, values in saved["observed"].items():
+        if name not in observed or not _same(_narrowed(values), _narrowed(observed[name])):
+            _refuse(f"`{name}` has other observations")
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """Observations as float32 if they may have been, which `observe` hides by widening them."""
+    if values.dtype != np.float64:
+        return values
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    return narrow if np.array_equal(narrow, values, equal_nan=True) else values
+
+
+def _same(old: np.ndarray, new: np.ndarray) -> bool:
+    """Whether two arrays are equal, but for the rounding of floats."""
+    kinds = {old.dtype.kind, new.dtype.kind}
+    if old.shape != new.shape or (len(kinds) > 1 and kinds & set("Mm")):
+        return False
+    if "f" not in kinds:
+        return np.array_equal(old, new)
+    # Data that were computed, by centring say, may round differently on another machine.
+    eps = max(np.finfo(x.dtype).eps for x in (old, new) if x.dtype.kind == "f")
+    size = np.abs(old[np.isfinite(old)].astype(float)).max(initial=0.0)
+    return np.allclose(old, new, rtol=0, atol=4 * float(eps) * size, equal_nan=True)
+
+
+def _check_fingerprint(saved: dict[str, Any], posterior: Posterior, handed_in: bool) -> None:
+    """Only what the caller handed in is refused: a file that is complete always opens."""
+    found = take_fingerprint(posterior)
+    if (changed := difference(saved, found)) is None:
+        return
+    problem = f"{changed} is not as it was when the fit was saved"
+    remedy = "Compare with the versions under `written_by` in the file."
+    if found["precision"] != saved["precision"]:
+        with jax.enable_x64(wide := saved["precision"] == "float64"):
+            if difference(saved, take_fingerprint(posterior)) is None:
+                handed_in = False
+                remedy = f"For the answers of {saved['precision']}, call "
+                remedy += f"`numpyro.enable_x64({wide})` before loading."
+    if handed_in:
+        _refuse(problem)
+    warnings.warn(f"In {found['precision']}, {problem}. {remedy}", stacklevel=4)

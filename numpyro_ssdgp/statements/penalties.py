@@ -1,0 +1,192 @@
+"""L1 penalties on the elements of a model: `L1` says which kind, and `penalize` says where."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro.distributions import Normal, Unit
+from numpyro.primitives import Messenger
+
+from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp.distributions.masking import KeepUnmasked
+from numpyro_ssdgp.filtering.kalman.signal_paths import signal_paths
+from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
+from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
+from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, observations_of
+
+# The key of a `Penalty` in the `infer` dictionary of its factor, whose name ends in `FACTOR`.
+PENALTY = "ssdgp_penalty"
+FACTOR = ".l1"
+# The site of standard normals that place the signal of `observe` within its Gaussian posterior.
+SIGNAL_INNOVATIONS = ".signal" + INNOVATIONS
+
+
+class L1(eqx.Module):
+    """The penalty Σ strength |Φ u| on the log density, for a path u of K values in time order.
+
+    Args:
+        strength: λ, in nats per unit of Φ u: a number, or one for each row of Φ.
+        operator: Φ. It is "values", which holds the path at zero; "differences", its total
+            variation; a matrix (M, K); or a linear JAX function from (K,) to (M,).
+    """
+
+    strength: Array
+    matrix: Array | None
+    operator: str | Callable[[Array], Array] | None = eqx.field(static=True)
+
+    def __init__(self, strength: Any, operator: Any = "values") -> None:
+        self.strength = read_scale(strength, "strength", allow_zero=True)
+        named = isinstance(operator, str)
+        self.operator = operator if named or callable(operator) else None
+        self.matrix = read_finite(operator, "operator") if self.operator is None else None
+        if (named and operator not in ("values", "differences")) or (
+            self.matrix is not None and self.matrix.ndim != 2
+        ):
+            raise ValueError(
+                "`operator` must be 'values', 'differences', a matrix (M, K) or a linear function."
+            )
+
+    def _rows(self, path: Array, site: str) -> Array:
+        """Φ u, of shape (..., M), for the paths (..., K) at `site`."""
+        if self.matrix is not None:
+            if self.matrix.shape[1] != path.shape[-1]:
+                raise ValueError(
+                    f"The `operator` for `{site}` has {self.matrix.shape[1]} columns, but the path "
+                    f"has {path.shape[-1]} values. Give one column for each time, or each knot."
+                )
+            rows = jnp.matmul(path, as_float(self.matrix).T, precision="highest")
+        elif callable(self.operator):
+            rows = jnp.vectorize(self.operator, signature="(k)->(m)")(path)
+        else:
+            rows = jnp.diff(path) if self.operator == "differences" else path
+        shape = np.shape(self.strength)
+        if len(shape) > rows.ndim or any(
+            n not in (1, m) for n, m in zip(shape[::-1], rows.shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"The `strength` for `{site}` has shape {shape}, but the penalty's rows have shape "
+                f"{rows.shape}. Give one number, or one for each row."
+            )
+        return rows
+
+
+class Penalty(NamedTuple):
+    """What an optimiser needs of one penalty."""
+
+    rows: Array  # Φ u
+    strength: Array  # of the same shape
+    operator: Any
+
+
+class penalize(Messenger):
+    """State L1 penalties on the sites that are declared inside a `with` block.
+
+    Each adds a factor `<site>.l1` to the log density, so the model still runs under NUTS and SVI.
+    `find_map` gives exact zeros. `penalize(penalties)(model)` wraps a whole model.
+
+    Args:
+        penalties: An `L1` by site. A site is an element of an `observe` or `latent` statement, such
+            as "y" or "y.length_scale", whose path is taken before its link and less its mean; or
+            any other sample or deterministic site, whose last axis is taken as it is.
+    """
+
+    def __init__(self, penalties: Mapping[str, L1]) -> None:
+        if not isinstance(penalties, Mapping) or not all(
+            isinstance(penalty, L1) for penalty in penalties.values()
+        ):
+            raise TypeError("`penalties` must map sites to `L1`: {'y.length_scale': L1(2.0)}.")
+        super().__init__()
+        self.penalties = dict(penalties)
+        self.seen: dict[str, tuple[dict[str, Any], list[Any]]] = {}
+        self.plate_sizes: dict[str, int] = {}
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        # Outer handlers have yet to add their own prefixes and plates.
+        if msg["type"] in ("sample", "deterministic"):
+            self.seen[msg["name"]] = msg, list(msg.get("cond_indep_stack", ()))
+        elif msg["type"] == "plate":
+            self.plate_sizes[msg["name"]] = msg["args"][0]
+
+    def __exit__(self, exc_type: Any, exc_value: Any, traceback: Any) -> None:
+        super().__exit__(exc_type, exc_value, traceback)
+        seen, self.seen = self.seen, {}
+        if exc_type is not None:
+            return
+        pending, known = dict(self.penalties), [n for n in seen if not n.endswith(INNOVATIONS)]
+        for name, (msg, plates) in seen.items():
+            if (statement := msg.get("infer", {}).get(STATEMENT)) is not None:
+                sites = [name + s for s in all_elements(statement.process, statement.noise_scale)]
+                known += sites
+                chosen = {site: pending.pop(site) for site in sites if site in pending}
+                with KeepUnmasked(), _Inside(plates, self.plate_sizes):
+                    _penalize_elements(name, msg, chosen)
+        for name, penalty in pending.items():
+            if name not in seen:
+                raise ValueError(f"No site `{name}` to penalise. Choose from {sorted(set(known))}.")
+            if f"{name}.0" in known:
+                raise ValueError(f"`{name}` is a sum. Penalise its terms, from `{name}.0` on.")
+            msg, plates = seen[name]
+            with KeepUnmasked(), _Inside(plates, self.plate_sizes):
+                _factor(name, penalty, jnp.atleast_1d(msg["value"]), _ends_in_a_plate(msg))
+
+
+class _Inside(Messenger):
+    """Puts sites in plates that have closed. Opening those again would redraw their subsamples."""
+
+    def __init__(self, frames: list[Any], full_sizes: dict[str, int]) -> None:
+        super().__init__()
+        self.frames = frames
+        self.scale = math.prod(full_sizes.get(f.name, f.size) / f.size for f in frames)
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] != "sample":
+            return
+        msg["cond_indep_stack"] = [*self.frames]
+        if self.scale != 1:
+            msg["scale"] = self.scale
+
+
+def _ends_in_a_plate(site: dict[str, Any]) -> bool:
+    """Whether a site's last axis is a batch axis, as plates count them, and not an event's."""
+    depth = max((-frame.dim for frame in site["cond_indep_stack"]), default=0)
+    if site["type"] == "sample":
+        return depth > 0 and not site["fn"].event_shape
+    return 0 < jnp.ndim(site["value"]) <= depth
+
+
+def _penalize_elements(name: str, carrier: dict[str, Any], chosen: dict[str, L1]) -> None:
+    if not chosen:
+        return
+    statement = carrier["infer"][STATEMENT]
+    tree, data = statement.tree, (Event(None), Event(None))
+    if any(site.removeprefix(name) not in tree.innovations for site in chosen):
+        y, size = observations_of(carrier), sum(e.state_dim for e in statement.process.elements)
+        shape = np.broadcast_shapes(jnp.shape(y), carrier["fn"].shape())
+        standard = Normal().expand((*shape, size)).to_event(2)
+        normals = numpyro.sample(name + SIGNAL_INNOVATIONS, standard)
+        data = Event(tree.grid.sort(y)), Event(normals, 2)
+    paths = map_batch(_centred_paths, tree, *data)
+    for site, penalty in chosen.items():
+        _factor(site, penalty, paths[site.removeprefix(name)])
+
+
+def _centred_paths(tree: DrawnTree, y: Array | None, normals: Array | None) -> dict[str, Array]:
+    realization = tree.realize()
+    paths = realization.paths
+    if normals is not None:
+        paths = paths | signal_paths(realization, tree.grid.steps, y, normals)
+    return {site: path.states[:, 0] for site, path in paths.items()}
+
+
+def _factor(site: str, penalty: L1, path: Array, spread: bool = False) -> None:
+    rows = penalty._rows(path, site)
+    strength = jnp.broadcast_to(as_float(penalty.strength), rows.shape)
+    total = -(strength * jnp.abs(rows)).sum(-1)
+    # A plate over the path's own axis would repeat the total, so each member gets a share of it.
+    factor = Unit(total[..., None] * jnp.ones(path.shape) / path.shape[-1] if spread else total)
+    infer = {"is_auxiliary": True, PENALTY: Penalty(rows, strength, penalty.operator)}
+    numpyro.sample(site + FACTOR, factor, obs=jnp.zeros(factor.shape()), infer=infer)

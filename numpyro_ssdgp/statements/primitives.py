@@ -1,0 +1,86 @@
+"""Model statements that declare an SS-DGP's sites: `observe` and `latent`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+
+from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
+from numpyro_ssdgp.distributions.masking import KeepUnmasked
+from numpyro_ssdgp.inputs.arrays import Array, read_series, warn_if_misaligned
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION
+from numpyro_ssdgp.processes.parameters import Parameter, read_noise_scale
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
+from numpyro_ssdgp.sde.discretization import Discretization
+from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
+from numpyro_ssdgp.statements.draws import declare_draws
+from numpyro_ssdgp.statements.paths import declare_paths, latent_parts, observed_parts
+from numpyro_ssdgp.statements.statement import STATEMENT, Attach
+
+
+def observe(
+    name: str,
+    process: Process,
+    t: Any,
+    noise_scale: Parameter,
+    obs: Any = None,
+    *,
+    knots: int | None = None,
+) -> Array:
+    """State that y = process(t) + Gaussian noise.
+
+    The priors and the parents are sampled, non-centred, and the signal is integrated out. Sites are
+    named by path: `y.magnitude` for a prior, `y.length_scale` for a parent's path in natural units
+    (..., T), and `y.length_scale.magnitude` for a prior of that parent.
+
+    Args:
+        name: The name of the observed site.
+        process: The signal.
+        t: The times, (T,) or (..., T): numbers or dates, in any order, repeats allowed.
+        noise_scale: The noise's standard deviation: a number, an array that broadcasts against y,
+            a prior, a linked process or `Known`.
+        obs: The observations (..., T), with NaN where missing. Without them, y is simulated.
+        knots: If given, the parents live on this many of the times and are interpolated between.
+
+    Returns:
+        y, of shape (..., T).
+    """
+    warn_if_misaligned(t, obs)
+    grid = TimeGrid.of(t)
+    obs = None if obs is None else read_series(obs, grid.size, "obs")
+    noise_scale = read_noise_scale(noise_scale, grid.size, obs)
+    with KeepUnmasked():
+        statement = declare_draws(name, process, noise_scale, t, grid, knots)
+    (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
+    marginal = MarginalGP(signal, grid, noise_scale)
+    with RejectBatchOverTime():
+        return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement})
+
+
+def latent(
+    name: str,
+    process: Process,
+    t: Any,
+    *,
+    knots: int | None = None,
+    discretization: Discretization = DEFAULT_DISCRETIZATION,
+) -> Array:
+    """Sample an SS-DGP, non-centred, for use in any likelihood.
+
+    The arguments and the sites are those of `observe`. The site `name` records the result.
+    `discretization` may be any scheme for the tree's `JointSDE`, such as `TME(3)`; `knots` need
+    the default, `LCD()`.
+
+    Returns:
+        The signal's values, of shape (..., T), in the order of `t`.
+    """
+    with KeepUnmasked():
+        statement = declare_draws(name, process, None, t, TimeGrid.of(t), knots, discretization)
+    values, statement = declare_paths(name, statement, latent_parts)
+    if statement.tree.joint is not None:
+        report_failure(jnp.isfinite(values), values, INDEFINITE)
+    with Attach(dataclasses.replace(statement, paths=statement.paths | {"": values})):
+        return numpyro.deterministic(name, values)

@@ -1,0 +1,68 @@
+"""The NumPyro model that `fit` builds."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from numpyro_ssdgp.inputs.arrays import Array, read_scale
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.processes.realization import all_elements
+from numpyro_ssdgp.statements.penalties import L1, penalize
+from numpyro_ssdgp.statements.primitives import observe
+
+
+class RegressionModel(eqx.Module):
+    """One `observe` statement. Data and priors are leaves, so a compilation serves other series."""
+
+    process: Process
+    noise_scale: Parameter
+    grid: TimeGrid
+    y: Array
+    knots: int | None = eqx.field(static=True)
+    penalties: dict[str, L1] = eqx.field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, process: Process, noise_scale: Parameter, grid: TimeGrid, y: Array, knots: int | None
+    ) -> "RegressionModel":
+        """The model with every leaf a NumPy array; a Python number would be compiled in."""
+        return jax.tree.map(np.asarray, cls(process, noise_scale, grid, y, knots))
+
+    def penalized(self, l1: Any) -> "RegressionModel":
+        """The model under the argument `l1` of `fit`."""
+        if l1 is None:
+            return self
+        sites = ["y" + site for site in all_elements(self.process, self.noise_scale)]
+        if not isinstance(l1, Mapping):
+            signal = dict(self.process.named_elements("y"))
+            l1 = {site: l1 for site in sites if site not in signal}
+            if not l1:
+                raise ValueError(
+                    f"`l1` goes on the parents, but there are none. Name a site from {sites}, as "
+                    f"in `l1={{{sites[0]!r}: L1(1.0, 'differences')}}`."
+                )
+        if unknown := [site for site in l1 if site not in sites]:
+            raise ValueError(f"`l1` names {unknown}, but the elements are {sites}.")
+        penalties = {site: _read_penalty(penalty) for site, penalty in l1.items()}
+        return dataclasses.replace(self, penalties=penalties)
+
+    def __call__(self) -> None:
+        with penalize(self.penalties):
+            observe("y", self.process, self.grid, self.noise_scale, self.y, knots=self.knots)
+
+
+def _read_penalty(penalty: Any) -> L1:
+    if isinstance(penalty, L1):
+        return penalty
+    if np.ndim(strength := read_scale(penalty, "l1", allow_zero=True)):
+        raise ValueError(
+            "`l1` takes one strength. Compare several with `score_l1`, or give one per time as "
+            "`L1(strengths)`."
+        )
+    return L1(strength)

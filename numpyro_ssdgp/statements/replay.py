@@ -1,0 +1,143 @@
+"""Running a model again under posterior draws, a chunk of draws at a time."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
+
+# A NumPyro model with its arguments bound. If it is a pytree, its arrays are not compiled in.
+Model = Callable[[], Any]
+Trace = dict[str, dict[str, Any]]
+
+# Marks a plate of a trace that the model would have subsampled.
+SUBSAMPLED = "ssdgp_subsampled"
+
+# Draws go to the device in chunks of about this many time points in all.
+_POINTS_PER_CHUNK = 2**18
+_MAX_DRAWS_PER_CHUNK = 50
+
+
+def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
+    """The sites of `model`, with `draw` at its sample and parameter sites, and no subsampling."""
+
+    def value_of(site: dict[str, Any]) -> Array | None:
+        return draw.get(site["name"]) if site["type"] in ("sample", "param") else None
+
+    substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
+    return handlers.trace(_WholePlates(substituted)).get_trace()
+
+
+class _WholePlates(Messenger):
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "plate" and msg["args"][1] not in (None, size := msg["args"][0]):
+            msg.update({"args": (size, None), "value": jnp.arange(size), SUBSAMPLED: True})
+
+
+def inspect_trace(model: Model, inspect: Callable[[Trace], Any]) -> Any:
+    """What `inspect` reads from the shapes and the constants of a trace. No site is sampled."""
+    found = []
+
+    def run(key: Any) -> None:
+        # What the model computes from its arguments alone stays concrete.
+        with jax.ensure_compile_time_eval():
+            trace = trace_of(model, {}, key)
+            _reject_given_paths(trace, _conditioned(model))
+            found.append(inspect(trace))
+
+    jax.eval_shape(run, jax.random.key(0))
+    return found[0]
+
+
+def _conditioned(model: Any) -> set[str]:
+    """The sites named by the `condition` and `do` handlers that wrap `model` as a whole."""
+    names: set[str] = set()
+    while model is not None:
+        if isinstance(model, handlers.condition | handlers.do):
+            names |= set(model.data or ())
+        wrapped = (getattr(model, field, None) for field in ("fn", "func", "model"))
+        model = next(filter(callable, wrapped), None)
+    return names
+
+
+def _reject_given_paths(trace: Trace, conditioned: set[str]) -> None:
+    """Raise if a handler gives a path its value while its innovations are still inferred."""
+    free = [name for name, site in trace.items() if is_latent(site) and INNOVATIONS in name]
+    for name, statement in statements_of(trace).items():
+        for suffix, path in statement.paths.items():
+            site = name + suffix
+            given = site in conditioned or (site in trace and trace[site]["value"] is not path)
+            if given and any(innovations.startswith(f"{site}.") for innovations in free):
+                raise ValueError(
+                    f"A handler gives `{site}` a value, but that path is computed from its "
+                    "innovations: `condition` and `do` have no effect on it, and a fit cannot "
+                    "follow `substitute`. Write the values into the model, as `Known(values)` "
+                    "for a parameter. If the statement is inside `scan`, use a `plate` instead."
+                )
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    """Whether inference has to find this site's value."""
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def parameters_of(trace: Trace) -> dict[str, Any]:
+    """The values of a trace's `numpyro.param` sites, by name."""
+    return {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
+
+
+def statements_of(trace: Trace) -> dict[str, Statement]:
+    """The `observe` and `latent` statements of a trace, by name."""
+    carriers = {name: site.get("infer", {}).get(STATEMENT) for name, site in trace.items()}
+    return {name: statement for name, statement in carriers.items() if statement is not None}
+
+
+def map_draws(
+    function: Callable[..., Any],
+    model: Model,
+    draws: dict[str, np.ndarray],
+    index: np.ndarray,
+    seed: int,
+    points: int,
+    *arguments: Any,
+) -> Iterator[Any]:
+    """`function(trace, key, *arguments)` for the draws at `index`, as chunks of NumPy arrays.
+
+    `points` is the number of time points that one draw touches, which sets the size of a chunk.
+    """
+    count = len(index)
+    size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
+    for start in range(0, count, size):
+        # The last chunk is padded, so that all of them share one compilation.
+        numbers = np.minimum(np.arange(start, start + size), count - 1)
+        chunk = {name: values[index[numbers]] for name, values in draws.items()}
+        results = _map_chunk(function, model, chunk, np.asarray(seed), numbers, arguments)
+        yield jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[:n], results)
+
+
+def concatenate(chunks: Iterator[Any]) -> Any:
+    """The chunks of `map_draws` as one pytree with a leading axis of draws."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
+@eqx.filter_jit
+def _map_chunk(
+    function: Callable[..., Any],
+    model: Model,
+    draws: dict[str, Array],
+    seed: Array,
+    numbers: Array,
+    arguments: tuple[Any, ...],
+) -> Any:
+    def one(numbered: tuple[dict[str, Array], Array]) -> Any:
+        model_key, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), numbered[1]))
+        return function(trace_of(model, numbered[0], model_key), key, *arguments)
+
+    return jax.lax.map(one, (draws, numbers))

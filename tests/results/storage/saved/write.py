@@ -1,0 +1,55 @@
+"""Add a file in the current format, with its predictions: `python write.py nuts` or `map`.
+
+Every later release must open these files, so none is ever replaced. Version 1's "nuts" is from
+JAX 0.10.2 in float32, and its "map" from JAX 0.12.1 in float64.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+
+import numpyro_ssdgp as ssdgp
+from numpyro_ssdgp import Arctan, Exp, Known, Matern, Oscillator, Softplus
+from numpyro_ssdgp.results.storage.container import FORMAT_VERSION
+
+STEPS = np.array([3, 0, 1, 7, 4, 4, 9, 12])
+Y = np.array([0.2, 0.1, np.nan, 1.3, 0.4, 0.5, 1.1, 1.2])
+NEW_STEPS = np.array([0, 2, 5, 11])
+
+
+def by_nuts():
+    """The default process, on dates that cross a change of the clocks."""
+    start = pd.Timestamp("2024-03-25 00:00:00.000000001", tz="Europe/Helsinki")
+    t, t_new = (start + pd.to_timedelta(steps, "D") for steps in (STEPS, NEW_STEPS))
+    return ssdgp.fit(t, Y, knots=4, num_warmup=100, num_samples=2, num_chains=2), t_new
+
+
+def by_map():
+    """The other kinds and links, on integers that no float holds."""
+    numpyro.enable_x64()
+    rough = Matern(1.5, Softplus(Matern(1.5, 5.0, 1.0, 2.0)), dist.Gamma(2, 2), Known(0.1 * STEPS))
+    process = rough + Oscillator(0.2, 10.0, Arctan(Matern(0.5, 4.0, 1.0, -3.0)))
+    noise_scale = Exp(Matern(0.5, 3.0, 0.3, -2.0))
+    l1 = {"y.0.length_scale": ssdgp.L1(0.05, "differences")}
+    fit = ssdgp.fit(2**60 + STEPS, Y, process, noise_scale=noise_scale, method="map", l1=l1)
+    return fit, 2**60 + NEW_STEPS
+
+
+if __name__ == "__main__":
+    path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{sys.argv[1]}.nc")
+    if path.exists():
+        sys.exit(f"{path.name} exists, and must stay as it is.")
+    fit, t_new = {"nuts": by_nuts, "map": by_map}[sys.argv[1]]()
+    fit.save(path)
+    prediction = fit.predict(t_new)
+    expected = {
+        "mean": prediction.mean.tolist(),
+        "std": prediction.std.tolist(),
+        "log_density": prediction.log_density(np.full(len(t_new), 0.5)).tolist(),
+    }
+    path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
