@@ -4,28 +4,35 @@ strict: true
 
 nav:
   - Home: index.md
-  - Start:
-      - getting_started.md
-      - choosing.md
-      - gallery.md
-  - Guide:
-      - models.md
-      - inputs.md
-      - handlers.md
-      - results.md
-      - optimization.md
-      - diagnostics.md
-      - saving.md
-  - SDEs and applications:
-      - sdes.md
-      - joint_sde.md
-      - applications.md
+  - Start here:
+      - start/getting_started.md
+      - start/choosing.md
+      - start/gallery.md
+  - How to:
+      - how_to/results.md
+      - how_to/models.md
+      - how_to/diagnostics.md
+      - how_to/saving.md
+      - how_to/svi_and_map.md
+      - how_to/change_points.md
+      - how_to/scaling.md
+      - how_to/sdes.md
+      - how_to/joint_sde.md
+      - how_to/drift.md
+      - how_to/spectrograms.md
+  - Background:
+      - background/mathematics.md
+      - background/speed.md
+      - background/accuracy.md
+      - background/calibration.md
   - Reference:
       - api.md
-      - defaults.md
-      - calibration.md
-      - mathematics.md
-      - performance.md
+      - inputs.md
+      - reference/defaults.md
+      - reference/handlers.md
+      - reference/distributions.md
+      - reference/discretizations.md
+      - reference/saved_fits.md
       - contributing.md
 
 validation:

@@ -1,4 +1,4 @@
-"""The studies of docs/calibration.md. `pytest -m slow -s` prints their tables too."""
+"""The studies of docs/background/calibration.md. `pytest -m slow -s` prints their tables too."""
 
 import functools
 

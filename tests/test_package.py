@@ -45,6 +45,7 @@ assert jax.device_count("cpu") == 3
 
 
 def test_every_public_name_is_documented():
-    pages = "".join(page.read_text("utf-8") for page in Path(__file__).parents[1].glob("docs/*.md"))
+    manual = Path(__file__).parents[1] / "docs"
+    pages = "".join(page.read_text("utf-8") for page in manual.rglob("*.md"))
     assert [name for name in ssdgp.__all__ if name not in pages] == []
     assert [name for name in ssdgp.__all__ if not getattr(ssdgp, name).__doc__] == []

@@ -9,7 +9,7 @@ LENGTH_SCALE, MAGNITUDE, NOISE_SCALE = 0.2, 1.0, 0.05
 
 
 def default_sites(random):
-    """A draw of the priors in docs/defaults.md, by site name less the statement's."""
+    """A draw of the priors in docs/reference/defaults.md, by site name less the statement's."""
     return {
         "magnitude": random.lognormal(np.log(MAGNITUDE), 1.5),
         "noise_scale": random.lognormal(np.log(NOISE_SCALE), 1.5),

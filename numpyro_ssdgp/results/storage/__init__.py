@@ -1,1 +1,1 @@
-"""A fit as one netCDF file that holds no code. `docs/saving.md` specifies the format."""
+"""A fit as one netCDF file that holds no code. `docs/reference/saved_fits.md` has the format."""
