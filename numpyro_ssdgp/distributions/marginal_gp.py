@@ -94,6 +94,11 @@ class MarginalGP(NoisySeries):
         )
 
 
+def leave_one_out_moments(gp: MarginalGP, value: Any) -> tuple[Array, Array]:
+    """The mean and standard deviation of each y[k] given all other y; NaN where it is missing."""
+    return jax.tree.map(gp.grid.unsort, gp._map(_leave_one_out_moments, gp._sorted(value)))
+
+
 @jax.jit(static_argnums=0)
 def _map_series(function: Callable[..., Array], *arguments: Any) -> Array:
     def one(process: Process, grid: TimeGrid, noise_scale: Parameter, *rest: Array) -> Array:
@@ -112,3 +117,9 @@ def _log_prob(*arguments: Any) -> Array:
 def _pointwise_log_prob(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
     model, unit = linear_model(process, steps, noise_scale, y)
     return kalman_filter.leave_one_out(model) - jnp.where(jnp.isnan(y), 0.0, jnp.log(unit))
+
+
+def _leave_one_out_moments(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
+    model, unit = linear_model(process, steps, noise_scale, y)
+    residual, precision = kalman_filter.leave_one_out_residuals(model)
+    return y - unit * residual, jnp.where(jnp.isnan(y), jnp.nan, unit / jnp.sqrt(precision))

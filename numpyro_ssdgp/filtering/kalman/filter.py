@@ -76,9 +76,14 @@ def directional_derivative(gradient: Any, tangent: Any, like: Array) -> Array:
 
 def leave_one_out(model: LinearModel) -> Array:
     """log p(y[k] | all other y), of shape (T,); 0 where y[k] is missing."""
+    return _normal_terms(model, *leave_one_out_residuals(model))
+
+
+def leave_one_out_residuals(model: LinearModel) -> tuple[Array, Array]:
+    """y[k] less its mean given all other y, and its precision given them; 0 and 1 if missing."""
     _, (weight, curvature, _) = _backward(model, _forward(model)[1])
     curvature = jnp.where(jnp.isnan(model.y), 1.0, curvature)
-    return _normal_terms(model, weight / curvature, curvature)
+    return weight / curvature, curvature
 
 
 def filtered_moments(model: LinearModel) -> Moments:
