@@ -14,7 +14,7 @@ from numpyro.infer.autoguide import AutoGuide
 from numpyro_ssdgp.inference.guide import gauss_markov_guide
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
-from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_count, read_finite
 from numpyro_ssdgp.statements.replay import Model, is_latent, trace_of
 
 
@@ -32,9 +32,12 @@ class AutoGaussMarkov(AutoGuide):
     def __init__(self, model: Callable[..., Any]) -> None:
         super().__init__(model)
         self._start: Potential | None = None
+        self._arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Array]:
         """Draw the model's latent sites, and return them by name."""
+        if not is_traced((args, kwargs, jnp.zeros(()))):
+            self._arguments = args, kwargs
         model = bind(self.model, *args, **kwargs)
         if self._start is None:
             if is_traced((args, kwargs, jnp.zeros(()))):
@@ -79,6 +82,36 @@ class AutoGaussMarkov(AutoGuide):
 
         draws = jax.lax.map(draw, jax.random.split(rng_key, math.prod(sample_shape)))
         return {name: x.reshape(*sample_shape, *x.shape[1:]) for name, x in draws.items()}
+
+    def median(
+        self, params: dict[str, Any], *, num_samples: int = 2000, seed: int = 0
+    ) -> dict[str, Array]:
+        """The median of each entry of the latent and deterministic sites. See `quantiles`."""
+        return self.quantiles(params, 0.5, num_samples=num_samples, seed=seed)
+
+    def quantiles(
+        self, params: dict[str, Any], quantiles: Any, *, num_samples: int = 2000, seed: int = 0
+    ) -> dict[str, Array]:
+        """Quantiles of each entry of the latent and deterministic sites, estimated from draws.
+
+        The model gets the arguments of the last `svi.init` or `svi.run`.
+
+        Args:
+            params: The fitted parameters, from `svi.run` or `svi.get_params`.
+            quantiles: Probabilities (Q,). Each result has their axis in front.
+            num_samples: The number of draws. A median's error is 1.25 / √num_samples of the
+                standard deviation.
+            seed: Seeds them.
+        """
+        levels = read_finite(quantiles, "quantiles")
+        if not is_traced(levels) and ((levels < 0) | (levels > 1)).any():
+            raise ValueError(f"`quantiles` must lie between 0 and 1, as 0.05 does, not {levels}.")
+        if self._arguments is None:
+            raise ValueError("The guide has not seen the model's arguments. Call `svi.init` first.")
+        count, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
+        key, (args, kwargs) = jax.random.key(seed), self._arguments
+        draws = self.sample_posterior(key, params, *args, sample_shape=(count,), **kwargs)
+        return {name: jnp.quantile(x, levels, axis=0) for name, x in draws.items()}
 
 
 def bind(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import optax
 import pytest
 from numpyro.infer import SVI, Trace_ELBO, autoguide
-from scipy import optimize
+from scipy import optimize, special
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Matern
@@ -42,6 +42,27 @@ def test_the_guide_recovers_a_linear_gaussian_posterior():
     mean, covariance = oracles.condition(prior, 0.09, Y)
     np.testing.assert_allclose(total.mean(0), mean, atol=0.015)
     np.testing.assert_allclose(np.cov(total.T), covariance, atol=0.005)
+
+
+@pytest.mark.slow
+def test_median_and_quantiles_are_those_of_a_linear_gaussian_posterior():
+    def model(t, y):
+        numpyro.sample("free", dist.LogNormal(1.0, 0.2))
+        numpyro.sample("y", dist.Normal(ssdgp.latent("f", Matern(1.5, 1.0, 1.0), t), 0.3), obs=y)
+
+    guide, levels = ssdgp.AutoGaussMarkov(model), [0.1, 0.5, 0.9]
+    with pytest.raises(ValueError, match=r"svi\.init"):
+        guide.median({})
+    _, result = run(model, guide, 30_000)
+    mean, covariance = oracles.condition(oracles.matern_kernel(1.5, 1.0, 1.0, T), 0.09, Y)
+    found, z = guide.quantiles(result.params, levels, num_samples=20_000), special.ndtri(levels)
+    np.testing.assert_allclose(
+        found["f"], mean + np.outer(z, np.diag(covariance) ** 0.5), atol=0.04
+    )
+    np.testing.assert_allclose(found["free"], np.exp(1 + 0.2 * z), rtol=0.02)
+    np.testing.assert_allclose(guide.median(result.params)["f"], mean, atol=0.04)
+    with pytest.raises(ValueError, match="`quantiles` must lie"):
+        guide.quantiles(result.params, [5, 95])
 
 
 def with_a_parameter(t, y):
