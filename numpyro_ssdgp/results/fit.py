@@ -1,26 +1,25 @@
 """The result of inference, whoever ran it."""
 
-import functools
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from numpyro import handlers
 from numpyro.infer import MCMC, SVI
 from numpyro.infer.svi import SVIRunResult
 
 from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate
-from numpyro_ssdgp.inference.svi.autoguide import draw_from_guide
 from numpyro_ssdgp.inputs.arrays import read_count
-from numpyro_ssdgp.results import arviz_export, plotting
-from numpyro_ssdgp.results.own_runs import inspect_given, latent_draws, warn_if_another_density
+from numpyro_ssdgp.results import plotting
+from numpyro_ssdgp.results.export.groups import to_arviz
+from numpyro_ssdgp.results.own_runs.arguments import bind_copies, inspect_given, snapshot
+from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
+from numpyro_ssdgp.results.own_runs.svi import read_svi
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.results.prediction import Prediction
 from numpyro_ssdgp.results.storage import container, record
-from numpyro_ssdgp.statements.replay import parameters_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +32,8 @@ class Fit:
 
     Attributes:
         method: How it was fitted, such as "nuts".
-        statistics: The sampler's statistics under NumPyro's names, each (chains, draws).
+        statistics: The sampler's statistics under NumPyro's names, each (chains, draws). With the
+            `num_steps` of NUTS comes `reached_max_treedepth`.
         convergence: For a MAP, and for SVI run by `fit`, how the optimisation ended: its fields are
             `converged`, `steps`, `message` and `history`. Otherwise None.
         sparse: For a MAP, Φ u with its exact zeros for each penalised site, in time order.
@@ -59,29 +59,20 @@ class Fit:
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
         """The fit from a finished run of a model that uses `observe` or `latent`.
 
+        Discrete sites that the run enumerated are drawn given each draw of the others. The fit
+        keeps copies of the arguments.
+
         Args:
-            mcmc: The run.
+            mcmc: The run, with any kernel that was given a model.
             *args: The model's arguments, as they were given to `mcmc.run` after the key.
             **kwargs: Likewise.
 
         Warns:
-            UserWarning: If they give the last draw of NUTS or HMC another density than the run did.
+            UserWarning: If they give the last draw another density than the run did. Only NUTS,
+                HMC, SA and BarkerMH record it.
         """
-        if not isinstance(mcmc, MCMC) or getattr(mcmc.sampler, "model", None) is None:
-            raise TypeError("`mcmc` must be a `numpyro.infer.MCMC` whose kernel was given a model.")
-        if mcmc.last_state is None:
-            raise ValueError("`mcmc` has no draws yet. Call `mcmc.run` first.")
-        model = functools.partial(mcmc.sampler.model, *args, **kwargs)  # type: ignore[attr-defined]
-        samples = mcmc.get_samples(group_by_chain=True)
-        draws = latent_draws(model, samples)
-        warn_if_another_density(model, mcmc)
-        shape = np.shape(jax.tree.leaves(samples)[0])[:2]
-        extra = mcmc.get_extra_fields(group_by_chain=True)
-        statistics = {
-            k: np.asarray(v) for k, v in extra.items() if getattr(v, "shape", ()) == shape
-        }
-        method = type(mcmc.sampler).__name__.lower()
-        return cls(Posterior(model, draws, (shape[0], shape[1])), method, statistics)
+        posterior, statistics = read_mcmc(mcmc, args, kwargs)
+        return cls(posterior, type(mcmc.sampler).__name__.lower(), statistics)
 
     @classmethod
     def from_svi(
@@ -98,31 +89,15 @@ class Fit:
 
         Args:
             svi: The `SVI` object.
-            result: What `svi.run` returned, or the parameters from `svi.get_params`.
+            result: What `svi.run` returned, or the parameters from `svi.get_params`. With mutable
+                state, those are `svi.get_params(state) | state.mutable_state`.
             *args: The model's arguments, as `svi.run` got them after the number of steps.
             num_samples: The number of draws from the guide.
             seed: Seeds them.
             **kwargs: The model's keyword arguments. Give one that has a name above to `SVI` itself.
         """
-        if not isinstance(svi, SVI):
-            raise TypeError(f"`svi` must be a `numpyro.infer.SVI`, not {type(svi).__name__}.")
-        parameters = result.params if isinstance(result, SVIRunResult) else result
-        if not isinstance(parameters, dict):
-            raise TypeError("`result` must come from `svi.run`, or from `svi.get_params(state)`.")
-        parameters = jax.device_get(parameters)
         count, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
-        model, guide = (
-            functools.partial(f, *args, **kwargs, **svi.static_kwargs)
-            for f in (svi.model, svi.guide)
-        )
-        own = list(inspect_given(model, parameters_of))
-        if missing := set(own) - set(parameters):
-            raise ValueError(f"`result` lacks the parameters {sorted(missing)}. Give this run's.")
-        model = handlers.substitute(model, {name: parameters[name] for name in own})
-        keys = jax.random.split(jax.random.key(seed), count)
-        samples = jax.lax.map(functools.partial(draw_from_guide, guide, parameters), keys)
-        draws = latent_draws(model, {name: np.asarray(x)[None] for name, x in samples.items()})
-        return cls(Posterior(model, draws, (1, count)), "svi", {})
+        return cls(read_svi(svi, result, args, kwargs, count, jax.random.key(seed)), "svi", {})
 
     @classmethod
     def from_map(
@@ -138,7 +113,7 @@ class Fit:
         """
         if not isinstance(estimate, MAPEstimate):
             raise TypeError(f"`estimate` must come from `find_map`, not {type(estimate).__name__}.")
-        bound = functools.partial(model, *args, **kwargs)
+        bound, estimate = bind_copies(model, args, kwargs), snapshot(estimate)
         inspect_given(bound, len)
         posterior = posterior_at(bound, estimate.values)
         return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)
@@ -169,7 +144,7 @@ class Fit:
                 the data are not those that were fitted.
         """
         saved = container.read(path)
-        posterior = record.rebuild_posterior(saved, model, args, kwargs)
+        posterior = record.rebuild_posterior(saved, *snapshot((model, args, kwargs)))
         convergence = None
         if report := saved["convergence"]:
             convergence = Convergence(*(report[field] for field in _SAVED_CONVERGENCE))
@@ -231,20 +206,27 @@ class Fit:
             labels = series.clock.labels(t_new, "t_new")
         return self._posterior.predict(offsets, labels, name, component, num_samples, seed)
 
-    def to_arviz(self, *, thin: int = 1, seed: int = 0) -> Any:
+    def to_arviz(self, *, thin: int = 1, seed: int = 0, joint: bool = False) -> Any:
         """The fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
         The posterior holds the priors' sites, the parents' paths and the signal (`y.signal`) over a
         `time` coordinate, but no innovations. If times repeat, the coordinate is `point` and the
-        times are in `constant_data`. The log likelihood holds exact leave-one-out terms for the
-        points that are not missing, so `az.loo` and `az.compare` work.
+        times are in `constant_data`. Plates give their names to their axes.
+
+        The log likelihood, the posterior predictive and the observed data hold the points that are
+        not missing; those of a batch lie along one axis, `y_observation`. For `observe`, the first
+        two are those of each point given all the others, so `az.loo`, `az.compare`, `az.loo_pit`
+        and their kin leave one out exactly.
 
         Args:
             thin: Keep every `thin`-th draw. Each path takes chains × draws × T numbers.
             seed: Seeds the draws of the signal and of the posterior predictive.
+            joint: Make each replicate `y.signal` plus noise instead, to check a statistic of
+                several points, such as roughness. `az.loo_pit` and its kin are then in-sample. A
+                batch with no missing point keeps its axes.
         """
         thin, seed = read_count(thin, "thin"), read_count(seed, "seed", 0)
-        return arviz_export.to_arviz(self._posterior, self.statistics, thin, seed)
+        return to_arviz(self._posterior, self.statistics, thin, seed, bool(joint))
 
     def plot(
         self,

@@ -19,6 +19,8 @@ Trace = dict[str, dict[str, Any]]
 
 # Marks a plate of a trace that the model would have subsampled.
 SUBSAMPLED = "ssdgp_subsampled"
+# The key, in a mutable site, of the learnt state as it was before the model updated it.
+_LEARNT_STATE = "ssdgp_learnt_state"
 
 # Draws go to the device in chunks of about this many time points in all.
 _POINTS_PER_CHUNK = 2**18
@@ -32,13 +34,26 @@ def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
         return draw.get(site["name"]) if site["type"] in ("sample", "param") else None
 
     substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
-    return handlers.trace(_WholePlates(substituted)).get_trace()
+    return handlers.trace(WholePlates(substituted)).get_trace()
 
 
-class _WholePlates(Messenger):
+class WholePlates(Messenger):
+    """Turns subsampling off."""
+
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "plate" and msg["args"][1] not in (None, size := msg["args"][0]):
             msg.update({"args": (size, None), "value": jnp.arange(size), SUBSAMPLED: True})
+
+
+class Learnt(handlers.substitute):
+    """Gives parameters and mutable sites their values by name, the same on every call."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        super().process_message(msg)
+        if msg["type"] == "mutable" and msg["name"] in (self.data or ()):
+            # The model updates its state in place, at any depth, so it gets new containers.
+            state = self.data[msg["name"]]  # type: ignore[index]
+            msg.update({"value": jax.tree.map(lambda leaf: leaf, state), _LEARNT_STATE: state})
 
 
 def inspect_trace(model: Model, inspect: Callable[[Trace], Any]) -> Any:
@@ -89,8 +104,9 @@ def is_latent(site: dict[str, Any]) -> bool:
 
 
 def parameters_of(trace: Trace) -> dict[str, Any]:
-    """The values of a trace's `numpyro.param` sites, by name."""
-    return {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
+    """The values of a trace's `numpyro.param` sites, and the state that `Learnt` gave, by name."""
+    states = {name: site[_LEARNT_STATE] for name, site in trace.items() if _LEARNT_STATE in site}
+    return {name: site["value"] for name, site in trace.items() if site["type"] == "param"} | states
 
 
 def statements_of(trace: Trace) -> dict[str, Statement]:

@@ -84,11 +84,7 @@ def test_export_has_natural_paths_on_a_time_axis(fitted, exported):
     np.testing.assert_array_equal(posterior["time"], DATES.tz_convert(None))
     error = posterior["y.signal"].mean(("chain", "draw")) - fitted[1].mean
     assert np.abs(error / fitted[1].std).max() < 0.25
-    noise = (exported.posterior_predictive["y"] - posterior["y.signal"]) / posterior[
-        "y.noise_scale"
-    ]
-    np.testing.assert_allclose(noise.std(), 1, atol=0.02)
-    np.testing.assert_array_equal(exported.observed_data["y"], Y)
+    np.testing.assert_array_equal(exported.observed_data["y"], Y[~np.isnan(Y)])
     assert {"diverging", "energy", "lp", "n_steps", "step_size"} <= set(
         exported.sample_stats.data_vars
     )

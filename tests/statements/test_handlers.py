@@ -134,7 +134,7 @@ def test_data_given_by_condition_are_read_and_exported_like_obs():
     model = handlers.condition(functools.partial(gaussian, None), {"y": given, LEVEL: 0.4})
     data = fit_at(model, WITHOUT_LEVEL).to_arviz()
     assert set(data.log_likelihood.data_vars) == {"y"}
-    np.testing.assert_array_equal(data.observed_data["y"], Y)
+    np.testing.assert_array_equal(data.observed_data["y"], Y[~np.isnan(Y)])
     expected = oracles.leave_one_out(NOISY, Y, path_of(*AT_DRAW))
     np.testing.assert_allclose(data.log_likelihood["y"][0, 0], expected[~np.isnan(Y)])
 
@@ -160,7 +160,7 @@ def test_a_masked_series_keeps_its_prior_and_loses_its_data():
     np.testing.assert_allclose(prediction.std[1], 0.5)
     terms = oracles.leave_one_out(NOISY, Y, path_of(*AT_DRAW))
     np.testing.assert_allclose(data.log_likelihood["y"][0, 0], terms[~np.isnan(Y)])
-    np.testing.assert_array_equal(data.observed_data["y"], [Y, np.full(5, np.nan)])
+    np.testing.assert_array_equal(data.observed_data["y"], Y[~np.isnan(Y)])
 
 
 def test_a_masked_prior_keeps_its_jacobian_under_nuts():
@@ -185,7 +185,7 @@ def test_a_mask_over_time_around_latent_drops_points_of_the_likelihood_alone():
     np.testing.assert_allclose(density(model, values), expected)
     data = fit_at(model, values).to_arviz()
     np.testing.assert_allclose(data.log_likelihood["y"][0, 0], terms)
-    np.testing.assert_array_equal(data.observed_data["y"], np.where(seen, counts, np.nan))
+    np.testing.assert_array_equal(data.observed_data["y"], counts[seen])
 
 
 def test_a_plate_or_a_mask_that_would_count_a_series_again_is_refused():

@@ -18,6 +18,7 @@ FORMAT = "numpyro_ssdgp.Fit"
 FORMAT_VERSION = 1
 
 _VARIABLE = "$variable"
+_COMPLEX = "complex"
 _PER_DRAW = ("draws", "statistics")
 _MAX_NAME_LENGTH = 200
 # A checksum brings an index of a few kB, which is too much for the many tiny variables.
@@ -107,11 +108,14 @@ def _store(node: Any, keys: tuple[str, ...], file: Any) -> Any:
         return {key: _store(value, (*keys, key), file) for key, value in node.items()}
     if isinstance(node, list | tuple):
         return [_store(value, (*keys, str(k)), file) for k, value in enumerate(node)]
-    if isinstance(node, np.generic):
+    if isinstance(node, np.generic) and node.dtype.kind != "c":
         return node.item()
     if not hasattr(node, "shape"):
         return node
     node = np.asarray(node)
+    if node.dtype.kind == "c":
+        # The extra axis makes a release that knows no complex numbers refuse the shape.
+        return _store(np.stack([node.real, node.imag], axis=-1), keys, file) | {_COMPLEX: True}
     name = re.sub(r"[^\w.]", "_", ".".join(keys), flags=re.ASCII)[:_MAX_NAME_LENGTH]
     while name in file.variables:
         name += "_"
@@ -136,4 +140,5 @@ def _storable(array: np.ndarray) -> np.ndarray:
 def _fetch(node: dict[str, Any], file: Any) -> Any:
     if _VARIABLE not in node:
         return node
-    return np.asarray(file.variables[node[_VARIABLE]][...]).astype(node["dtype"], copy=False)
+    array = np.asarray(file.variables[node[_VARIABLE]][...]).astype(node["dtype"], copy=False)
+    return array.view(np.promote_types(array.dtype, "c8"))[..., 0] if _COMPLEX in node else array

@@ -8,16 +8,22 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
 
 from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.results.own_runs import inspect_given
+from numpyro_ssdgp.results.own_runs.arguments import inspect_given
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
 from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
 from numpyro_ssdgp.results.storage.times import describe_times, rebuild_times
 from numpyro_ssdgp.statements.regression_model import RegressionModel
-from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, is_latent, parameters_of
+from numpyro_ssdgp.statements.replay import (
+    Learnt,
+    Model,
+    Trace,
+    inspect_trace,
+    is_latent,
+    parameters_of,
+)
 
 _OWN_MODEL = "`Fit.load(path, model, *args, **kwargs)`, with the arguments that the run got"
 
@@ -38,7 +44,7 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
         "shape": [int(size) for size in posterior.shape],
         "draws": {name: np.asarray(values) for name, values in posterior.draws.items()},
         "parameters": {
-            name: [np.asarray(leaf) for leaf in jax.tree.leaves(value)]
+            name: [np.asarray(_numbers_of(leaf)) for leaf in jax.tree.leaves(value)]
             for name, value in inspect_trace(model, parameters_of).items()
             if name not in posterior.draws and not is_traced(value)
         },
@@ -68,10 +74,9 @@ def rebuild_posterior(
     else:
         t = rebuild_times(saved["times"]["y"])
         bound = rebuild_model(saved["recipe"], t, saved["observed"]["y"], kwargs)
-    structures = inspect_given(bound, functools.partial(_check_sites, saved), f"Call {_OWN_MODEL}.")
-    if parameters := saved["parameters"]:
-        values = {n: structures[n].unflatten(map(_widened, x)) for n, x in parameters.items()}
-        bound = handlers.substitute(bound, values)
+    values = inspect_given(bound, functools.partial(_check_sites, saved), f"Call {_OWN_MODEL}.")
+    if values:
+        bound = Learnt(bound, values)
     draws = {name: _widened(values) for name, values in saved["draws"].items()}
     posterior = Posterior(bound, draws, tuple(saved["shape"]), t)
     _check_data(saved, posterior)
@@ -93,9 +98,29 @@ def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
     return {name: np.asarray(value) for name, value in values.items() if np.size(value)}
 
 
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _numbers_of(leaf: Any) -> Any:
+    """A leaf of learnt values as plain numbers. A network's state can hold a random key."""
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _restored(like: Any, leaves: list[np.ndarray]) -> Any:
+    """Saved `leaves` in the form of the model's own value."""
+
+    def restore(own: Any, leaf: np.ndarray) -> Any:
+        if not _is_key(own):
+            return _widened(leaf)
+        return jax.random.wrap_key_data(jnp.asarray(leaf), impl=jax.random.key_impl(own))
+
+    return jax.tree.map(restore, like, jax.tree.unflatten(jax.tree.structure(like), leaves))
+
+
 def _widened(values: np.ndarray) -> np.ndarray:
     """Floats in at least JAX's precision, so that a model does not meet two of them."""
-    if values.dtype.kind != "f":
+    if values.dtype.kind not in "fc":
         return values
     return values.astype(np.promote_types(values.dtype, jnp.result_type(float)), copy=False)
 
@@ -108,20 +133,20 @@ def _refuse(reason: str) -> NoReturn:
 
 
 def _check_sites(saved: dict[str, Any], trace: Trace) -> dict[str, Any]:
-    """Refuse other sites or shapes than were saved. Returns each parameter's pytree structure."""
+    """Refuse other sites or shapes than were saved. Returns the learnt values, by site."""
     old = {name: [values.shape[2:]] for name, values in saved["draws"].items()}
     old |= {name: [x.shape for x in leaves] for name, leaves in saved["parameters"].items()}
-    parameters = parameters_of(trace)
+    learnt = {name for name, site in trace.items() if site["type"] in ("param", "mutable")}
     for name, site in trace.items():
         if name not in old and is_latent(site):
             _refuse(f"the file has no draws of `{name}`")
     for name, shapes in old.items():
-        if name not in trace or not (is_latent(trace[name]) or name in parameters):
+        if name not in trace or not (is_latent(trace[name]) or name in learnt):
             _refuse(f"the model does not infer `{name}`")
-        new = [np.shape(leaf) for leaf in jax.tree.leaves(trace[name]["value"])]
+        new = [np.shape(_numbers_of(leaf)) for leaf in jax.tree.leaves(trace[name]["value"])]
         if new != shapes:
             _refuse(f"`{name}` has shape {_listed(new)}, but had {_listed(shapes)}")
-    return {name: jax.tree.structure(value) for name, value in parameters.items()}
+    return {name: _restored(trace[name]["value"], x) for name, x in saved["parameters"].items()}
 
 
 def _listed(shapes: list[tuple[int, ...]]) -> str:
@@ -156,11 +181,11 @@ def _same(old: np.ndarray, new: np.ndarray) -> bool:
     kinds = {old.dtype.kind, new.dtype.kind}
     if old.shape != new.shape or (len(kinds) > 1 and kinds & set("Mm")):
         return False
-    if "f" not in kinds:
+    if not kinds & set("fc"):
         return np.array_equal(old, new)
     # Data that were computed, by centring say, may round differently on another machine.
-    eps = max(np.finfo(x.dtype).eps for x in (old, new) if x.dtype.kind == "f")
-    size = np.abs(old[np.isfinite(old)].astype(float)).max(initial=0.0)
+    eps = max(np.finfo(x.dtype).eps for x in (old, new) if x.dtype.kind in "fc")
+    size = np.abs(old[np.isfinite(old)].astype(complex)).max(initial=0.0)
     return np.allclose(old, new, rtol=0, atol=4 * float(eps) * size, equal_nan=True)
 
 

@@ -1,0 +1,174 @@
+"""A posterior as ArviZ data: `InferenceData` before ArviZ 1.0, `xarray.DataTree` from then on.
+
+ArviZ leaves y[k] out by weighting each draw with 1 / its `log_likelihood` term, and applies those
+weights to `posterior_predictive`. Both groups must therefore condition on the same things: where a
+signal is integrated out, on the draw and on every other point.
+"""
+
+import contextlib
+from importlib import metadata
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax.scipy.stats import norm
+from numpyro.distributions import Unit
+
+from numpyro_ssdgp.distributions.marginal_gp import MarginalGP, leave_one_out_moments
+from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.results import new_times
+from numpyro_ssdgp.results.conditional import conditional
+from numpyro_ssdgp.results.export.labels import SAMPLE_DIMS, SIGNAL, Labels
+from numpyro_ssdgp.results.export.sample_stats import sample_stats
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.replay import Trace, concatenate, is_latent, statements_of
+from numpyro_ssdgp.statements.statement import INNOVATIONS, observations_of
+
+_POINTWISE = ("log_likelihood", "posterior_predictive", "observed_data")
+
+Groups = dict[str, dict[str, Any]]
+
+
+def to_arviz(
+    posterior: Posterior, statistics: dict[str, np.ndarray], thin: int, seed: int, joint: bool
+) -> Any:
+    """See `Fit.to_arviz`."""
+    groups, masks = _evaluate(posterior.thinned(thin), seed, joint)
+    labels = Labels(posterior, [*groups["posterior"], *groups["observed_data"]])
+    arrays: Groups = {group: {} for group in ("posterior", *_POINTWISE)}
+    for name, values in groups["posterior"].items():
+        arrays["posterior"][name] = labels.array(name, values, values.shape[2:])
+    for name in groups["observed_data"]:
+        for group, array in _observed_points(name, groups, masks.get(name), labels, joint).items():
+            arrays[group][name] = array
+    arrays["sample_stats"] = {
+        name: labels.array(name, values[:, ::thin], ())
+        for name, values in sample_stats(statistics).items()
+    }
+    datasets = {}
+    for group, named in arrays.items():
+        datasets[group] = xr.Dataset(
+            named if group == "sample_stats" else {labels.name(n): x for n, x in named.items()}
+        )
+        if group != "observed_data":
+            datasets[group].attrs = {"inference_library": "numpyro", "sample_dims": [*SAMPLE_DIMS]}
+    datasets["constant_data"] = labels.unindexed_times()
+    filled: dict[str, Any] = {group: data for group, data in datasets.items() if data.data_vars}
+    if int(metadata.version("arviz").split(".")[0]) >= 1:
+        return xr.DataTree.from_dict(filled)
+    import arviz  # Slow to import, and needed only here.
+
+    return arviz.InferenceData(**filled)
+
+
+def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dict[str, np.ndarray]]:
+    """Each group's variables by site, and where each masked site counts in any draw."""
+    plans = {
+        name: new_times.place(series.offsets, series.offsets, series.clock.start)
+        for name, series in posterior.series.items()
+    }
+    points = sum(2 * series.num_points for series in posterior.series.values())
+    observed: dict[str, np.ndarray] = {}
+    counted: dict[str, np.ndarray] = {}
+
+    def without_data(chunk: Groups) -> Groups:
+        observed.update({name: values[0] for name, values in chunk.pop("observed_data").items()})
+        for name, masks in chunk.pop("masks").items():
+            counted[name] = counted.get(name, False) | masks.any(0)
+        return chunk
+
+    chunks = posterior.map(_groups_of_draw, plans, joint, seed=seed, points=points)
+    groups = concatenate(map(without_data, chunks))
+    groups = jax.tree.map(lambda x: x.reshape(posterior.shape + x.shape[1:]), groups)
+    for name, series in posterior.series.items():
+        if series.y is not None:  # as given, rather than as rounded to the device's precision
+            observed[name] = np.broadcast_to(series.y, observed[name].shape).copy()
+    return groups | {"observed_data": observed}, counted
+
+
+def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) -> Groups:
+    statements = statements_of(trace)
+    posterior, likelihood, predictive, observed, masks = {}, {}, {}, {}, {}
+    for name, site in trace.items():
+        key, signal_key, noise_key = jax.random.split(key, 3)
+        if site["type"] == "deterministic" or is_latent(site):
+            if INNOVATIONS not in name:  # `reparam` adds to the name
+                posterior[name] = site["value"]
+            continue
+        if site["type"] != "sample":
+            continue
+        inner = unwrapped(site["fn"])
+        # Neither a factor nor a statement's prior that `condition` has fixed is data.
+        if isinstance(inner, Unit) or isinstance(site["fn"], Unmaskable):
+            continue
+        if (mask := mask_of(site["fn"])) is not None:
+            masks[name] = mask[..., None] if isinstance(inner, MarginalGP) else mask
+        if not isinstance(inner, MarginalGP):
+            terms = likelihood[name] = site["fn"].log_prob(site["value"])
+            observed[name] = jnp.broadcast_to(site["value"], terms.shape + inner.event_shape)
+            with contextlib.suppress(NotImplementedError):  # Inference needs only `log_prob`.
+                predictive[name] = site["fn"].expand(terms.shape).sample(noise_key)
+            continue
+        y, signal = observations_of(site), None
+        if name in statements:
+            fields = ("sample", "noise_scale")
+            drawn = conditional(trace, signal_key, name, plans[name], None, fields)
+            signal = drawn["sample"], drawn["noise_scale"]
+            posterior[name + SIGNAL] = drawn["sample"]
+        is_sampled = name + SIGNAL_INNOVATIONS in trace
+        likelihood[name], (mean, std) = _pointwise(inner, y, signal, is_sampled, joint)
+        predictive[name] = mean + std * jax.random.normal(noise_key, mean.shape)
+        observed[name] = jnp.broadcast_to(y, mean.shape)
+    groups = ("posterior", *_POINTWISE, "masks")
+    return dict(zip(groups, (posterior, likelihood, predictive, observed, masks), strict=True))
+
+
+def _pointwise(
+    gp: MarginalGP, y: Array, signal: tuple[Array, Array] | None, is_sampled: bool, joint: bool
+) -> tuple[Array, tuple[Array, Array]]:
+    """The log likelihood's terms, and the mean and standard deviation of each point's replicate.
+
+    `signal` is a draw of it with the noise scale. Under a penalty it `is_sampled`, like a parent.
+    """
+    if signal is not None and is_sampled:
+        return norm.logpdf(y, *signal), signal
+    moments = signal if signal is not None and joint else leave_one_out_moments(gp, y)
+    return gp.pointwise_log_prob(y), moments
+
+
+def _observed_points(
+    name: str, groups: Groups, mask: np.ndarray | None, labels: Labels, joint: bool
+) -> dict[str, xr.DataArray]:
+    """One site's part of each pointwise group, without the points that are missing or masked.
+
+    A batch is laid along one axis, as `loo_metrics` and `loo_r2` need, unless it is complete and
+    `joint` replicates are wanted.
+    """
+    observed, terms_ndim = groups["observed_data"][name], groups["log_likelihood"][name].ndim - 2
+    present = (~np.isnan(observed)).any(tuple(range(terms_ndim, observed.ndim)))
+    present = present if mask is None else present & mask
+    if not present.any():
+        return {}
+    arrays = {
+        group: labels.array(name, groups[group][name], observed.shape, group != "observed_data")
+        for group in _POINTWISE
+        if name in groups[group]
+    }
+    if present.all() and (terms_ndim <= 1 or joint):
+        return arrays
+    dims = arrays["observed_data"].dims[:terms_ndim]
+    if terms_ndim == 1 and len(groups["observed_data"]) == 1:
+        return {group: array.isel({dims[0]: present}) for group, array in arrays.items()}
+    # Sites miss different points, so each has an axis of its own.
+    prefix = f"{labels.name(name)}_"
+    index = {f"{prefix}observation": np.flatnonzero(present)}
+    points = {
+        dim: xr.DataArray(positions, index, list(index))
+        for dim, positions in zip(dims, np.nonzero(present), strict=True)
+    }
+    names = {dim: f"{prefix}{dim}" for dim in dims}
+    return {group: array.isel(points).rename(names) for group, array in arrays.items()}

@@ -1,0 +1,1 @@
+"""Reading the runs of `MCMC` and `SVI` that users make themselves."""
