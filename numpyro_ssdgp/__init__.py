@@ -1,5 +1,7 @@
 """State-space deep Gaussian processes for NumPyro."""
 
+import sys as _sys
+
 from numpyro_ssdgp._numerics.parallel import parallel_in_time
 from numpyro_ssdgp.applications.curve import Curve
 from numpyro_ssdgp.applications.drift.estimation import estimate_drift
@@ -44,6 +46,12 @@ from numpyro_ssdgp.sde.simulation import simulate
 from numpyro_ssdgp.sde.tme import TME
 from numpyro_ssdgp.statements.penalties import L1, penalize
 from numpyro_ssdgp.statements.primitives import latent, observe
+
+# ArviZ 1 imports NumPyro lazily. If `import numpyro.distributions` comes next, that module is run
+# twice and loses an attribute without which `numpyro.factor`, and so every sampler, fails.
+vars(_sys.modules["numpyro.distributions"]).setdefault(
+    "distribution", _sys.modules["numpyro.distributions.distribution"]
+)
 
 __all__ = [
     "L1",

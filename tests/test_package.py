@@ -3,6 +3,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import numpyro_ssdgp as ssdgp
 
 LAYERS = [
@@ -40,6 +42,17 @@ import numpyro_ssdgp
 assert before == ({key: jax.config.values[key] for key in before[0]}, dict(os.environ))
 jax.config.update("jax_num_cpu_devices", 3)
 assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.slow
+def test_factors_work_if_arviz_is_imported_first():
+    script = """
+import arviz
+import numpyro.distributions
+import numpyro_ssdgp
+assert numpyro.infer.util.log_density(lambda: numpyro.factor("x", 2.0), (), {}, {})[0] == 2
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 
