@@ -66,7 +66,10 @@ def exact_fit(data):
     return ssdgp.Fit(Posterior(lambda: model(data), {"scale": scales}, SHAPE), "exact", {})
 
 
-@pytest.fixture(scope="module", params=CASES)
+@pytest.fixture(
+    scope="module",
+    params=[n if n == "missing" else pytest.param(n, marks=pytest.mark.slow) for n in CASES],
+)
 def case(request):
     data = CASES[request.param]
     return exact_fit(data).to_arviz(), {name: mixtures(data, name) for name in data}
@@ -117,8 +120,9 @@ def test_plots_draw(case):
             figures = [np.ravel(axis)[0].figure for axis in axes]
         else:
             plots = az.plot_loo_pit, az.plot_ppc_dist, az.plot_ppc_pit, az.plot_ppc_tstat
-            plots += az.plot_loo_interval, az.plot_ppc_interval
-            figures = [plot(export, var_names=[name]).viz["figure"].item() for plot in plots]
+            drawn = [plot(export, var_names=[name]) for plot in (*plots, az.plot_ppc_interval)]
+            drawn.append(az.plot_loo_interval(export))  # It fails on a choice among several sites.
+            figures = [collection.viz["figure"].item() for collection in drawn]
         for figure in figures:
             assert figure.axes[0].has_data()
             plt.close(figure)
@@ -131,6 +135,7 @@ def test_joint_replicates_are_the_signal_plus_noise():
     np.testing.assert_allclose(noise.std(), NOISE, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_penalised_signal_is_conditioned_on_like_a_parent():
     def penalised():
         with ssdgp.penalize({"y": ssdgp.L1(1.0, "differences")}):

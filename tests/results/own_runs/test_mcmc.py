@@ -45,7 +45,7 @@ def mcmc_of(kernel, **options):
 ENSEMBLE = {"num_chains": 4, "chain_method": "vectorized"}
 KERNELS = {
     "barker": (lambda: infer.BarkerMH(model), {}),
-    "sa": (lambda: infer.SA(model), {"num_chains": 2, "chain_method": "vectorized"}),
+    "sa": (lambda: infer.SA(model), {"num_chains": 2, "chain_method": "sequential"}),
     "aies": (lambda: infer.AIES(model), ENSEMBLE),
     "ess": (lambda: infer.ESS(model), ENSEMBLE),
     "mixed": (lambda: infer.MixedHMC(HMC(switching, trajectory_length=1.0)), {}),

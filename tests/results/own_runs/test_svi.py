@@ -98,7 +98,8 @@ def listed(model):
         (autoguide.AutoNormal, "y.magnitude"),
         (autoguide.AutoLaplaceApproximation, "y.mean"),
     ):
-        guide.append(kind(handlers.block(handlers.seed(model, 0), expose=[site, "y"]), prefix=site))
+        part = handlers.block(handlers.seed(model, 0), expose=[site, "y", "series"])
+        guide.append(kind(part, prefix=site))
     return guide
 
 
