@@ -48,6 +48,7 @@ def test_plates_name_their_axes_even_at_the_size_of_time(tmp_path):
     np.testing.assert_array_equal(Y[y["y_series"], np.searchsorted(T, y["y_time"])], y)
 
 
+@pytest.mark.slow
 def test_no_site_is_lost_to_the_name_of_an_axis_and_a_batch_is_not_time():
     def model():
         for name in ("time", "chain", "a/b", "a.b"):

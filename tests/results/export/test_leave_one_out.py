@@ -128,6 +128,7 @@ def test_plots_draw(case):
             plt.close(figure)
 
 
+@pytest.mark.slow
 def test_joint_replicates_are_the_signal_plus_noise():
     export = exact_fit(CASES["plate"]).to_arviz(joint=True)
     noise = export.posterior_predictive["y"] - export.posterior["y.signal"]

@@ -47,9 +47,8 @@ def by_map(*args):
     return Fit.from_map(ssdgp.find_map(model, *args, progress_bar=False), model, *args)
 
 
-@pytest.mark.parametrize(
-    "run", [by_svi, *(pytest.param(run, marks=pytest.mark.slow) for run in (by_mcmc, by_map))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("run", [by_svi, by_mcmc, by_map])
 def test_a_later_change_of_the_arguments_reaches_neither_the_fit_nor_its_file(run, tmp_path):
     given, again = ((np.arange(3.0), {"y": np.array([0.5, -1.0, 2.0])}) for _ in range(2))
     fit = run(*given)

@@ -55,9 +55,8 @@ KERNELS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "barker" else pytest.param(n, marks=pytest.mark.slow) for n in KERNELS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KERNELS)
 def test_every_kernel_is_read_after_its_run_and_not_before(name):
     kernel, options = KERNELS[name]
     mcmc = mcmc_of(kernel(), thinning=2, **options)

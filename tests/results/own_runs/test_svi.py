@@ -51,6 +51,7 @@ def test_a_fresh_guide_reads_only_its_own_parameters_and_keeps_no_tracer():
             Fit.from_svi(svi, others)
 
 
+@pytest.mark.slow
 def test_mutable_state_and_complex_parameters_reach_the_fit_and_its_file(tmp_path):
     def stateful():
         state = numpyro.primitives.mutable("state", {"inner": {"level": 0.0}, "key": KEY})
