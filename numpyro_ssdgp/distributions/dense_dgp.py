@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Normal, TransformedDistribution, constraints
-from numpyro.distributions.transforms import Transform
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.distributions.support import real_or_missing
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import (
@@ -118,10 +118,10 @@ class DenseDGP(TransformedDistribution):
         return value
 
 
-class _DenseTransform(Transform):
+class _DenseTransform(BatchedTransform):
     """From innovations to values. Both have shape (..., T, elements)."""
 
-    domain = codomain = constraints.real_matrix
+    fields = ("parts",)
 
     def __init__(self, parts: tuple[Process, TimeGrid, Parameter, Array]) -> None:
         self.parts = parts
@@ -138,8 +138,9 @@ class _DenseTransform(Transform):
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         return self.walk(y, inverse=True)[1] if intermediates is None else intermediates
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.parts,), (("parts",), {})
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape_of(self.parts)
 
     def walk(self, rows: Array, inverse: bool) -> tuple[Array, Array, Array]:
         """The mapped rows, log |det d(values) / d(innovations)|, and the first covariance."""

@@ -5,9 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import Transform
 
+from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_path
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import SINGULAR, report_failure
@@ -17,20 +16,19 @@ from numpyro_ssdgp.sde.initial import from_standard_normal, read_initial, to_sta
 from numpyro_ssdgp.sde.simulation import drive, intervals, transition, whiten
 
 
-class PathTransform(Transform):
+class PathTransform(BatchedTransform):
     """From standard normals to a path, both of shape (..., T, d) and in the user's order."""
 
-    domain = constraints.real_matrix
-    codomain = constraints.real_matrix
+    fields = ("sde", "grid", "initial", "discretization")
 
     def __init__(
         self, sde: SDE, grid: TimeGrid, initial: dist.Distribution, discretization: Discretization
     ) -> None:
         self.sde, self.grid, self.initial, self.discretization = sde, grid, initial, discretization
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        names = ("sde", "grid", "initial", "discretization")
-        return tuple(getattr(self, name) for name in names), (names, {})
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return jnp.broadcast_shapes(self.initial.batch_shape, self.grid.batch_shape)
 
     def __call__(self, x: Array) -> Array:
         noise = self.grid.sort(as_float(x), axis=-2)

@@ -1,13 +1,13 @@
 """The distribution of every state of a process tree."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from numpyro.distributions import Normal, TransformedDistribution, constraints
-from numpyro.distributions.transforms import Transform
+from numpyro.distributions import Normal, TransformedDistribution
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.inputs.arrays import Array, finite_or_impossible, read_path
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, require_process
@@ -102,10 +102,10 @@ class SSDGP(TransformedDistribution):
         return grid.unsort(map_batch(variances, process, grid), -2)
 
 
-class _TreeTransform(Transform):
+class _TreeTransform(BatchedTransform):
     """From innovations to states under LCD. Both have shape (..., T, state_dim)."""
 
-    domain = codomain = constraints.real_matrix
+    fields: ClassVar[tuple[str, ...]] = ("process", "grid")
 
     def __init__(self, process: Process, grid: TimeGrid) -> None:
         self.process, self.grid = process, grid
@@ -119,8 +119,9 @@ class _TreeTransform(Transform):
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         return self._map(_innovations, y)[1]
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.process, self.grid), (("process", "grid"), {})
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape_of(self.process, self.grid)
 
     def _map(self, function: Any, rows: Array) -> Any:
         return map_batch(function, self.process, self.grid, Event(self.grid.sort(rows, -2), 2))
@@ -128,6 +129,8 @@ class _TreeTransform(Transform):
 
 class _JointTransform(_TreeTransform):
     """The same under any discretisation of the joint SDE. The process is not tabulated."""
+
+    fields = (*_TreeTransform.fields, "discretization")
 
     def __init__(self, process: Process, grid: TimeGrid, discretization: Discretization) -> None:
         self.process, self.grid, self.discretization = process, grid, discretization
@@ -144,10 +147,6 @@ class _JointTransform(_TreeTransform):
         log_det = self._map(joint_innovations, y)[1]
         report_failure(jnp.isfinite(log_det), log_det, SINGULAR)
         return log_det
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        names = ("process", "grid", "discretization")
-        return (self.process, self.grid, self.discretization), (names, {})
 
     def _map(self, function: Any, rows: Array) -> Any:
         return super()._map(

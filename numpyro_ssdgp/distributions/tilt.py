@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import Transform
-
-from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.filtering.kalman.tilting import (
     TiltedChain,
     prior_innovations,
@@ -15,7 +13,7 @@ from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.realization import PriorChain
 
 
-class Tilt(Transform):
+class Tilt(BatchedTransform):
     """From standard normals to innovations whose path is drawn toward `target`.
 
     Args:
@@ -24,7 +22,7 @@ class Tilt(Transform):
         scale: Its standard deviation (..., K).
     """
 
-    domain = codomain = constraints.real_matrix
+    fields = ("prior", "target", "scale")
 
     def __init__(self, prior: PriorChain, target: Array, scale: Array) -> None:
         self.prior, self.target, self.scale = prior, target, scale
@@ -42,8 +40,9 @@ class Tilt(Transform):
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         return self.call_with_intermediates(x)[1] if intermediates is None else intermediates
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.prior, self.target, self.scale), (("prior", "target", "scale"), {})
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape_of(self.prior.unit, Event((self.target, self.scale)))
 
     def _map(self, function: Any, rows: Array) -> tuple[Array, Array]:
         transition, factor, mean, unit = self.prior

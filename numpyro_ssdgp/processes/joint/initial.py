@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from numpyro.distributions import Normal, TransformedDistribution, constraints
-from numpyro.distributions.transforms import Transform
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.joint.instant import Held, at_time, evaluate
@@ -34,8 +34,9 @@ class JointInitial(TransformedDistribution):
         return small.matmul(factor, factor.mT)
 
 
-class _InitialTransform(Transform):
+class _InitialTransform(BatchedTransform):
     domain = codomain = constraints.real_vector
+    fields = ("process", "start")
 
     def __init__(self, process: Process, start: Array) -> None:
         self.process, self.start = process, start
@@ -53,8 +54,9 @@ class _InitialTransform(Transform):
         """`first_factor` for states of shape (..., d)."""
         return map_batch(first_factor, self.process, self.start, Event(as_float(states)))
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.process, self.start), (("process", "start"), {})
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return batch_shape_of(self.process, self.start)
 
 
 @jax.jit
