@@ -4,11 +4,21 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
+
+import numpyro_ssdgp as ssdgp
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
-settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.register_profile(
+    "quick",
+    max_examples=15,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    # The fixtures are settings, which hold for all of a test's examples.
+    suppress_health_check=[HealthCheck.function_scoped_fixture],
+)
 settings.load_profile("quick")
 
 
@@ -19,6 +29,23 @@ def pytest_configure(config):
     if config.getoption("markexpr").startswith("not slow"):
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}".strip()
+
+
+def pytest_collection_modifyitems(items):
+    from tests.entries import SEQUENTIAL
+
+    def repeats_the_loops(item):
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        return parameters.get("schedule") == "scans" and parameters.get("name") in SEQUENTIAL
+
+    items[:] = [item for item in items if not repeats_the_loops(item)]
+
+
+@pytest.fixture(params=["loops", pytest.param("scans", marks=pytest.mark.slow)])
+def schedule(request):
+    """Runs a test as on a CPU, and as on a GPU."""
+    with ssdgp.parallel_in_time(request.param == "scans"):
+        yield
 
 
 @pytest.fixture

@@ -134,6 +134,11 @@ class Element(Process):
             )
         return size
 
+    @property
+    def _instantaneous(self) -> set[str]:
+        """The parameters whose value at one time has no effect on the element at any other."""
+        return {"mean"}
+
     def _with_parameters(self, parameters: dict[str, Any]) -> Self:
         """A copy with other parameters, which are not checked."""
         changed = copy.copy(self)

@@ -17,7 +17,7 @@ from numpyro_ssdgp.filtering.kalman.signal_paths import signal_paths
 from numpyro_ssdgp.filtering.kalman.step import Moments, read
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process, mean_of, transitions_of
+from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, transitions_of
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import (
     ElementPath,
@@ -191,7 +191,7 @@ def _simulate_parents(
     }
 
     def continued(site: str, element: Element, steps: Array, normals: Array) -> ElementPath:
-        old = fitted.paths[site]
+        old, element = fitted.paths[site], _held(element, grid)
         first = old.states[edge] * _rescaling(old.element, edge, element)
         return simulate_element(element, steps, normals, first, backward=edge == 0)
 
@@ -203,6 +203,7 @@ def _extend(
     states: _States, index: Array, signal: Process, grid: Outside, edge: int, key: Any
 ) -> _States:
     """The signal on an outward `grid` that starts from point `index` of `states`."""
+    signal = from_elements([_held(element, grid) for element in signal.elements])
     pairs = zip(states.signal.elements, signal.elements, strict=True)
     scale = jnp.concatenate([_rescaling(old, index, new) for old, new in pairs])
     transition, covariance = transitions_of(signal, grid.steps, states.unit, edge == 0).matrices()
@@ -214,6 +215,15 @@ def _extend(
     )
     sample = linear_recursion(transition, noise.at[0].set(scale * states.sample[index]))
     return _States(signal, Moments(*moments), sample, states.unit)
+
+
+def _held(element: Element, grid: Outside) -> Element:
+    """`element` with its dynamics held between the lattice's points, so that a new time between
+    two of them splits a step and changes nothing else."""
+    dynamics = element.parameters.keys() - element._instantaneous
+    return element._with_parameters(
+        {key: _take(getattr(element, key), grid.source) for key in dynamics}
+    )
 
 
 def _rescaling(old: Element, index: Any, new: Element) -> Array:

@@ -8,8 +8,16 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import numpy as np
 
-# Parents are simulated on this many extra times, so that they move during a long forecast.
-_FILLER_TIMES = 64
+# Outside the data, parameters are held between the points of a lattice that the data alone fix.
+# It takes this many steps of the data's typical length, and as many for each doubling of that
+# length. Past its last point, some 10¹² typical steps away, nothing is renewed.
+_LEVEL_SIZE = 128
+_STEP_LENGTHS = 2.0 ** np.append(0, np.arange(33))
+_LATTICE = np.append(0.0, np.cumsum(np.repeat(_STEP_LENGTHS, _LEVEL_SIZE)))
+# A grid takes whole blocks of the lattice, so that nearby horizons share one compilation.
+_BLOCK_SIZE = 32
+# The typical step of a series that has only one time.
+_LONE_STEP = 2.0**-10
 
 
 class Inside(eqx.Module):
@@ -28,6 +36,7 @@ class Outside(eqx.Module):
     """A grid that leads away from one edge of the data, through n new times."""
 
     steps: np.ndarray  # (m,), from the edge, which is its first point
+    source: np.ndarray  # (m,), the point of the lattice whose parameters hold
     times: np.ndarray  # (m,)
     position: np.ndarray  # (n,)
     event_ndim: ClassVar[int] = 1
@@ -56,8 +65,8 @@ def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
     )
     return NewTimes(
         _inside(data, np.clip(new[..., columns[0]], first, last), start),
-        _outside(np.maximum(first - new[..., columns[1]], 0), first + start, -1),
-        _outside(np.maximum(new[..., columns[2]] - last, 0), last + start, 1),
+        _outside(np.maximum(first - new[..., columns[1]], 0), first + start, -1, data),
+        _outside(np.maximum(new[..., columns[2]] - last, 0), last + start, 1, data),
         choice,
     )
 
@@ -84,10 +93,26 @@ def _inside(data: np.ndarray, new: np.ndarray, start: float) -> Inside:
     )
 
 
-def _outside(distances: np.ndarray, edge: np.ndarray, direction: int) -> Outside | None:
+def _outside(
+    distances: np.ndarray, edge: np.ndarray, direction: int, data: np.ndarray
+) -> Outside | None:
     if distances.size == 0:
         return None
-    filler = distances.max(-1, keepdims=True) * np.arange(_FILLER_TIMES) / _FILLER_TIMES
-    merged, _, position = _merge(filler, distances)
-    steps = np.diff(merged, prepend=0.0)
-    return Outside(steps, edge + direction * merged, position[..., _FILLER_TIMES:])
+    reach, step = distances.max(-1, keepdims=True), _typical_step(data)
+    # What is to spare of the last block piles up at the farthest time, where it has no effect.
+    blocks = np.searchsorted(_LATTICE[::_BLOCK_SIZE], (reach / step).max())
+    lattice = np.minimum(step * _LATTICE[: max(blocks, 1) * _BLOCK_SIZE], reach)
+    merged, order, position = _merge(lattice, distances)
+    size = lattice.shape[-1]
+    return Outside(
+        steps=np.diff(merged, prepend=0.0),
+        source=np.take_along_axis(position, np.cumsum(order < size, axis=-1) - 1, -1),
+        times=edge + direction * merged,
+        position=position[..., size:],
+    )
+
+
+def _typical_step(data: np.ndarray) -> np.ndarray:
+    """The median step (..., 1) between each series' distinct times."""
+    steps = np.ma.masked_equal(np.diff(np.sort(data), prepend=data.min(-1, keepdims=True)), 0)
+    return np.ma.filled(np.ma.median(steps, -1, keepdims=True), _LONE_STEP)

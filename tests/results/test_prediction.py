@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pytest
@@ -10,7 +11,7 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Known, Matern
-from numpyro_ssdgp.results import prediction
+from numpyro_ssdgp.results import new_times, prediction
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import oracles
 
@@ -45,6 +46,7 @@ def dense_posterior(kernel, noise_variance=0.09, y=Y, mean=0.0):
 
 
 @pytest.mark.parametrize("warped", [False, True])
+@pytest.mark.usefixtures("schedule")
 def test_smoother_and_joint_samples_equal_dense_algebra(warped):
     order = np.array([3, 0, 1, 6, 2, 5, 4])
     trend = Known(lambda t: 0.2 * t)
@@ -62,6 +64,7 @@ def test_smoother_and_joint_samples_equal_dense_algebra(warped):
     np.testing.assert_allclose(white @ white.T / count, np.eye(len(NEW)), atol=6 / count**0.5)
 
 
+@pytest.mark.usefixtures("schedule")
 def test_a_component_of_a_sum_is_predicted_apart():
     process = Matern(1.5, 2.0, 1.0, mean=0.5) + ssdgp.Oscillator(0.7, 1.5, 0.6)
     result = ssdgp.fit(T, Y, process, noise_scale=0.3).predict(NEW, component=1, num_samples=1)
@@ -77,6 +80,7 @@ def test_a_component_of_a_sum_is_predicted_apart():
     )
 
 
+@pytest.mark.usefixtures("schedule")
 def test_a_latent_signal_is_bridged_between_its_values():
     innovations = np.random.default_rng(1).normal(size=(1, len(T), 1))
     process = Matern(0.5, Known(LENGTH), Known(SIZE))
@@ -132,6 +136,59 @@ def test_parents_are_held_inside_the_window_and_simulated_outside():
     np.testing.assert_allclose([alone.mean[0], alone.std[0]], [result.mean[0], result.std[0]])
 
 
+def test_other_times_leave_a_prediction_unchanged():
+    def wavy(t):
+        return 1.5 + jnp.sin(3 * t)
+
+    process = Matern(1.5, Known(wavy), Known(wavy), Known(wavy))
+    fit = fit_of(lambda: ssdgp.observe("y", process, T, 0.3, Y))
+    wanted, random = np.array([-1.3, 1.15, 4.1, 700.0]), np.random.default_rng(0)
+    near = np.repeat(wanted, 5) + random.normal(size=20)
+    alone, other = (
+        fit.predict(np.append(wanted, more), num_samples=1) for more in ([], [*near, -1e5, 1e300])
+    )
+    np.testing.assert_allclose([other.mean[:4], other.std[:4]], [alone.mean, alone.std], 1e-9)
+
+
+def test_a_forecast_continues_the_model_at_the_data_s_step_whatever_the_horizon():
+    t, count = np.arange(4.0), 4000
+    process = Matern(0.5, Exp(Matern(0.5, 1.0, 1.5, mean=2.0)), 1.0)
+    draws = {"y.length_scale.innovations": np.zeros((1, 4, 1))}
+    fit = fit_of(lambda: ssdgp.observe("y", process, t, 0.0, np.full(4, 2.0)), draws)
+    result = fit.predict([-6.0, 9.0, 1000.0], num_samples=count)
+
+    # The signal keeps exp(-Σ 1/ℓ) of its last value, over six steps of an AR(1) log length scale.
+    parent, elapsed, random = np.zeros(200_000), 0.0, np.random.default_rng(0)
+    for _ in range(6):
+        elapsed += np.exp(-2.0 - parent)
+        parent = parent / np.e + 1.5 * np.sqrt(1 - np.e**-2) * random.normal(size=parent.shape)
+    means = 2 * np.exp(-elapsed)
+    np.testing.assert_allclose(result.mean[:2], means.mean(), atol=4 * means.std() / count**0.5)
+
+
+def test_the_lattice_of_a_forecast_is_each_series_own_and_of_bounded_size():
+    t = np.stack([T, np.minimum(10 * T, 10), 0 * T])
+    plans = [new_times.place(times, np.array([30.0]), 0.0).after for times in (t, *t)]
+    for row, alone in enumerate(plans[1:]):
+        np.testing.assert_array_equal(np.unique(plans[0].times[row]), np.unique(alone.times))
+    assert new_times.place(t, np.array([1e300]), 0.0).after.steps.shape[-1] < 5000
+
+
+@pytest.mark.usefixtures("schedule")
+@pytest.mark.parametrize("dtype", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
+def test_new_times_a_moment_from_exact_observations(dtype):
+    t, y = np.array([0.0, 0.7, 1.0, 2.1]), np.array([0.3, -0.2, 0.1, 0.9])
+    new = np.array([0.7, 0.7 - 1e-15, 1.0 - 1e-6, 1.0 + 1e-9, 2.1 - 1e-3, 1.5])
+    with jax.enable_x64(dtype == "float64"):
+        result = fit_of(lambda: ssdgp.observe("y", Matern(2.5, 1.0, 1.0), t, 0.0, y)).predict(new)
+        actual = result.mean, result.std**2
+    kernel = oracles.matern_kernel(2.5, 1.0, 1.0, np.append(t, new))
+    mean, covariance = oracles.condition(kernel, 0.0, np.append(y, new * np.nan))
+    tolerance = 1e-8 if dtype == "float64" else 1e-4
+    np.testing.assert_allclose(actual, [mean[4:], np.diag(covariance)[4:]], 0, tolerance)
+
+
+@pytest.mark.usefixtures("schedule")
 def test_smoothed_variances_stay_positive_under_a_diffuse_prior_in_float32(float32):
     t = np.arange(30.0)
     y = np.where(t < 5, np.nan, np.sin(t))

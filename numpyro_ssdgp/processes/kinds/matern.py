@@ -73,6 +73,10 @@ class Matern(Element):
         scale = self.magnitude * _powers(self._rate(), self.state_dim)
         return as_float(unit_matern(self.state_dim).stationary) * jnp.outer(scale, scale)
 
+    @property
+    def _instantaneous(self) -> set[str]:
+        return {"mean", "magnitude"} if self.warped else {"mean"}
+
     def _rate(self) -> Array:
         return math.sqrt(2 * self.nu) / as_float(self.length_scale)
 
