@@ -1,5 +1,6 @@
 """Running a function written for one series over broadcast batch axes."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_ssdgp._numerics.sharding import map_shards, varying_alike
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 
@@ -41,8 +43,13 @@ def map_batch(function: Callable[..., Any], *arguments: Any) -> Any:
 
     An `Event` among the arguments is unwrapped.
     """
+    batch_shape_of(arguments)  # for its check
+    return map_shards(functools.partial(_map_local, function), arguments, _batch_shapes(arguments))
+
+
+def _map_local(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     batch_shape = batch_shape_of(arguments)
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = jax.tree.flatten(varying_alike(arguments))
 
     def call(*member: Any) -> Any:
         unbatched = jax.tree.unflatten(structure, member)

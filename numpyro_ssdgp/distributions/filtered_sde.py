@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
+from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.support import real_or_missing
 from numpyro_ssdgp.filtering.gaussian.filter import (
     DEFAULT_DISCRETIZATION,
@@ -89,6 +90,7 @@ class FilteredSDE(dist.Distribution):
         def single(mean: Array, covariance: Array, *series: Array) -> Array:
             return self.model.forward(mean, covariance, Series(*series))[2]
 
-        vectorized = jnp.vectorize(single, signature="(d),(d,d),(t),(t),(t),(t,n)->(t)")
-        moments = vector_moments(self.initial, "initial")
-        return total_log_density(jax.jit(vectorized)(*moments, *Series.of(self.grid, values)))
+        mean, covariance = vector_moments(self.initial, "initial")
+        arrays = mean, covariance, *Series.of(self.grid, values)
+        events = map(Event, arrays, (1, 2, 1, 1, 1, 2))
+        return total_log_density(map_batch(jax.jit(single), *events))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp._numerics.recursion import moment_recursion
 from numpyro_ssdgp.inputs import limits
@@ -96,7 +96,7 @@ def _of_element(element: Element, steps: Array, count: int) -> Array:
         return small.matmul(factor, product), None
 
     parts = transition[1:].reshape(-1, count, size, size).swapaxes(0, 1)
-    joined = jnp.concatenate([transition[:1], jax.lax.scan(compose, parts[0], parts[1:])[0]])
+    joined = jnp.concatenate([transition[:1], sharding.scan(compose, parts[0], parts[1:])[0]])
 
     # Row j of the carry is the covariance of the current state with the value at time j.
     def advance(crosses: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -105,5 +105,5 @@ def _of_element(element: Element, steps: Array, count: int) -> Array:
         return crosses, crosses[:, 0]
 
     inputs = jnp.arange(len(joined)), joined, variances[::count]
-    lower = jax.lax.scan(advance, jnp.zeros_like(joined[:, 0]), inputs)[1]
+    lower = sharding.scan(advance, jnp.zeros_like(joined[:, 0]), inputs)[1]
     return lower + jnp.tril(lower, -1).T

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import (
     Array,
@@ -96,7 +96,7 @@ class Scheme(Discretization):
             return (shift + increment, jnp.where(is_semidefinite(noise), covariance, jnp.nan)), None
 
         start = jnp.zeros_like(x), jnp.zeros((size, size), x.dtype)
-        return jax.lax.scan(advance, start, jnp.arange(self.substeps))[0]
+        return sharding.scan(advance, start, jnp.arange(self.substeps))[0]
 
 
 class Euler(Scheme):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from numpyro_ssdgp._numerics import sharding
 from numpyro_ssdgp.inputs.arrays import Array
 
 
@@ -47,7 +48,7 @@ def cholesky(covariance: Array) -> Array:
         column = jnp.where((pivot <= floors[k]) | (rows < k), 0.0, remainder[k] / jnp.sqrt(pivot))
         return remainder - jnp.outer(column, column), column
 
-    return jax.lax.scan(eliminate, covariance, rows)[1].T
+    return sharding.scan(eliminate, covariance, rows)[1].T
 
 
 @cholesky.defjvp
@@ -70,7 +71,7 @@ def triangularize(wide: Array) -> Array:
         shares = jnp.where((overlaps[k] <= floors[k]) | (rows < k), 0.0, overlaps / overlaps[k])
         return remainder - jnp.outer(shares, remainder[k]), shares * jnp.sqrt(overlaps[k])
 
-    return jax.lax.scan(eliminate, wide, rows)[1].T
+    return sharding.scan(eliminate, wide, rows)[1].T
 
 
 @triangularize.defjvp

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp.inputs.arrays import Array
 
 # With |A| h <= 1/4, this many terms past an entry's leading one reach float64 precision.
@@ -136,10 +136,12 @@ def discretize_linear(drift: Array, diffusion: Array, steps: Array) -> tuple[Arr
     @jax.checkpoint
     def group(series: tuple[Array, Array], levels: Array) -> tuple[tuple[Array, Array], None]:
         needed = jnp.any(levels[0] < doublings)
-        return lax.cond(needed, lambda: lax.scan(double, series, levels), lambda: (series, None))
+        return lax.cond(
+            needed, lambda: sharding.scan(double, series, levels), lambda: (series, None)
+        )
 
     powers = np.arange(_TAYLOR_TERMS + 2 * len(identity), 0, -1, dtype=fraction.dtype)
-    series, _ = lax.scan(horner, (jnp.zeros_like(scaled_drift), scaled_diffusion), powers)
+    series, _ = sharding.scan(horner, (jnp.zeros_like(scaled_drift), scaled_diffusion), powers)
     levels = np.arange(_DOUBLING_GROUPS * _DOUBLINGS_PER_GROUP, dtype=fraction.dtype)
-    (change, covariance), _ = lax.scan(group, series, levels.reshape(_DOUBLING_GROUPS, -1))
+    (change, covariance), _ = sharding.scan(group, series, levels.reshape(_DOUBLING_GROUPS, -1))
     return identity + change, (covariance + covariance.mT) / 2

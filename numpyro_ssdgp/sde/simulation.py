@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
+from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
@@ -54,16 +55,16 @@ def drive(
             mean, factor = transition(sde, discretization, x, t + index * dt / count, dt / count)
             return mean + small.matvec(factor, draw), None
 
-        x, _ = jax.lax.scan(substep, x, (jnp.arange(count), draws))
+        x, _ = sharding.scan(substep, x, (jnp.arange(count), draws))
         return x, x
 
     def single(first: Array, starts: Array, steps: Array, noise: Array) -> Array:
         return jnp.concatenate(
-            [first[None], jax.lax.scan(advance, first, (starts, steps, noise))[1]]
+            [first[None], sharding.scan(advance, first, (starts, steps, noise))[1]]
         )
 
-    vectorized = jnp.vectorize(single, signature="(d),(s),(s),(s,n,d)->(t,d)")
-    paths = grid.unsort(jax.jit(vectorized)(as_float(first), *intervals(grid), noise), axis=-2)
+    events = *map(Event, (as_float(first), *intervals(grid))), Event(noise, 3)
+    paths = grid.unsort(map_batch(jax.jit(single), *events), axis=-2)
     report_failure(jnp.isfinite(paths), paths, INDEFINITE)
     return paths
 

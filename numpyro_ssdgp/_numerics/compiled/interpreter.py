@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from numpyro_ssdgp._numerics.compiled.scalar_graph import ADD, MULTIPLY, ScalarGraph, TooLargeError
+from numpyro_ssdgp._numerics.sharding import on_constants, varying_like
 from numpyro_ssdgp.inputs.arrays import Array
 
 _MAXIMUM_ENTRIES = 20_000
@@ -61,7 +62,7 @@ def run_in_scalars(function: Callable[..., Any], arguments: tuple[Array, ...], f
         inputs = [graph.array(argument, argument.dtype) for argument in arguments]
         outputs = zip(_interpret(graph, program, inputs), jax.tree.leaves(shapes), strict=True)
         nodes = [graph.gather(numbers, leaf.dtype) for numbers, leaf in outputs]
-        leaves = graph.evaluate(nodes, fenced=fenced)
+        leaves = list(map(varying_like, program.out_avals, graph.evaluate(nodes, fenced=fenced)))
     except TooLargeError:
         leaves = jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)
     return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, leaves))
@@ -92,7 +93,9 @@ def _is_small(array: Any) -> bool:
 
 
 def _apply(graph: ScalarGraph, equation: Any, operands: list[np.ndarray]) -> list[Any]:
-    primitive, name, parameters = equation.primitive, equation.primitive.name, equation.params
+    primitive, name, parameters = equation.primitive, equation.primitive.name, _parameters(equation)
+    if name in ("pvary", "reshard"):  # These change only a value's type on a mesh.
+        return operands
     if name == "jit":
         return _interpret(graph, parameters["jaxpr"], operands)
     if name in _MOVES:
@@ -110,6 +113,11 @@ def _apply(graph: ScalarGraph, equation: Any, operands: list[np.ndarray]) -> lis
         if len(dtypes) == 1:
             return [_contract(graph, operands, *parameters["dimension_numbers"])]
     return _apply_whole(graph, equation, operands)
+
+
+def _parameters(equation: Any) -> dict[str, Any]:
+    """An operation's parameters, less its place on a mesh, of which a scalar needs none."""
+    return {key: None if key == "sharding" else value for key, value in equation.params.items()}
 
 
 def _elementwise(graph: ScalarGraph, primitive: Any, parameters: Any, *operands: Any) -> np.ndarray:
@@ -143,7 +151,7 @@ def _apply_whole(graph: ScalarGraph, equation: Any, operands: list[np.ndarray]) 
     primitive, dtypes = equation.primitive, [atom.aval.dtype for atom in equation.invars]
 
     def bind(*arrays: Array) -> list[Array]:
-        result = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+        result = primitive.bind(*arrays, **primitive.get_bind_params(_parameters(equation)))
         return result if primitive.multiple_results else [result]
 
     moved = _MOVED_OPERANDS.get(primitive.name, ())
@@ -157,13 +165,17 @@ def _apply_whole(graph: ScalarGraph, equation: Any, operands: list[np.ndarray]) 
             for k, (operand, dtype) in enumerate(zip(operands, dtypes, strict=True))
         ]
         if not moved or primitive.name != "gather" or _fills_with_nan(equation):
-            with jax.ensure_compile_time_eval():
+            with on_constants():
                 results = bind(*arrays)
             if not moved:
                 return [graph.array(result, result.dtype) for result in results]
             if not any(np.isnan(np.asarray(result)).any() for result in results):
                 return [np.asarray(result).astype(int) for result in results]
-    whole = graph.node(len(graph.nodes), bind, list(map(graph.gather, operands, dtypes)))
+
+    def typed(*arrays: Array) -> list[Array]:
+        return bind(*map(varying_like, [atom.aval for atom in equation.invars], arrays))
+
+    whole = graph.node(len(graph.nodes), typed, list(map(graph.gather, operands, dtypes)))
     return [
         graph.entries(graph.node(k, lambda results, k=k: results[k], [whole]), variable.aval.shape)
         for k, variable in enumerate(equation.outvars)

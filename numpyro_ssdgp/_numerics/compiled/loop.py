@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from numpyro_ssdgp._numerics import sharding
 from numpyro_ssdgp._numerics.compiled.fallback import fast_or_plain
 from numpyro_ssdgp._numerics.compiled.simplify import simplified
 from numpyro_ssdgp._numerics.small import UNROLL_LIMIT
@@ -40,13 +41,15 @@ def compiled_scan(
     """
 
     def scan(initial: Any, inputs: Any) -> tuple[Any, Any]:
-        return lax.scan(step, initial, inputs, reverse=reverse)
+        return sharding.scan(step, initial, inputs, reverse=reverse)
 
     # XLA dissolves a loop of one step, and JAX 0.10 then aborts on the marked remains.
     single = len(jax.tree.leaves(inputs)[0]) == 1
     if single or state_dim > UNROLL_LIMIT:
         return scan(initial, inputs)
     marked = functools.partial(fast_or_plain, functools.partial(_marked, scan), scan)
+    # The barrier in a marked call would change the types of arguments that differ on a mesh.
+    initial, inputs = sharding.varying_alike((initial, inputs))
     return lax.platform_dependent(initial, inputs, cpu=marked, default=scan)
 
 

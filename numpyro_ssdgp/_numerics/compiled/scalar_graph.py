@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive, primitives
 
+from numpyro_ssdgp._numerics.sharding import on_constants, varying_alike
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 
 # Past this many operations, examined or kept, the program on arrays is the cheaper one.
@@ -82,9 +83,9 @@ class ScalarGraph:
         known = [self.constants.get(number) for number in arguments]
         function: Callable[..., Any] = functools.partial(primitive.bind, **parameters)
         if all(value is not None for value in known):
-            key = primitive, tuple(parameters.items()), arguments
+            key: Any = primitive, tuple(parameters.items()), arguments
             if key not in self._numbers:
-                with jax.ensure_compile_time_eval():
+                with on_constants():
                     self._numbers[key] = self.constant(np.ravel(np.asarray(function(*known)))[0])
             return self._numbers[key]
         if primitive in (ADD, MULTIPLY):
@@ -101,7 +102,8 @@ class ScalarGraph:
             return arguments[0]
         if primitive.name == "select_n" and (known[0] is not None or len(set(arguments[1:])) == 1):
             return arguments[1 + int(known[0] or 0)]
-        return self.node((primitive, tuple(parameters.items())), function, arguments)
+        key = primitive, tuple(parameters.items())
+        return self.node(key, lambda *scalars: function(*varying_alike(scalars)), arguments)
 
     def evaluate(self, outputs: Sequence[int], *, fenced: bool = False) -> list[Any]:
         """Run the nodes that `outputs` depend on, as JAX operations.

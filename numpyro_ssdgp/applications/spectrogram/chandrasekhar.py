@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from numpyro_ssdgp._numerics import sharding
 from numpyro_ssdgp.applications.spectrogram.coefficient_filter import innovations_log_density
 from numpyro_ssdgp.filtering.kalman.step import Innovation
 from numpyro_ssdgp.inputs.arrays import Array
@@ -78,7 +78,7 @@ def _filter(bank: OscillatorBank, y: Array) -> Innovation:
         return jnp.stack([next_mean, next_cross, next_change]), (scalars, cross)
 
     start = jnp.stack([jnp.zeros_like(turn), bank.variance, bank.variance * turn])
-    scalars, cross = lax.scan(step, start, y)[1]
+    scalars, cross = sharding.scan(step, start, y)[1]
     return Innovation(scalars[:, 0], scalars[:, 1], cross * scalars[:, 1:])
 
 
@@ -93,4 +93,4 @@ def _solve(bank: OscillatorBank, innovations: Innovation, residuals: Array) -> A
 
     start = jnp.zeros((residuals.shape[1], len(back)), back.dtype)
     inputs = residuals * innovations.precision[:, None], innovations.gain
-    return lax.scan(step, start, inputs, reverse=True)[1]
+    return sharding.scan(step, start, inputs, reverse=True)[1]

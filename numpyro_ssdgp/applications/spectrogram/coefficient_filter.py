@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp._numerics.recursion import shift
 from numpyro_ssdgp.filtering.kalman.step import Innovation, Moments
 from numpyro_ssdgp.inputs.arrays import Array
@@ -50,7 +49,7 @@ class _Adjoint(NamedTuple):
 @jax.custom_jvp
 def log_likelihood(model: CoefficientModel) -> Array:
     """log p(y), or -inf where the arithmetic breaks down. Its gradient keeps O(T E) numbers."""
-    return _log_density(model, lax.scan(_filter_step, _start(model)[0], model)[1])
+    return _log_density(model, sharding.scan(_filter_step, _start(model)[0], model)[1])
 
 
 @log_likelihood.defjvp
@@ -62,8 +61,8 @@ def _log_likelihood_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Arra
         return adjoint, (*terms, (1 - jnp.diagonal(adjoint.shrinkage)).sum())
 
     state, adjoint = _start(model)
-    innovations = lax.scan(_filter_step, state, model)[1]
-    _, terms = lax.scan(step, adjoint, (model, innovations), reverse=True)
+    innovations = sharding.scan(_filter_step, state, model)[1]
+    _, terms = sharding.scan(step, adjoint, (model, innovations), reverse=True)
     score, information, weight, curvature, shrunk_gain, explained = terms
     mean = accumulate(model, model.renewal * score)
     gradient = CoefficientModel(
@@ -91,7 +90,7 @@ def smooth(model: CoefficientModel) -> SmoothedCoefficients:
         return jnp.pad(values, padding, constant_values=fill).reshape(-1, length, *values.shape[1:])
 
     def checkpoint(state: Moments, chunk: CoefficientModel) -> tuple[Moments, Moments]:
-        return lax.scan(_filter_step, state, chunk)[0], state
+        return sharding.scan(_filter_step, state, chunk)[0], state
 
     def refilter(state: Moments, now: CoefficientModel) -> tuple[Moments, Any]:
         state, innovation = _filter_step(state, now)
@@ -113,14 +112,16 @@ def smooth(model: CoefficientModel) -> SmoothedCoefficients:
 
     def backward(adjoint: _Adjoint, inputs: Any) -> tuple[_Adjoint, Any]:
         state, chunk = inputs
-        return lax.scan(step, adjoint, (chunk, lax.scan(refilter, state, chunk)[1]), reverse=True)
+        return sharding.scan(
+            step, adjoint, (chunk, sharding.scan(refilter, state, chunk)[1]), reverse=True
+        )
 
     chunks = CoefficientModel(*map(split, model, CoefficientModel(0.0, 0.0, 0.0, jnp.nan, 0.0)))
     state, adjoint = _start(model)
-    states = lax.scan(checkpoint, state, chunks)[1]
+    states = sharding.scan(checkpoint, state, chunks)[1]
     score, (first, mixed, second), signal_variance = jax.tree.map(
         lambda values: values.reshape(-1, *values.shape[2:])[:size],
-        lax.scan(backward, adjoint, (states, chunks), reverse=True)[1],
+        sharding.scan(backward, adjoint, (states, chunks), reverse=True)[1],
     )
     mean = accumulate(model, model.renewal * score)
     return SmoothedCoefficients(
@@ -138,7 +139,9 @@ def accumulate(model: CoefficientModel, disturbances: Array) -> Array:
         state = terms[0] * state + terms[1]
         return state, state
 
-    return lax.scan(step, jnp.zeros_like(disturbances[0]), (jnp.exp(-model.step), disturbances))[1]
+    return sharding.scan(
+        step, jnp.zeros_like(disturbances[0]), (jnp.exp(-model.step), disturbances)
+    )[1]
 
 
 def innovations_log_density(residual: Array, precision: Array, seen: Array, prior: Array) -> Array:

@@ -10,9 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp.applications.spectrogram import chandrasekhar, coefficient_filter, steady_state
 from numpyro_ssdgp.applications.spectrogram.coefficient_filter import (
     CoefficientModel,
@@ -48,7 +47,7 @@ class FourierModel(NamedTuple):
             return cycles % 1, cycles
 
         steps = self.steps.at[0].set(0.0)
-        return 2 * math.pi * lax.scan(turn, jnp.zeros_like(self.frequencies), steps)[1]
+        return 2 * math.pi * sharding.scan(turn, jnp.zeros_like(self.frequencies), steps)[1]
 
     def time_varying(self) -> CoefficientModel:
         """The model of the coefficients themselves, for any times."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from numpyro_ssdgp._numerics import sharding
 from numpyro_ssdgp.filtering.gaussian.identifiability import warn_if_unidentifiable
 from numpyro_ssdgp.filtering.gaussian.quadrature import Cubature, Rule
 from numpyro_ssdgp.filtering.gaussian.step import Gaussian, Linearization, predict, smooth, update
@@ -88,7 +89,7 @@ class GaussianFilter(eqx.Module):
 
         identity = jnp.eye(len(state.mean))
         still = Linearization(state.mean, state.mean, identity, 0 * identity, jnp.array(True))
-        return jax.lax.scan(extend, (state, still), jnp.arange(count))[0]
+        return sharding.scan(extend, (state, still), jnp.arange(count))[0]
 
     def observe(self, state: Gaussian, point: Series) -> tuple[Gaussian, Array]:
         """The state given one point, and that point's log density."""
@@ -121,7 +122,7 @@ class GaussianFilter(eqx.Module):
             return predicted, (filtered, model, jnp.where(finite, log_density, jnp.nan))
 
         start = Gaussian(mean, cholesky(covariance))
-        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), start, series)[1]
+        return sharding.scan(jax.checkpoint(step, prevent_cse=False), start, series)[1]
 
 
 def total_log_density(log_densities: Array) -> Array:
@@ -137,7 +138,7 @@ def _backward(filtered: Gaussian, models: Linearization) -> Gaussian:
 
     last = jax.tree.map(lambda leaf: leaf[-1], filtered)
     earlier = jax.tree.map(lambda leaf: leaf[:-1], (filtered, models))
-    first, rest = jax.lax.scan(step, last, earlier, reverse=True)
+    first, rest = sharding.scan(step, last, earlier, reverse=True)
     return jax.tree.map(lambda head, tail: jnp.concatenate([head[None], tail]), first, rest)
 
 

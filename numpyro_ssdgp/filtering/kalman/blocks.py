@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from numpyro_ssdgp._numerics import sharding
 from numpyro_ssdgp._numerics.compiled.loop import unfused
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.filter import LinearModel
@@ -52,7 +53,7 @@ def _log_likelihood_jvp(
 
     nothing_later = Adjoint(*(jnp.zeros_like(moment[0]) for moment in states))
     initial = jax.tree.map(jnp.zeros_like, series), nothing_later
-    (total, adjoint), _ = lax.scan(step, initial, (starts, states), reverse=True)
+    (total, adjoint), _ = sharding.scan(step, initial, (starts, states), reverse=True)
     gradient, _ = add_gradient(total, 0, head_size, 0, None, adjoint)
     return value, kalman_filter.directional_derivative(gradient, *tangents, like=value)
 
@@ -67,7 +68,7 @@ def _filter(build: Build, block_size: int, series: Any) -> tuple[Array, Moments]
         return last, (value, before)
 
     head_value, state = kalman_filter.filter_stretch(build(_window(series, 0, head_size)))
-    _, (values, states) = lax.scan(step, state, starts)
+    _, (values, states) = sharding.scan(step, state, starts)
     return head_value + values.sum(), states
 
 
