@@ -16,6 +16,8 @@ from numpyro_ssdgp.inference.descent import descend, evaluate
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
+from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
+from numpyro_ssdgp.processes.parameters import reject_prior_with_unit
 
 _MAX_ITERATIONS = 300
 # The search ends when this many iterations together gain less log density than a hundredth of the
@@ -53,6 +55,7 @@ def read_open_scale(
         return default
     is_prior = isinstance(given, Distribution)
     if is_prior:
+        reject_prior_with_unit(given, name)
         draws = np.asarray(given.sample(jax.random.key(0), (_PRIOR_DRAWS,)), float)
         if draws.min() < 0 or given.support.is_discrete or bool(np.any(given.support(-draws))):
             raise ValueError(
@@ -69,13 +72,10 @@ def read_open_scale(
 def spread_of(y: np.ndarray, learning: bool) -> float:
     """The standard deviation of the observed `y`, or 1 where no scale has to be learnt from it."""
     observed = y[~np.isnan(y)]
-    if observed.size and np.ptp(observed) > 0:
+    if observed.size and not is_constant(observed):
         return float(observed.std())
     if learning and observed.size:
-        raise ValueError(
-            f"`y` is constant (its {observed.size} observed value(s) equal {observed[0]:g}), so "
-            "no prior can be scaled to it. Give every scale."
-        )
+        reject_constant(observed, "Give every scale.")
     if learning:
         warnings.warn("Every `y` is missing, so the result is the default prior.", stacklevel=4)
     return 1.0

@@ -22,8 +22,9 @@ from numpyro_ssdgp.inputs.arrays import (
     read_scale,
     reject_infinite,
 )
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import parameter_values, tabulate
@@ -57,6 +58,7 @@ class DenseDGP(TransformedDistribution):
         jitter: float | None = None,
         validate_args: bool | None = None,
     ) -> None:
+        process, noise_scale = in_units(units_of(t), process, noise_scale)
         grid, elements = TimeGrid.of(t), dict(require_process(process).walk("process"))
         limits.check(
             "The length of `t`",

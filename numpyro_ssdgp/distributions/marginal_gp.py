@@ -15,8 +15,9 @@ from numpyro_ssdgp.distributions.noisy_series import NoisySeries
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model, log_likelihood
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import (
     on_grid,
@@ -45,6 +46,7 @@ class MarginalGP(NoisySeries):
         self, process: Process, t: Any, noise_scale: Parameter, *, validate_args: bool | None = None
     ) -> None:
         self.grid = TimeGrid.of(t)
+        process, noise_scale = in_units(units_of(t), process, noise_scale)
         noise_scale = read_noise_scale(noise_scale, self.grid.size)
         if len(list(require_process(process).walk())) > len(process.elements) or (
             parent_of(noise_scale) is not None

@@ -9,8 +9,9 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.inputs.arrays import Array, finite_or_impossible, read_path
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Element, Process, require_process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.joint.paths import (
     DEFAULT_DISCRETIZATION,
     joint_innovations,
@@ -60,6 +61,7 @@ class SSDGP(TransformedDistribution):
                 "`t` has repeated times, where the path density of SSDGP does not exist. "
                 "Use `latent`, which gives them one value, or drop the repeats."
             )
+        process, _ = in_units(units_of(t), process)
         tables = tabulate(require_process(process), "process", grid)
         scheme = read_discretization(discretization, process, "process")
         transform = (

@@ -4,11 +4,14 @@ import math
 import warnings
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import HalfNormal, LogNormal, Normal
 
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inputs.fill_values import reject_fill_values
+from numpyro_ssdgp.inputs.spread import reject_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.kinds.matern import Matern
@@ -34,6 +37,8 @@ class Scales(NamedTuple):
 
 def fit_scales(grid: TimeGrid, y: np.ndarray) -> Scales:
     """The scales of the series `y` (T,), in its own units."""
+    remedy = "Drop those points; only y may be missing."
+    reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
     span, observed = float(grid.steps.sum()) or 1.0, y[~np.isnan(y)]
     if not observed.size:
         warnings.warn(
@@ -42,11 +47,7 @@ def fit_scales(grid: TimeGrid, y: np.ndarray) -> Scales:
             stacklevel=4,
         )
         return Scales(span, 0.0, 1.5, 0.1 * span, 1.0, 0.2)
-    if np.ptp(observed) == 0:
-        raise ValueError(
-            f"`y` is constant (its {observed.size} observed value(s) equal {observed[0]:g}), so "
-            "no prior can be scaled to it. Give both `process` and `noise_scale`."
-        )
+    reject_constant(observed, "Give both `process` and `noise_scale`.", jnp.result_type(float))
     mean, spread = float(observed.mean()), float(observed.std())
     priors = _around(0.03 * span, 2.0), _around(spread, 1.5), _around(0.2 * spread, 2.0)
     # The priors are log-normal, so their unconstrained values are logarithms.

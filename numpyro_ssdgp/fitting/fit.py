@@ -23,9 +23,11 @@ from numpyro_ssdgp.inputs.arrays import (
     require_concrete,
     warn_if_misaligned,
 )
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
-from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.units import LEVEL
+from numpyro_ssdgp.processes.base import Process, require_process
+from numpyro_ssdgp.processes.conversion import in_units
+from numpyro_ssdgp.processes.parameters import Parameter, read_noise_scale
 from numpyro_ssdgp.results.fit import Fit
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.statements.regression_model import RegressionModel
@@ -136,18 +138,18 @@ def build_model(
     """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
     require_concrete("fit", t, y)
     warn_if_misaligned(t, y)
-    grid = TimeGrid.of(t)
-    y = read_series(y, grid.size, "y")
+    grid, units = TimeGrid.of(t), units_of(t, y)
+    y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
     if y.ndim > 1 or grid.batch_shape:
         raise ValueError(
             f"`fit` takes one series, but `t` and `y` have shapes {grid.steps.shape} and "
             f"{y.shape}. For a batch, call `observe` under `numpyro.plate` in a model of your own."
         )
+    process, noise_scale = in_units(units, process, noise_scale)
     if noise_scale is not None:
         noise_scale = read_noise_scale(noise_scale, grid.size, y)
     if process is not None:
-        reject_shared_elements(require_process(process), parent_of(noise_scale))
-        warn_if_far_from_mean(process, y)
+        warn_if_far_from_mean(require_process(process), y)
     if knots is not None:
         knots = read_count(knots, "knots", minimum=2)
     warn_if_rounded(y)
@@ -155,4 +157,4 @@ def build_model(
         scales = defaults.fit_scales(grid, y)
         process = defaults.default_process(scales) if process is None else process
         noise_scale = defaults.default_noise_scale(scales) if noise_scale is None else noise_scale
-    return RegressionModel.of(process, noise_scale, grid, y, knots)
+    return RegressionModel.of(process, noise_scale, grid, y, knots, units)

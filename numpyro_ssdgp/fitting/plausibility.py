@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
 
+from numpyro_ssdgp.inputs.spread import is_constant
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 
@@ -16,11 +17,10 @@ _FAR = 10.0
 def warn_if_rounded(y: np.ndarray) -> None:
     """Warn if JAX's precision would swallow the changes in `y`."""
     observed = y[~np.isnan(y)]
-    changes = np.abs(np.diff(observed))
-    dtype = jnp.result_type(float)
-    if changes.any() and np.abs(observed).max() * jnp.finfo(dtype).eps > 0.1 * np.median(
-        changes[changes > 0]
-    ):
+    if not observed.size or is_constant(observed):
+        return
+    changes, dtype = np.abs(np.diff(observed)), jnp.result_type(float)
+    if np.abs(observed).max() * jnp.finfo(dtype).eps > 0.1 * np.median(changes[changes > 0]):
         warnings.warn(
             f"`y` changes too little from point to point, for its size, to survive JAX's {dtype}. "
             "Subtract its mean first, or call `numpyro.enable_x64()`.",

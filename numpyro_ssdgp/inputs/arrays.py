@@ -4,7 +4,6 @@ Concrete input stays on the host in float64 until arithmetic needs it. Traced in
 without a host callback, so what would have been refused becomes NaN, and a density then gives −inf.
 """
 
-import datetime
 import warnings
 from typing import Any
 
@@ -12,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+
+from numpyro_ssdgp.inputs.fill_values import reject_fill_values
+from numpyro_ssdgp.inputs.units import NUMBER, Units
 
 # A JAX array, a tracer or a NumPy array.
 Array = Any
@@ -42,26 +44,33 @@ def nan_where(invalid: Array, value: Array) -> jax.Array:
 
 
 def read_numbers(value: Any, name: str) -> Array:
-    """A floating-point array in which None, `pd.NA` and masked entries have become NaN."""
+    """A new floating-point array in which None, `pd.NA` and masked entries have become NaN.
+
+    A value with a unit is refused: where there is one to convert it to, that comes first.
+    """
+    value = Units().convert(value, NUMBER, name)
     if is_traced(value):
         return as_float(value)
-    if isinstance(value, datetime.timedelta | np.timedelta64):
-        raise TypeError(
-            f"`{name}` is a duration. Give it as a number of days, the unit of dates: "
-            f"{pd.Timedelta(value) / pd.Timedelta(days=1):g}."
-        )
     try:
         array = np.asanyarray(value)
         if array.dtype.kind not in "biufO":
             raise TypeError(f"its dtype is {array.dtype}")
         if array.dtype == object:
             array = np.where(pd.isna(array) | np.ma.getmaskarray(array), np.nan, array)
-        return np.ma.filled(array.astype(np.float64), np.nan)
+        return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a real number or a rectangular array of them ({error}). "
             "Convert it to floats, and pad series of different lengths with NaN."
         ) from None
+
+
+def read_only(value: Any) -> Any:
+    """A NumPy array as a view that cannot be written to; anything else as it is."""
+    if isinstance(value, np.ndarray):
+        value = value.view()
+        value.flags.writeable = False
+    return value
 
 
 def read_finite(value: Any, name: str) -> Array:
@@ -98,7 +107,7 @@ def read_series(value: Any, size: int, name: str) -> Array:
             f"`{name}` has shape {array.shape}, but there are {size} times. "
             "Give one value per time along the last axis, with NaN where one is missing."
         )
-    reject_infinite(array, name)
+    reject_infinite(array, name, axis=-1)
     return array
 
 
@@ -127,12 +136,15 @@ def read_path(value: Any, shape: tuple[int, ...], remedy: str) -> Array:
     return array
 
 
-def reject_infinite(array: Array, name: str) -> None:
-    """Raise if concrete observations contain an infinity."""
-    if not is_traced(array) and np.isinf(array).any():
+def reject_infinite(array: Array, name: str, axis: int = -2) -> None:
+    """Raise if concrete observations, in time along `axis`, hold an infinity or a fill value."""
+    if is_traced(array):
+        return
+    if np.isinf(array).any():
         raise ValueError(
             f"`{name}` contains infinite values. Replace them with NaN to treat them as missing."
         )
+    reject_fill_values(array, name, axis)
 
 
 def finite_or_impossible(log_density: Array) -> jax.Array:

@@ -4,10 +4,20 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from numpyro_ssdgp.inputs.arrays import drop_column_axis, read_numbers
+from numpyro_ssdgp.inputs.arrays import Array, drop_column_axis, read_numbers
+from numpyro_ssdgp.inputs.dates import astropy_time, dates_of_time, in_zone, split_zone
+from numpyro_ssdgp.inputs.units import (
+    DAY,
+    TIME,
+    Measured,
+    Units,
+    read_measured,
+    reject_uneven_durations,
+)
 
 # Warn when the spacing of representable times exceeds this share of the typical step.
 _COARSE_SPACING = 0.1
@@ -19,20 +29,32 @@ _ATTOSECONDS = {"ms": 10**15, "us": 10**12, "ns": 10**9, "ps": 10**6, "fs": 10**
 class Clock:
     """The origin and kind of a series' times, so that further times are read the same way.
 
-    Dates and durations are measured in days. Integers and dates lose their origin in exact
-    arithmetic before they become floats.
+    Dates and durations are measured in days, and an astropy quantity in its own unit. Integers and
+    dates lose their origin in exact arithmetic before they become floats.
+
+    Attributes:
+        origin: The time at offset 0.
+        time_zone: That of dates, or None.
+        unit: That of an offset, or None for plain numbers.
+        time_scale: That of an astropy `Time`, such as "tdb". One in UTC has that zone instead.
     """
 
     origin: Any
     time_zone: Any = None
+    unit: Any = None
+    time_scale: str | None = None
 
     @classmethod
     def of(cls, t: Any, name: str = "t") -> "Clock":
         """The clock of the concrete times `t`."""
-        values, time_zone = _plain_times(t, name)
+        time = astropy_time(t)
+        scale = None if time is None or time.scale == "utc" else time.scale
+        values, time_zone, unit = _plain_times(t, name, scale)
         if values.dtype.kind == "m":
-            return cls(np.timedelta64(0, "s"))
-        return cls(0.0 if values.dtype.kind == "f" else values.min(), time_zone)
+            return cls(np.timedelta64(0, "s"), unit=DAY)
+        if values.dtype.kind == "M":
+            return cls(values.min(), time_zone, DAY, scale)
+        return cls(0.0 if values.dtype.kind == "f" else values.min(), unit=unit)
 
     @property
     def is_calendar(self) -> bool:
@@ -51,13 +73,7 @@ class Clock:
 
     def offsets(self, t: Any, name: str = "t") -> np.ndarray:
         """Time since the origin, as float64 of shape (..., T)."""
-        values, time_zone = _plain_times(t, name)
-        expected = _describe(np.asarray(self.origin), self.time_zone)
-        if _describe(values, time_zone) != expected:
-            raise TypeError(
-                f"`{name}` holds {_describe(values, time_zone)}, but the series' times are "
-                f"{expected}. Convert `{name}` to match."
-            )
+        values = self._read(t, name)
         if self.is_calendar:
             seconds, rest = np.subtract(_split_seconds(values).T, _split_seconds(self.origin)).T
             return (seconds + rest / 1e18) / 86_400
@@ -78,11 +94,24 @@ class Clock:
         return origin + ticks.round().astype(f"timedelta64[{unit}]")
 
     def labels(self, t: Any, name: str = "t") -> Any:
-        """The times `t` as they should be shown: an array, or an index in this time zone."""
-        values, _ = _plain_times(t, name)
-        if self.time_zone is None:
-            return values
-        return pd.DatetimeIndex(values, tz="UTC").tz_convert(self.time_zone)
+        """A copy of the times `t` as they should be shown: in this unit, or this time zone."""
+        return in_zone(self._read(t, name).copy(), self.time_zone)
+
+    def _read(self, t: Any, name: str) -> np.ndarray:
+        """`t` as times of this clock's own kind."""
+        values, time_zone, unit = _plain_times(t, name, self.time_scale)
+        if unit is not None and not self.is_dates:
+            values = Units(self.unit).convert(Measured(values, unit, name), TIME, name)
+            return self.times(values) if self.is_calendar else values
+        if values.dtype.kind == "m" and self.unit is not None and not self.is_calendar:
+            return Units(self.unit).convert(values, TIME, name)
+        found = _describe(values, time_zone) if unit is None else f"a quantity in '{unit}'"
+        if found != (expected := _describe(np.asarray(self.origin), self.time_zone)):
+            raise TypeError(
+                f"`{name}` holds {found}, but the series' times are {expected}. Convert `{name}` "
+                "to match."
+            )
+        return values
 
 
 def _split_seconds(values: Any) -> np.ndarray:
@@ -101,32 +130,37 @@ def _describe(values: np.ndarray, time_zone: Any) -> str:
     return "durations" if values.dtype.kind == "m" else "numbers"
 
 
-def _plain_times(t: Any, name: str) -> tuple[np.ndarray, Any]:
-    """`t` as a checked NumPy array of floats, int64, UTC dates or durations, and its time zone."""
+def _plain_times(t: Any, name: str, time_scale: str | None) -> tuple[np.ndarray, Any, Any]:
+    """`t` as checked floats, int64, UTC dates or durations; its time zone; and its unit."""
     if np.ma.is_masked(t):
         raise ValueError(f"`{name}` has masked entries. Drop those points; only y may be missing.")
-    if isinstance(getattr(t, "dtype", None), pd.DatetimeTZDtype) and np.ndim(t) == 1:
-        values, time_zone = _calendar_times(t, "datetime")
+    time_zone = unit = None
+    if (time := astropy_time(t)) is not None:
+        values, time_zone = dates_of_time(time, time_scale, name)
+    elif (quantity := read_measured(t, name, durations=False)) is not None:
+        values, unit = quantity.values, quantity.unit
     else:
-        values, time_zone = np.atleast_1d(np.asarray(t)), None
-        values = drop_column_axis(values, len(values))
+        values, time_zone = split_zone(t, name)
+    values = np.atleast_1d(values)
+    values = drop_column_axis(values, len(values))
     if values.size == 0:
         raise ValueError(f"`{name}` is empty. Give at least one time.")
+    if isinstance(t, jax.Array) and np.any(looks_wrapped(values)):
+        warnings.warn(
+            f"`{name}` arrived as JAX's {values.dtype} and jumps across that type's range, as "
+            "larger integers do once they are wrapped to it. Pass the original NumPy array.",
+            stacklevel=2,
+        )
     if values.dtype == object:
         kind = pd.api.types.infer_dtype(values.ravel())
-        if kind in ("datetime", "datetime64", "date", "timedelta", "period"):
-            flat, time_zone = _calendar_times(values.ravel(), kind)
-            values = flat.reshape(values.shape)
-        elif kind == "string":
+        if kind == "string":
             values = values.astype(str)
         elif kind == "integer" and not pd.isna(values).any() and np.abs(values).max() < 2**63:
             values = values.astype(np.int64)
     if values.dtype.kind in "US":
         raise TypeError(f"`{name}` holds text. Parse it first, for dates with `pd.to_datetime`.")
-    if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
-        raise TypeError(
-            f"`{name}` counts months or years, whose lengths vary. Give dates, or plain numbers."
-        )
+    if values.dtype.kind == "m":
+        reject_uneven_durations(values, name)
     if values.dtype.kind in "iu":
         values = values.astype(np.int64)
     elif values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("Y", "M", "W"):
@@ -138,14 +172,24 @@ def _plain_times(t: Any, name: str) -> tuple[np.ndarray, Any]:
             f"`{name}` contains NaN, NaT or infinity. Drop those points; only y may be missing. "
             "To pad a short series, repeat its last time and put NaN in y."
         )
-    return values, time_zone
+    return values, time_zone, unit
 
 
-def _calendar_times(values: Any, kind: str) -> tuple[np.ndarray, Any]:
-    if kind == "timedelta":
-        return pd.TimedeltaIndex(values).to_numpy(), None
-    index = pd.PeriodIndex(values).to_timestamp() if kind == "period" else pd.DatetimeIndex(values)
-    return (index if index.tz is None else index.tz_convert(None)).to_numpy(), index.tz
+def looks_wrapped(times: Array) -> Array:
+    """Whether `times` (..., T) seem to be larger integers that JAX cut to 32 bits, (..., 1).
+
+    Those step backwards somewhere, and spread over more than half of the type's range.
+    """
+    if times.dtype.kind not in "iu" or times.dtype.itemsize != 4 or jax.config.jax_enable_x64:
+        return np.zeros((*times.shape[:-1], 1), bool)
+    backwards = (times[..., 1:] < times[..., :-1]).any(-1, keepdims=True)
+    return backwards & (integer_span(times) >= np.uint32(2**31))
+
+
+def integer_span(times: Array) -> Array:
+    """The span (..., 1) of 32-bit integers, unsigned so that it cannot overflow."""
+    first, last = times.min(-1, keepdims=True), times.max(-1, keepdims=True)
+    return last.astype("uint32") - first.astype("uint32")
 
 
 def coarse_spacing(times: np.ndarray, dtype: Any) -> float | None:

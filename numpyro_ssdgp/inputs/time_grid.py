@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis, is_traced, nan_where
-from numpyro_ssdgp.inputs.clock import Clock, coarse_spacing
+from numpyro_ssdgp.inputs.clock import Clock, coarse_spacing, integer_span, looks_wrapped
+from numpyro_ssdgp.inputs.units import Units, unit_of
+
+# Wrapped integers are taken to have crossed the end of their range once if they then span less.
+_UNWRAPPED_SPAN = 2**28
 
 
 class TimeGrid(eqx.Module):
@@ -83,25 +87,52 @@ class TimeGrid(eqx.Module):
         return _permute(values, self.rank, axis)
 
 
+def units_of(t: Any, y: Any = None, y_name: str = "y") -> Units:
+    """The units that a user's `t` and `y` state. Traced times and a grid state none."""
+    if isinstance(t, TimeGrid) or is_traced(t):
+        return Units(y=unit_of(y, y_name))
+    clock = Clock.of(t)
+    return Units(clock.unit, unit_of(y, y_name), clock.time_scale)
+
+
 def _traced_grid(t: Array, name: str) -> TimeGrid:
     t = jnp.atleast_1d(jnp.asarray(t))
     t = drop_column_axis(t, len(t))
     if t.size == 0:
         raise ValueError(f"`{name}` is empty. Give at least one time.")
-    order = jnp.argsort(t, axis=-1, stable=True)
-    times = jnp.take_along_axis(t, order, -1)
-    rank = jnp.argsort(order, axis=-1)
     if not jnp.issubdtype(t.dtype, jnp.floating):
-        # Unsigned differences of sorted integers are exact, even where signed ones overflow.
-        ticks = times.astype(f"uint{8 * t.dtype.itemsize}")
-        steps = jnp.diff(ticks, prepend=ticks[..., :1])
-        return TimeGrid(as_float(times), as_float(steps), order, rank)
+        return _integer_grid(t)
+    times, order, rank = _sorted_by(t, t)
     steps = jnp.diff(times, prepend=times[..., :1])
     unusable = ~jnp.isfinite(times).all(-1, keepdims=True)
     if t.dtype != np.float64:
         unusable |= _merged_by_rounding(times, steps)
     times, steps = (nan_where(unusable, as_float(x)) for x in (times, steps))
     return TimeGrid(times, steps, order, rank)
+
+
+def _integer_grid(t: Array) -> TimeGrid:
+    """The grid of traced integers, which `jit` wraps to 32 bits unless x64 is enabled.
+
+    Times that merely crossed the end of the range are put back in order; others are marked.
+    """
+    key, unusable = t, looks_wrapped(t)
+    if t.dtype.itemsize == 4:
+        # Flipping the top bit moves the ends of the range to its middle.
+        turned = t ^ np.uint32(2**31).astype(t.dtype)
+        crossed = unusable & (integer_span(turned) < _UNWRAPPED_SPAN)
+        key, unusable = jnp.where(crossed, turned, t), unusable & ~crossed
+    times, order, rank = _sorted_by(key, t)
+    # Unsigned differences of sorted integers are exact, even where signed ones overflow.
+    ticks = times.astype(f"uint{8 * t.dtype.itemsize}")
+    steps = as_float(jnp.diff(ticks, prepend=ticks[..., :1]))
+    times = as_float(times) + jnp.where(times < times[..., :1], 2.0**32, 0.0)
+    return TimeGrid(nan_where(unusable, times), nan_where(unusable, steps), order, rank)
+
+
+def _sorted_by(key: Array, t: Array) -> tuple[Array, Array, Array]:
+    order = jnp.argsort(key, axis=-1, stable=True)
+    return jnp.take_along_axis(t, order, -1), order, jnp.argsort(order, axis=-1)
 
 
 def _merged_by_rounding(times: Array, steps: Array) -> Array:

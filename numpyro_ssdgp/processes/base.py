@@ -15,7 +15,14 @@ from numpyro.distributions.constraints import Constraint
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.parameters import Parameter, Random, parent_of, read_parameter
+from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, TIME, Dimension
+from numpyro_ssdgp.processes.parameters import (
+    Parameter,
+    Random,
+    parent_of,
+    read_parameter,
+    reject_units,
+)
 from numpyro_ssdgp.sde.linear import (
     BlockTransitions,
     DenseTransitions,
@@ -80,10 +87,19 @@ class Element(Process):
 
     To add a kind, subclass this: declare its parameters as fields, list the positive ones in
     `arg_constraints`, and give `drift_matrix` and `dispersion_matrix`. A field called `mean` is
-    added to the value. A field that is no parameter is an `equinox.field(static=True)`.
+    added to the value. A field that is no parameter is an `equinox.field(static=True)`. Fields
+    called `length_scale`, `period`, `frequency`, `magnitude` and `mean` may be given with a unit.
     """
 
     arg_constraints: ClassVar[dict[str, Constraint]] = {}
+    # What a parameter that is given with a unit is converted to.
+    _dimensions: ClassVar[dict[str, Dimension]] = {
+        "length_scale": TIME,
+        "period": TIME,
+        "frequency": FREQUENCY,
+        "magnitude": SPREAD,
+        "mean": LEVEL,
+    }
 
     def __post_init__(self) -> None:
         for name, value in self.parameters.items():
@@ -228,13 +244,14 @@ def reject_shared_elements(process: Process, noise: Process | None = None) -> No
 
 
 def require_process(process: Any) -> Process:
-    """`process`, if it is one and not too large."""
+    """`process`, if it is one, in plain numbers and not too large."""
     if not isinstance(process, Process):
         raise TypeError(
             f"`process` must be a process such as `Matern(1.5, 1.0, 1.0)`, not "
             f"{type(process).__name__}. Check the order of the arguments; a link such as `Exp` "
             "only wraps a parameter. Run a NumPyro model by `MCMC`, and see `Fit.from_mcmc`."
         )
+    reject_units(process)
     size = sum(element.state_dim for _, element in process.walk())
     limits.check("The state size of `process`", size, limits.STATE_SIZE, _FEWER_STATES)
     return process

@@ -12,8 +12,9 @@ from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp._numerics.recursion import moment_recursion
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Element, Process, require_process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
 from numpyro_ssdgp.sde.definiteness import report_failure
@@ -47,6 +48,7 @@ def conditional_covariance(process: Process, t: Any, *, substeps: int = 1) -> Ar
         limits.COVARIANCE_SUBSTEPS,
         "Lower `substeps`.",
     )
+    process, _ = in_units(units_of(t), process)
     tables = _refined_tables(require_process(process), grid, count)
     matrix = map_batch(functools.partial(_of_sum, count=count), *tables)
     largest = matrix.max((-2, -1))

@@ -17,8 +17,9 @@ from numpyro_ssdgp.inputs.arrays import (
     read_numbers,
     read_scale,
 )
+from numpyro_ssdgp.inputs.units import Measured, no_unit_error, read_measured, unit_of
 
-# A number or array, a NumPyro distribution, a `Known`, a `Link` or a process.
+# A number, array or quantity, a NumPyro distribution, a `Known`, a `Link` or a process.
 Parameter = Any
 
 
@@ -44,8 +45,8 @@ class Known(eqx.Module):
         if callable(values):
             self.values = None
         else:
-            array = read_finite(values, "Known(values)")
-            self.values = array if array.ndim else array[None]
+            array = _keeping_unit(values, "Known(values)", None)
+            self.values = jax.tree.map(lambda x: x if x.ndim else x[None], array)
 
     @classmethod
     def _unchecked(cls, values: Array) -> "Known":
@@ -135,11 +136,31 @@ def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
     if isinstance(value, Known):
         if value.values is None:
             return value
-        values = read_values(value.values, name, constraint)
+        values = _keeping_unit(value.values, name, constraint)
         return Known._unchecked(values) if is_traced(values) else value
     if callable(value):
         raise TypeError(f"`{name}` is a function. Wrap a function of time in `Known`.")
-    return read_values(value, name, constraint)
+    return _keeping_unit(value, name, constraint)
+
+
+def _keeping_unit(value: Any, name: str, constraint: Any) -> Array | Measured:
+    """`read_values`, with a unit left on until the data say what to convert it to."""
+    given = read_measured(value, name)
+    if given is None:
+        return read_values(value, name, constraint)
+    return Measured(read_values(given.values, name, constraint), given.unit, name)
+
+
+def measured_in(parameter: Parameter) -> list[Measured]:
+    """The values, at any depth of `parameter`, that still have their unit."""
+    leaves = jax.tree.leaves(parameter, lambda node: isinstance(node, Measured | Distribution))
+    return [leaf for leaf in leaves if isinstance(leaf, Measured)]
+
+
+def reject_units(parameter: Parameter) -> None:
+    """Raise if `parameter` holds a unit that nothing has converted."""
+    if left := measured_in(parameter):
+        raise no_unit_error(left[0], left[0].name)
 
 
 def read_noise_scale(value: Any, size: int, y: Array | None = None) -> Parameter:
@@ -147,6 +168,7 @@ def read_noise_scale(value: Any, size: int, y: Array | None = None) -> Parameter
     if y is not None and not (callable(value) or isinstance(value, eqx.Module)):
         value = _align_with(read_numbers(value, "noise_scale"), y)
     value = read_parameter(value, "noise_scale", constraints.nonnegative)
+    reject_units(value)
     if isinstance(value, eqx.Module | Distribution) or value.ndim == 0:
         return value
     if value.shape[-1] not in (1, size):
@@ -198,6 +220,7 @@ def _reaches_below_zero(support: Any) -> bool:
 
 
 def _read_prior(prior: Distribution, name: str, constraint: Any) -> Distribution:
+    reject_prior_with_unit(prior, name)
     if prior.event_shape:
         raise ValueError(
             f"The prior of `{name}` has event shape {prior.event_shape}, but must be scalar. "
@@ -209,3 +232,12 @@ def _read_prior(prior: Distribution, name: str, constraint: Any) -> Distribution
             "Use a prior such as LogNormal or HalfNormal."
         )
     return prior
+
+
+def reject_prior_with_unit(prior: Distribution, name: str) -> None:
+    """Raise if a parameter of `prior` is a quantity, whose unit JAX would drop."""
+    if any(unit_of(leaf, name) not in (None, "") for leaf in jax.tree.leaves(prior)):
+        raise TypeError(
+            f"The prior of `{name}` holds a quantity, but a distribution cannot keep a unit. Give "
+            "it plain numbers, in the units of the data."
+        )

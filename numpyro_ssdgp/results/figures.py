@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.inputs.units import DAY
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,12 +32,20 @@ def draw_curve(axes: Any, x: Any, mean: Any, band: Any, probability: float, note
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
 
 
+def with_unit(label: str, unit: Any) -> str:
+    """An axis label, with its unit if it has one."""
+    if unit is None or not str(unit):
+        return label
+    return f"{label} ({'days' if str(unit) == DAY else unit})"
+
+
 def label_time_axis(axes: Any, clock: Clock) -> None:
     """Name the horizontal axis, and show dates concisely in their own time zone."""
     from matplotlib import dates
 
     zone = clock.time_zone
-    axes.set_xlabel("time" if zone is None else f"time ({zone})")
+    scale = clock.time_scale and clock.time_scale.upper()
+    axes.set_xlabel(with_unit("time", (zone or scale) if clock.is_calendar else clock.unit))
     if clock.is_dates:
         locator = dates.AutoDateLocator(tz=zone)
         axes.xaxis.set_major_locator(locator)

@@ -4,8 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.processes.realization import NOISE
-from numpyro_ssdgp.results.figures import draw_curve, label_time_axis, stacked_panels
+from numpyro_ssdgp.results.figures import draw_curve, label_time_axis, stacked_panels, with_unit
 from numpyro_ssdgp.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -57,17 +58,18 @@ def plot_fit(
     figure, axes = stacked_panels(heights, (9, 3.2 + 1.5 * len(parents)))
     top, *panels = axes
     if whole and series.y is not None:
-        top.plot(one(series.labels), one(series.y), ".", color="0.35", markersize=3, label="data")
+        labels, _ = split_zone(series.labels, "t")
+        top.plot(one(labels), one(series.y), ".", color="0.35", markersize=3, label="data")
     draw_curve(top, times, one(prediction.mean), band, probability, " with noise" * with_noise)
-    top.set_ylabel(drawn)
+    top.set_ylabel(with_unit(drawn, series.y_unit))
     levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
     for panel, (parent, paths) in zip(panels, parents.items(), strict=True):
         low, median, high = map(one, np.quantile(paths, levels, axis=0))
         panel.plot(times, median, color="C1", linewidth=1.2)
         panel.fill_between(times, low, high, color="C1", alpha=0.3, lw=0)
         panel.set_yscale("log" if low.min() > 0 and high.max() > 5 * low.min() else "linear")
-        unit = " (days)" if series.clock.is_calendar and parent.endswith("length_scale") else ""
-        panel.set_ylabel(parent.removeprefix(f"{name}.").replace(".", "\n") + unit)
+        unit = series.clock.unit if parent.endswith("length_scale") else None
+        panel.set_ylabel(with_unit(parent.removeprefix(f"{name}.").replace(".", "\n"), unit))
     label_time_axis(axes[-1], series.clock)
     figure.align_ylabels()
     return figure

@@ -1,5 +1,7 @@
 """A model with its posterior draws: what prediction, export and plotting all start from."""
 
+import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -8,12 +10,15 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from numpyro_ssdgp.inputs.arrays import is_traced, read_count, read_series
+from numpyro_ssdgp.inputs.arrays import is_traced, read_count, read_only, read_series
 from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.primitives import UNITS
+from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.replay import (
     Model,
     Trace,
@@ -34,6 +39,7 @@ class Series(NamedTuple):
     labels: Any  # the same times as the user would see them
     y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
     num_components: int
+    y_unit: Any = None
 
     @property
     def num_points(self) -> int:
@@ -51,8 +57,10 @@ class Posterior:
         self, model: Model, draws: dict[str, np.ndarray], shape: tuple[int, int], t: Any = None
     ) -> None:
         """`t` stands in for the times of a model that holds them only as a grid."""
-        self.model, self.draws, self.shape = model, draws, shape
-        self.series: dict[str, Series] = inspect_trace(model, functools.partial(_series_of, t=t))
+        self.model, self.draws, self.shape = model, _protected(draws), shape
+        units = model.units if isinstance(model, RegressionModel) else None
+        series_of = functools.partial(_series_of, t=t, units=units)
+        self.series: dict[str, Series] = inspect_trace(model, series_of)
         if not self.series:
             raise ValueError("The model has no `observe` or `latent` statement to make a Fit from.")
 
@@ -62,6 +70,7 @@ class Posterior:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, model=cloudpickle.loads(state["model"]))
+        self.draws = _protected(self.draws)
 
     def choose(self, site: str | None) -> str:
         """The name of the statement that the argument `site` means."""
@@ -107,7 +116,7 @@ class Posterior:
         plan = new_times.place(series.offsets, offsets, series.clock.start)
         num_samples, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
         stream = functools.partial(self._conditionals, name, plan, component, num_samples, seed)
-        return Prediction(labels, name, stream)
+        return Prediction(copy.deepcopy(labels), name, stream, series.y_unit)
 
     def _conditionals(
         self,
@@ -148,14 +157,19 @@ def posterior_at(model: Model, values: dict[str, np.ndarray], t: Any = None) -> 
                 f"`estimate` has no value of shape {shape} for `{name}`. Give the model and its "
                 "arguments exactly as `find_map` got them."
             )
-        draws[name] = np.broadcast_to(values[name], (1, count, *shape))
+        draws[name] = np.broadcast_to(np.array(values[name]), (1, count, *shape))
         if name.endswith(SIGNAL_INNOVATIONS):
             normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
             draws[name] = draws[name] + np.concatenate([normals, -normals])
     return Posterior(model, draws, (1, count), t)
 
 
-def _series_of(trace: Trace, t: Any) -> dict[str, Series]:
+def _protected(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """`draws` as `Fit.draws` may hand them out."""
+    return {name: read_only(values) for name, values in draws.items()}
+
+
+def _series_of(trace: Trace, t: Any, units: Units | None) -> dict[str, Series]:
     series = {}
     for name, statement in statements_of(trace).items():
         times = statement.t if t is None else t
@@ -165,9 +179,14 @@ def _series_of(trace: Trace, t: Any) -> dict[str, Series]:
                 "among them. Pass fixed times to the model."
             )
         site, clock = trace[name], Clock.of(times)
-        y = None
+        if units is not None:  # The times of a saved fit come back without them.
+            clock = dataclasses.replace(
+                clock, unit=clock.unit if units.t is None else units.t, time_scale=units.time_scale
+            )
+        y, y_unit = None, (units or site["infer"].get(UNITS, Units())).y
         if site.get("is_observed") and not is_traced(site["value"]):
             y = read_series(site["value"], statement.tree.grid.size, name)
         components = len(statement.process.elements)
-        series[name] = Series(clock, clock.offsets(times), clock.labels(times), y, components)
+        offsets, labels = clock.offsets(times), read_only(clock.labels(times))
+        series[name] = Series(clock, offsets, labels, read_only(y), components, y_unit)
     return series

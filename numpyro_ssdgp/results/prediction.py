@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from numpyro_ssdgp.inputs.arrays import read_scale, read_series, tail_of
+from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.statements.replay import concatenate
 
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
@@ -37,8 +38,8 @@ class Prediction:
     mean: np.ndarray
     std: np.ndarray
 
-    def __init__(self, t: Any, name: str, stream: Stream) -> None:
-        self.t, self._name, self._stream = t, name, stream
+    def __init__(self, t: Any, name: str, stream: Stream, y_unit: Any = None) -> None:
+        self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
         kept: list[dict[str, Any]] = []
         count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
         for chunk in stream(MARGINALS):
@@ -88,12 +89,14 @@ class Prediction:
         A missing observation gives NaN.
 
         Args:
-            y_new: One observation per time.
+            y_new: One observation per time. A quantity is converted to the unit of the fit's y,
+                and the density is per that unit.
             noise_scale: The new observations' own error bars, in place of the fit's.
         """
         size = self.mean.shape[-1]
-        y_new = read_series(y_new, size, "y_new")
+        y_new = read_series(self._units.convert(y_new, LEVEL, "y_new"), size, "y_new")
         if noise_scale is not None:
+            noise_scale = self._units.convert(noise_scale, SPREAD, "noise_scale")
             noise_scale = read_scale(noise_scale, "noise_scale", allow_zero=True)
             if noise_scale.ndim:
                 noise_scale = read_series(noise_scale, size, "noise_scale")

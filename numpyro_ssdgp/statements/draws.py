@@ -13,9 +13,9 @@ from numpyro.distributions import Distribution, Normal, constraints
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.inputs.arrays import Array, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Process, reject_shared_elements, require_process
+from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
-from numpyro_ssdgp.processes.parameters import Parameter, parent_of
+from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, PriorChain, all_elements
 from numpyro_ssdgp.sde.discretization import Discretization
@@ -34,7 +34,7 @@ def declare_draws(
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
         raise TypeError(f"`name` must be a string, not {type(name).__name__}. Put the name first.")
-    reject_shared_elements(require_process(process), parent_of(noise_scale))
+    require_process(process)
     if knots is not None and read_count(knots, "knots", minimum=2) >= grid.size:
         knots = None
     process = map_leaves(_sample_prior, process, name)

@@ -9,8 +9,10 @@ import numpyro
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.inputs.arrays import Array, read_series, warn_if_misaligned
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.units import LEVEL
 from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION
 from numpyro_ssdgp.processes.parameters import Parameter, read_noise_scale
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
@@ -19,6 +21,9 @@ from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
 from numpyro_ssdgp.statements.draws import declare_draws
 from numpyro_ssdgp.statements.paths import declare_paths, latent_parts, observed_parts
 from numpyro_ssdgp.statements.statement import STATEMENT, Attach
+
+# The key of the series' `Units` in the `infer` dictionary of the site of an `observe`.
+UNITS = "ssdgp_units"
 
 
 def observe(
@@ -43,21 +48,24 @@ def observe(
         noise_scale: The noise's standard deviation: a number, an array that broadcasts against y,
             a prior, a linked process or `Known`.
         obs: The observations (..., T), with NaN where missing. Without them, y is simulated.
+            If they are an astropy quantity, the model is in their unit.
         knots: If given, the parents live on this many of the times and are interpolated between.
 
     Returns:
         y, of shape (..., T).
     """
     warn_if_misaligned(t, obs)
-    grid = TimeGrid.of(t)
-    obs = None if obs is None else read_series(obs, grid.size, "obs")
+    grid, units = TimeGrid.of(t), units_of(t, obs, "obs")
+    if obs is not None:
+        obs = read_series(units.convert(obs, LEVEL, "obs"), grid.size, "obs")
+    process, noise_scale = in_units(units, process, noise_scale)
     noise_scale = read_noise_scale(noise_scale, grid.size, obs)
     with KeepUnmasked():
         statement = declare_draws(name, process, noise_scale, t, grid, knots)
     (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
     marginal = MarginalGP(signal, grid, noise_scale)
     with RejectBatchOverTime():
-        return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement})
+        return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement, UNITS: units})
 
 
 def latent(
@@ -77,6 +85,7 @@ def latent(
     Returns:
         The signal's values, of shape (..., T), in the order of `t`.
     """
+    process, _ = in_units(units_of(t), process)
     with KeepUnmasked():
         statement = declare_draws(name, process, None, t, TimeGrid.of(t), knots, discretization)
     values, statement = declare_paths(name, statement, latent_parts)

@@ -10,6 +10,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.realization import all_elements
@@ -26,13 +27,23 @@ class RegressionModel(eqx.Module):
     y: Array
     knots: int | None = eqx.field(static=True)
     penalties: dict[str, L1] = eqx.field(default_factory=dict)
+    # Those that the plain numbers above are in.
+    units: Units = eqx.field(static=True, default_factory=Units)
 
     @classmethod
     def of(
-        cls, process: Process, noise_scale: Parameter, grid: TimeGrid, y: Array, knots: int | None
+        cls,
+        process: Process,
+        noise_scale: Parameter,
+        grid: TimeGrid,
+        y: Array,
+        knots: int | None,
+        units: Units | None = None,
     ) -> "RegressionModel":
-        """The model with every leaf a NumPy array; a Python number would be compiled in."""
-        return jax.tree.map(np.asarray, cls(process, noise_scale, grid, y, knots))
+        """The model with every leaf a NumPy array of its own; a number would be compiled in."""
+        return jax.tree.map(
+            np.array, cls(process, noise_scale, grid, y, knots, {}, units or Units())
+        )
 
     def penalized(self, l1: Any) -> "RegressionModel":
         """The model under the argument `l1` of `fit`."""

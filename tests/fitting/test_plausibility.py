@@ -1,7 +1,5 @@
-import datetime
 import warnings
 
-import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
@@ -39,11 +37,3 @@ def test_series_in_different_orders_draw_a_warning():
 def test_unparsed_dates_are_told_how_to_become_dates():
     with pytest.raises(TypeError, match=r"pd\.to_datetime"):
         build(None, pd.Series(["2024-01-01", "2024-01-02", "2024-01-03"]))
-
-
-@pytest.mark.parametrize(
-    "duration", [pd.Timedelta("6h"), datetime.timedelta(hours=6), np.timedelta64(6, "h")]
-)
-def test_a_duration_as_a_scale_is_told_its_number_of_days(duration):
-    with pytest.raises(TypeError, match=r"`length_scale` is a duration.*0\.25"):
-        Matern(1.5, duration, 1.0)

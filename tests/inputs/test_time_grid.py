@@ -128,3 +128,20 @@ def test_large_integers_in_an_object_array_stay_exact():
 def test_traced_float32_times_are_marked_series_by_series_if_rounding_merged_them(t, usable):
     steps = jax.jit(TimeGrid.of)(np.array([t, DAYS], "float32")).steps
     np.testing.assert_array_equal(np.isfinite(steps), [[usable] * 4, [True] * 4])
+
+
+@pytest.mark.parametrize("start", [2**31 - 2, 2**32 - 2, 1_700_000_000_000, 401 * 2**31 - 2])
+def test_integers_that_jit_wraps_keep_their_steps_over_a_short_span(start, float32):
+    grid = jax.jit(TimeGrid.of)(start + DAYS)
+    np.testing.assert_array_equal(grid.steps, [0, 1, 2, 4])
+    np.testing.assert_array_equal(grid.sort(DAYS), np.sort(DAYS))
+
+
+@pytest.mark.parametrize("step", [10**9, 60 * 10**9, 86_400 * 10**9, 86_400_000, 3_600 * 10**6])
+def test_integers_that_jit_scrambles_are_marked_series_by_series(step, float32):
+    t = np.stack([1_700_000_000_000_000_000 + step * np.arange(60), np.arange(60)])
+    steps = jax.jit(TimeGrid.of)(t).steps
+    assert np.isnan(steps[0]).all()
+    np.testing.assert_array_equal(steps[1, 1:], 1)
+    with pytest.warns(UserWarning, match="`t` arrived as JAX's int32.*wrapped"):
+        TimeGrid.of(jax.numpy.asarray(t[0]))

@@ -21,6 +21,8 @@ from numpyro_ssdgp.filtering.gaussian.quadrature import GaussHermite
 from numpyro_ssdgp.filtering.kalman.step import Moments
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_numbers, require_concrete
+from numpyro_ssdgp.inputs.time_grid import units_of
+from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, TIME, Dimension
 from numpyro_ssdgp.processes.kinds.matern import Matern
 
 _MAX_LINEARIZATIONS = 60
@@ -67,7 +69,12 @@ def estimate_drift(
     size = Matern(nu, 1.0, 1.0).state_dim
     _check_scheme(method, size)
     require_concrete("estimate_drift", t, y, length_scale, magnitude, dispersion)
-    increments = read_increments(t, y, max_gap)
+    units = units_of(t, y)
+    y = units.convert(y, LEVEL, "y")
+    length_scale = units.convert(length_scale, SPREAD, "length_scale")
+    magnitude = units.convert(magnitude, Dimension(t=-1, y=1), "magnitude")
+    dispersion = units.convert(dispersion, Dimension(t=-0.5, y=1), "dispersion")
+    increments = read_increments(t, y, units.convert(max_gap, TIME, "max_gap"))
     learning = any(scale is None for scale in (length_scale, magnitude, dispersion))
     length, time = _units(increments, read_numbers(y, "y"), learning)
     scales = {
@@ -90,8 +97,8 @@ def estimate_drift(
         None if method == "euler" else ItoTerms.about_zero(len(states)),
     )
     if method == "euler":
-        return DriftEstimate(states, *_solve(model, scales))
-    return DriftEstimate(states, *_iterate(model, scales))
+        return DriftEstimate(states, *_solve(model, scales), units)
+    return DriftEstimate(states, *_iterate(model, scales), units)
 
 
 def _check_scheme(method: str, size: int) -> None:

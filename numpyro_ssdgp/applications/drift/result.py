@@ -9,6 +9,7 @@ from numpyro_ssdgp.applications.drift.model import interpolate
 from numpyro_ssdgp.applications.scale_learning import Scale
 from numpyro_ssdgp.filtering.kalman.step import Moments
 from numpyro_ssdgp.inputs.arrays import read_finite
+from numpyro_ssdgp.inputs.units import LEVEL, Units
 from numpyro_ssdgp.results.figures import draw_curve, stacked_panels
 
 if TYPE_CHECKING:
@@ -35,9 +36,14 @@ class DriftEstimate:
     magnitude: float
 
     def __init__(
-        self, states: np.ndarray, filtered: Moments, smoothed: Moments, scales: dict[str, Scale]
+        self,
+        states: np.ndarray,
+        filtered: Moments,
+        smoothed: Moments,
+        scales: dict[str, Scale],
+        units: Units,
     ) -> None:
-        self.states = states
+        self.states, self._data_units = states, units
         self.dispersion = float(scales["dispersion"].natural)
         self.length_scale = float(scales["length_scale"].natural)
         self.magnitude = float(scales["magnitude"].natural)
@@ -54,7 +60,7 @@ class DriftEstimate:
 
     def predict(self, x: Any) -> Curve:
         """The drift's `mean`, `std` and `interval(probability)` at states `x` of any shape."""
-        x = np.asarray(read_finite(x, "x"))
+        x = self._read(x)
         padded = np.append(x, np.zeros(_CHUNK - x.size % _CHUNK))
         chunks = np.hstack([self._moments(chunk) for chunk in padded.reshape(-1, _CHUNK)])
         mean, variance = chunks[:, : x.size].astype(float).reshape(2, *x.shape)
@@ -69,7 +75,7 @@ class DriftEstimate:
         """
         if x is None:
             x = np.linspace(self.states[0], self.states[-1], _CURVE_POINTS)
-        x = np.sort(read_finite(x, "x"), axis=None)
+        x = np.sort(self._read(x), axis=None)
         drift = self.predict(x)
         band = drift.interval(probability)
         figure, (top, bottom) = stacked_panels([4, 1], (6.5, 4.2))
@@ -79,6 +85,9 @@ class DriftEstimate:
         bottom.set(xlabel="state", ylabel="visits")
         figure.align_ylabels()
         return figure
+
+    def _read(self, x: Any) -> np.ndarray:
+        return np.asarray(read_finite(self._data_units.convert(x, LEVEL, "x"), "x"))
 
     def _moments(self, x: np.ndarray) -> np.ndarray:
         index = np.searchsorted(self.states, x, side="right")

@@ -23,7 +23,8 @@ from numpyro_ssdgp.inputs.arrays import (
     read_finite,
     read_scale,
 )
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.units import FREQUENCY, TIME
 
 # Times count as evenly spaced if they are so but for rounding, here in steps.
 _EVEN_TOLERANCE = 1e-9
@@ -81,7 +82,9 @@ class SpectralGP(NoisySeries):
         *,
         validate_args: bool | None = None,
     ) -> None:
-        self.grid = TimeGrid.of(t)
+        self.grid, units = TimeGrid.of(t), units_of(t)
+        frequencies = units.convert(frequencies, FREQUENCY, "frequencies")
+        length_scale = units.convert(length_scale, TIME, "length_scale")
         frequencies = read_frequencies(frequencies, self.grid.size)
         magnitude = read_scale(magnitude, "magnitude")
         noise_scale = read_scale(noise_scale, "noise_scale", allow_zero=True)

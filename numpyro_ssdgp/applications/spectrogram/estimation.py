@@ -23,7 +23,8 @@ from numpyro_ssdgp.inputs.arrays import (
     require_concrete,
 )
 from numpyro_ssdgp.inputs.clock import Clock
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, TIME
 from numpyro_ssdgp.processes.parameters import Known, read_noise_scale
 
 _DEFAULT_FREQUENCIES = 50
@@ -64,7 +65,12 @@ def spectrogram(
     if method not in ("exact", "steady"):
         raise ValueError(f"`method` must be 'exact' or 'steady', not {method!r}.")
     require_concrete("spectrogram", t, y, frequencies, length_scale, magnitude, noise_scale, mean)
-    clock = Clock.of(t)
+    clock, units = Clock.of(t), units_of(t, y)
+    y, mean = units.convert(y, LEVEL, "y"), units.convert(mean, LEVEL, "mean")
+    frequencies = units.convert(frequencies, FREQUENCY, "frequencies")
+    length_scale = units.convert(length_scale, TIME, "length_scale")
+    magnitude = units.convert(magnitude, SPREAD, "magnitude")
+    noise_scale = units.convert(noise_scale, SPREAD, "noise_scale")
     offsets = clock.offsets(t)
     grid = TimeGrid.of_offsets(offsets)
     y = read_series(y, grid.size, "y")

@@ -20,8 +20,10 @@ from numpyro_ssdgp.filtering.particle.weights import (
     uniform_log_weights,
 )
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced, read_count, read_series
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Process, mean_of, reject_shared_elements, require_process
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.units import LEVEL
+from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import tabulate
 from numpyro_ssdgp.sde.definiteness import report_failure
@@ -85,11 +87,11 @@ def _estimate(
     num_particles: int,
     num_paths: int | None,
 ) -> SignalEstimate:
-    grid = TimeGrid.of(t)
-    y = read_series(y, grid.size, "y")
+    grid, units = TimeGrid.of(t), units_of(t, y)
+    y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
+    process, noise_scale = in_units(units, process, noise_scale)
     noise_scale = read_noise_scale(noise_scale, grid.size, y)
-    reject_shared_elements(require_process(process), parent_of(noise_scale))
-    process = tabulate(process, "process", grid)
+    process = tabulate(require_process(process), "process", grid)
     noise_scale = tabulate(noise_scale, "noise_scale", grid, constraints.nonnegative)
     arguments = {"process": process, "t": grid, "noise_scale": noise_scale, "y": Event(y)}
     for name, value in arguments.items():

@@ -4,10 +4,10 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from numpyro_ssdgp._numerics.batching import batch_shape_of
+from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.results.posterior import Posterior, Series
 from numpyro_ssdgp.statements.replay import Trace, inspect_trace, statements_of
 
@@ -79,9 +79,8 @@ class Labels:
         shared = _share_times(list(self._series.values()))
         name = next(iter(self._series)) if shared else name
         prefix = "" if shared and "time" not in self._names else f"{name}."
-        times, attributes = self._series[name].labels, {}
-        if isinstance(times, pd.DatetimeIndex):  # netCDF stores no time zones
-            times, attributes = times.tz_convert(None).to_numpy(), {"time_zone": "UTC"}
+        times, zone = split_zone(self._series[name].labels, "t")  # netCDF stores no time zones
+        attributes = {} if zone is None else {"time_zone": "UTC"}
         label = self._claim(("time", name), f"{prefix}time")
         if times.ndim == 1 and len(np.unique(times)) == len(times):
             return xr.DataArray(times, {label: (label, times, attributes)}, [label], label)

@@ -3,14 +3,16 @@
 The names in these tables belong to the file format, and must outlive any renaming in the code.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Sum, require_process
+from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Softplus, read_noise_scale
@@ -57,6 +59,7 @@ def describe_model(model: RegressionModel) -> dict[str, Any]:
         "noise_scale": _describe(model.noise_scale),
         "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
         "knots": model.knots,
+        "units": {key: str(unit) for key, unit in vars(model.units).items() if unit is not None},
     }
 
 
@@ -79,9 +82,13 @@ def rebuild_model(
         )
     parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
     grid = TimeGrid.of(t)
-    noise_scale = read_noise_scale(parts["noise_scale"], grid.size, y)
-    process = require_process(parts["process"])
-    model = RegressionModel.of(process, noise_scale, grid, y, recipe["knots"])
+    # Older files have no units.
+    units = dataclasses.replace(units_of(t), **recipe.get("units", {}))
+    process, noise_scale = in_units(units, parts["process"], parts["noise_scale"])
+    noise_scale = read_noise_scale(noise_scale, grid.size, y)
+    model = RegressionModel.of(
+        require_process(process), noise_scale, grid, y, recipe["knots"], units
+    )
     return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
 
 

@@ -6,23 +6,19 @@ import warnings
 import zoneinfo
 from typing import Any
 
-import numpy as np
-import pandas as pd
+from numpyro_ssdgp.inputs.dates import in_zone, split_zone
 
 
 def describe_times(labels: Any) -> dict[str, Any]:
     """Times as `Clock.labels` gives them. Zoned dates become UTC and the zone's name or offset."""
-    if not isinstance(labels, pd.DatetimeIndex):
-        return {"values": np.asarray(labels), "time_zone": None}
-    return {"values": labels.tz_convert(None).to_numpy(), "time_zone": _describe_zone(labels.tz)}
+    values, zone = split_zone(labels, "t")
+    return {"values": values, "time_zone": None if zone is None else _describe_zone(zone)}
 
 
 def rebuild_times(description: dict[str, Any]) -> Any:
     """The inverse of `describe_times`."""
     values, zone = description["values"], description["time_zone"]
-    if zone is None:
-        return values
-    return pd.DatetimeIndex(values, tz="UTC").tz_convert(_rebuild_zone(zone))
+    return in_zone(values, None if zone is None else _rebuild_zone(zone))
 
 
 def _describe_zone(zone: Any) -> str | float:

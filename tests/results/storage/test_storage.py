@@ -234,7 +234,7 @@ def test_the_format_covers_every_field():
             fields = {field.name for field in dataclasses.fields(constructor)}
             assert fields - {"function", "matrix"} == set(names), kind
     fields = {field.name for field in dataclasses.fields(RegressionModel)}
-    assert fields == {"process", "noise_scale", "grid", "y", "knots", "penalties"}
+    assert fields == {"process", "noise_scale", "grid", "y", "knots", "penalties", "units"}
 
 
 class Shifted(Matern):
