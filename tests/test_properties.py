@@ -49,6 +49,7 @@ def assert_same(one, other, tolerance=1e-8):
 
 
 @among(TRACEABLE)
+@pytest.mark.usefixtures("schedule")
 @given(seeds, st.permutations(range(6)))
 def test_permuting_the_points_permutes_the_answer(name, seed, order):
     problem = random_problem(seed)
@@ -56,6 +57,7 @@ def test_permuting_the_points_permutes_the_answer(name, seed, order):
 
 
 @among(TRACEABLE)
+@pytest.mark.usefixtures("schedule")
 @given(seeds, st.integers(-12, 15), st.integers(-21, 15), st.floats(-1e3, 1e3))
 def test_units_and_origins_do_not_matter(name, seed, time_exponent, exponent, origin):
     problem, unit = random_problem(seed), 10.0**exponent
@@ -66,6 +68,7 @@ def test_units_and_origins_do_not_matter(name, seed, time_exponent, exponent, or
 
 
 @among([n for n in EXACT if not (ENTRIES[n].is_sde or n in entries.PRIORS)])
+@pytest.mark.usefixtures("schedule")
 @given(seeds, st.integers(-12, 15), st.integers(-21, 15))
 def test_units_do_not_matter_in_float32(name, seed, time_exponent, exponent):
     problem = random_problem(seed)
@@ -74,6 +77,7 @@ def test_units_do_not_matter_in_float32(name, seed, time_exponent, exponent):
 
 
 @among([name for name in EXACT if not ENTRIES[name].is_path])
+@pytest.mark.usefixtures("schedule")
 @given(seeds, st.lists(st.floats(-20, 20), min_size=2, max_size=2))
 def test_missing_points_may_go_anywhere_in_a_stationary_model(name, seed, places):
     whole, kept = random_problem(seed), [0, 1, 2, 3]
@@ -93,6 +97,7 @@ def varying(warped, t, y, length_scale, magnitude):
 
 
 @pytest.mark.parametrize("warped", [False, slow(True)])
+@pytest.mark.usefixtures("schedule")
 @given(seeds, st.integers(0, 4), st.floats(0, 0.999))
 def test_splitting_a_step_under_varying_parameters_changes_nothing(warped, seed, step, share):
     t, y, *_ = random_problem(seed)
@@ -204,6 +209,7 @@ def with_gradient(name):
 @pytest.mark.parametrize(
     "name", [slow(n) if n in ("latent", "FilteredSDE") else n for n in OBJECTIVES]
 )
+@pytest.mark.usefixtures("schedule")
 @given(seeds)
 def test_gradients_match_finite_differences(name, seed):
     random = np.random.default_rng(seed)

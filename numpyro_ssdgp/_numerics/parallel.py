@@ -13,8 +13,9 @@ def parallel_in_time(enabled: bool | None = True) -> AbstractContextManager[Any]
     """A context that chooses how the Kalman filter, smoother and parents' recursions run.
 
     Associative scans take O(log T) sequential steps but several times the arithmetic, and longer to
-    compile. They are the default on GPU and TPU, and loops are the default on CPU. The choice is
-    made when a function is traced, and the results agree up to rounding.
+    compile. They are the default on GPU and TPU, and loops are the default on CPU, going by
+    `jax.default_device` if it is set. The choice is made when a function is traced, and the results
+    agree up to rounding.
 
     Args:
         enabled: True for associative scans, False for loops, None for the device's default.
@@ -26,4 +27,8 @@ def parallel_in_time(enabled: bool | None = True) -> AbstractContextManager[Any]
 
 def is_parallel() -> bool:
     """Whether to trace associative scans now."""
-    return jax.default_backend() != "cpu" if _choice.value is None else _choice.value
+    if _choice.value is not None:
+        return _choice.value
+    # `jax.default_device` takes a device or the name of a platform.
+    device = jax.config.jax_default_device or jax.default_backend()
+    return getattr(device, "platform", device) != "cpu"

@@ -61,6 +61,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("schedule")
 def test_value_gradient_and_leave_one_out_equal_dense_algebra(case):
     build, kernel = CASES[case]
 
@@ -88,6 +89,7 @@ def test_value_gradient_and_leave_one_out_equal_dense_algebra(case):
     np.testing.assert_allclose(variance, np.diag(covariance(PATHS)), 0, 1e-8)
 
 
+@pytest.mark.usefixtures("schedule")
 def test_forward_mode_and_second_derivatives_equal_dense_algebra():
     seen = ~np.isnan(Y)
 
@@ -108,6 +110,7 @@ def test_forward_mode_and_second_derivatives_equal_dense_algebra():
         )
 
 
+@pytest.mark.usefixtures("schedule")
 def test_large_batches_and_large_states_compile():
     process = Matern(1.5, np.linspace(0.5, 2.0, 3000), 1.0)
     gradient = jax.jit(jax.grad(lambda p: MarginalGP(p, T, 0.3).log_prob(Y).sum()))(process)
@@ -125,6 +128,7 @@ def test_large_batches_and_large_states_compile():
     np.testing.assert_allclose(actual, oracles.log_density(covariance + 0.09 * np.eye(SIZE), Y))
 
 
+@pytest.mark.usefixtures("schedule")
 def test_a_kind_without_a_stationary_state():
     covariance = 1 + 0.25 * np.minimum.outer(T - T[0], T - T[0]) + 0.09 * np.eye(SIZE)
     actual = MarginalGP(RandomWalk(0.5), T, 0.3).log_prob(Y)
@@ -153,6 +157,7 @@ def test_order_does_not_matter(order):
     np.testing.assert_allclose(traced(T[order], Y[order])[0], stationary_density(T, Y))
 
 
+@pytest.mark.usefixtures("schedule")
 @given(st.integers(-15, 15), st.integers(-21, 15))
 def test_units_do_not_matter_in_float32(time_exponent, value_exponent):
     time_unit, unit = 10.0**time_exponent, 10.0**value_exponent
@@ -173,6 +178,7 @@ def test_units_do_not_matter_in_float32(time_exponent, value_exponent):
     ],
     ids=["repeated", "tiny steps", "huge steps", "no noise"],
 )
+@pytest.mark.usefixtures("schedule")
 def test_awkward_series_equal_dense_algebra(t, settings):
     value, gradient = traced(t, Y, **settings)
     np.testing.assert_allclose(value, stationary_density(t, Y, **settings), 1e-9)
@@ -180,6 +186,7 @@ def test_awkward_series_equal_dense_algebra(t, settings):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.usefixtures("schedule")
 def test_extreme_parameters_give_no_nan_and_no_spuriously_high_density(x64):
     # Noise of scale 0.3 bounds the density of each observation.
     bound = (~np.isnan(Y)).sum() * -np.log(0.3 * np.sqrt(2 * np.pi))
@@ -191,6 +198,7 @@ def test_extreme_parameters_give_no_nan_and_no_spuriously_high_density(x64):
     np.testing.assert_allclose(values[0], white, 1e-5)
 
 
+@pytest.mark.usefixtures("schedule")
 def test_every_y_missing_has_log_density_zero():
     value, gradient = traced(T, np.full(SIZE, np.nan))
     assert value == 0
@@ -219,6 +227,7 @@ def test_posix_seconds_in_float32(float32):
     np.testing.assert_allclose(actual, stationary_density(t, Y, 3.0), 1e-5)
 
 
+@pytest.mark.usefixtures("schedule")
 def test_padded_series_with_their_own_times_are_each_as_if_alone():
     t = np.stack([T[::-1], np.minimum(2 * T, 2 * T[6])])
     y = np.stack([Y, np.where(np.arange(SIZE) <= 6, Y, np.nan)])
@@ -229,6 +238,7 @@ def test_padded_series_with_their_own_times_are_each_as_if_alone():
     np.testing.assert_allclose(actual, expected)
 
 
+@pytest.mark.usefixtures("schedule")
 def test_one_point_and_functions_of_time():
     gp = MarginalGP(
         Matern(1.5, 1.0, 2.0, mean=Known(lambda t: 3 * t)), [2.0], Known(lambda t: t / 4)

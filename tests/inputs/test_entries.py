@@ -87,6 +87,7 @@ def rows_of(names):
 
 @both_precisions
 @pytest.mark.parametrize(("name", "row"), rows_of(TRACEABLE))
+@pytest.mark.usefixtures("schedule")
 def test_awkward_series_under_jit(name, row, dtype):
     results = traced(name, AWKWARD[row], dtype)
     if cannot_hold(name, row, dtype):
@@ -97,6 +98,7 @@ def test_awkward_series_under_jit(name, row, dtype):
 
 @both_precisions
 @pytest.mark.parametrize(("name", "row"), rows_of(ONE_CALL))
+@pytest.mark.usefixtures("schedule")
 def test_awkward_series_in_one_call(name, row, dtype):
     assert_equals_dense(name, eager(name, AWKWARD[row], dtype), AWKWARD[row], dtype)
 
@@ -158,6 +160,7 @@ def test_any_spelling_of_a_messy_series(name, spelling, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2])
 @pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.usefixtures("schedule")
 def test_one_or_two_points(name, size):
     problem = PLAIN.reordered([1, 0][:size])
     assert_equals_dense(name, eager(name, problem), problem)
@@ -243,6 +246,7 @@ def test_invalid_series_are_named_before_any_scale_is_learnt(function):
     ("name", "row"),
     [(name, row) for row in INVALID for name in INVALID[row][1] if name in TRACEABLE],
 )
+@pytest.mark.usefixtures("schedule")
 def test_invalid_input_under_jit_is_marked(name, row, dtype):
     assert is_marked(traced(name, PLAIN._replace(**INVALID[row][0]), dtype))
 
@@ -294,6 +298,7 @@ def precise_density(kernel, noise_variance, length_scale, magnitude):
 
 @both_precisions
 @pytest.mark.parametrize("name", [name for name in DENSITIES if "smoother" not in name])
+@pytest.mark.usefixtures("schedule")
 def test_extreme_scales_never_give_nan_or_too_high_a_density(name, dtype):
     entry, extremes = ENTRIES[name], [1e-12, 1e-6, 1.0, 1e6, 1e12]
     for length_scale in extremes:
@@ -309,6 +314,7 @@ def test_extreme_scales_never_give_nan_or_too_high_a_density(name, dtype):
 
 
 @pytest.mark.parametrize("name", ["gaussian_smoother", "marginal_particle_smoother", *ONE_CALL])
+@pytest.mark.usefixtures("schedule")
 def test_a_vague_prior_with_the_first_points_missing_in_float32(name):
     problem = PLAIN._replace(magnitude=1e4, y=np.append([np.nan, np.nan], PLAIN.y[2:]))
     results = (eager if name in ONE_CALL else traced)(name, problem, "float32")

@@ -131,10 +131,10 @@ def _forward(model: LinearModel, before: Moments | None = None) -> tuple[Any, _F
 
     if is_parallel():
         transitions, y, noise_variance = model
-        steps = associative.single_steps(
+        previous = associative.previous_moments(
             *transitions.matrices(), y, noise_variance, transitions.readout
         )
-        return None, step(associative.previous_moments(steps), model)[1]
+        return None, step(previous, model)[1]
     return scalar_scan(step, before or Moments(*_zeros(model)), model, model.transitions.state_dim)
 
 
