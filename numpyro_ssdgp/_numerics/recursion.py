@@ -3,12 +3,15 @@
 Time is the leading axis. Each runs as a loop or as an associative scan, as `is_parallel` says.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.compiled.loop import scan_states
+from numpyro_ssdgp._numerics.differentiable import Step, scan_from_zero
 from numpyro_ssdgp._numerics.parallel import is_parallel
 from numpyro_ssdgp.inputs.arrays import Array
 
@@ -30,6 +33,16 @@ def linear_recursion(matrices: Array, offsets: Array, *, reverse: bool = False) 
         return _run(shift(matrices, reverse=not reverse).mT, right, not reverse)
 
     return lax.custom_linear_solve(residual, offsets, solve, solve_transposed)
+
+
+def affine_scan(step: Step, size: int, inputs: Any, *, reverse: bool = False) -> Any:
+    """The outputs of a scan from zero whose `step` is affine in its state (size,)."""
+    if size > 1 and not is_parallel():
+        return scan_from_zero(step, (size,), reverse, inputs)
+    zeros = jnp.zeros(size, jnp.result_type(*jax.tree.leaves(inputs)))
+    terms = jax.jacfwd(lambda *arguments: (step(*arguments)[0],) * 2, has_aux=True)
+    states = linear_recursion(*jax.vmap(terms, (None, 0))(zeros, inputs), reverse=reverse)
+    return jax.vmap(step)(shift(states, reverse=reverse), inputs)[1]
 
 
 def moment_recursion(

@@ -1,24 +1,32 @@
 """A Gauss–Markov prior tilted by a Gaussian pseudo-observation of each value.
 
 The prior is x[k] = F[k] x[k - 1] + L[k] ε[k] with standard normal innovations ε. Times the factors
-exp(-w[k] (x[k][0] - target[k])² / 2) it is again a Gauss–Markov chain, with innovations η of its
-own. The map between η and ε is linear, triangular and O(T). When the factors resemble the
-likelihood, the posterior of η is close to a standard normal whatever the prior's scales are: that
-makes the map both a variational family and a preconditioner for NUTS.
+exp(-w[k] (x[k][0] - target[k])² / 2) it is again Gaussian, and so a linear map of standard normals
+η. When the factors resemble the likelihood, the posterior of η is close to a standard normal
+whatever the prior's scales are: that makes the map both a variational family and a preconditioner
+for NUTS.
+
+With A the map from ε to √w x[:, 0] and the Cholesky factor R of I + A Aᵀ, the map's matrix is
+Andrews' square root I - Aᵀ R⁻ᵀ (R + I)⁻¹ A. The Kalman filter's variances give R, so the map takes
+O(T) and factors no matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.compiled.loop import scan_states
+from numpyro_ssdgp._numerics.differentiable import scan_from_zero
 from numpyro_ssdgp._numerics.parallel import is_parallel
-from numpyro_ssdgp._numerics.recursion import linear_recursion, shift
-from numpyro_ssdgp.filtering.kalman import associative
+from numpyro_ssdgp._numerics.recursion import affine_scan, linear_recursion, shift
+from numpyro_ssdgp.filtering.kalman.filter import LinearModel, filtered_moments
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.sde.linear import DenseTransitions
+
+# A weight below this tells nothing, and the derivative of its inverse would overflow.
+_NEGLIGIBLE = 1e-15
 
 
 class TiltedChain(NamedTuple):
@@ -30,94 +38,75 @@ class TiltedChain(NamedTuple):
     target: Array  # (T,)
 
 
-class _Step(NamedTuple):
-    """Given the previous state x, ε = root (η + offset) - feedback x, and x moves by `closed`."""
-
-    root: Array
-    feedback: Array
-    closed: Array
-    inverse_root: Array
-
-
 def prior_innovations(chain: TiltedChain, tilted: Array) -> tuple[Array, Array]:
     """ε from η, both (T, d), and log |det dε/dη|."""
-    step, offset = _conditionals(chain)
-    pushed = small.matvec(step.root, tilted + offset)
-    states = linear_recursion(step.closed, small.matvec(chain.factor, pushed))
-    return pushed - small.matvec(step.feedback, shift(states)), _log_det(step)
+    cross, root = _filter_variances(chain)
+    gain, half_gain = chain.weight / root**2, chain.weight / (root * (root + 1))
+    size, shared = tilted.shape[-1], (chain.transition, cross)
+    pulls = affine_scan(_toward_target, size, (*shared, gain, chain.target))
+    pulls += affine_scan(_against_noise, size, (*shared, half_gain, chain.factor, tilted))
+    return tilted + _spread(chain, cross, gain, pulls), -jnp.log(root).sum()
 
 
 def tilted_innovations(chain: TiltedChain, prior: Array) -> tuple[Array, Array]:
     """η from ε, and again log |det dε/dη|."""
-    step, offset = _conditionals(chain)
-    states = linear_recursion(chain.transition, small.matvec(chain.factor, prior))
-    pushed = prior + small.matvec(step.feedback, shift(states))
-    return small.matvec(step.inverse_root, pushed) - offset, _log_det(step)
+    cross, root = _filter_variances(chain)
+    mean, log_det = prior_innovations(chain, jnp.zeros_like(prior))
+    values = linear_recursion(chain.transition, small.matvec(chain.factor, prior - mean))[:, 0]
+    gain = chain.weight / (root + 1)
+    return prior - mean + _spread(chain, cross, gain / root, gain * values), log_det
 
 
-def _log_det(step: _Step) -> Array:
-    return -jnp.log(jnp.diagonal(step.inverse_root, axis1=-2, axis2=-1)).sum()
+def _toward_target(state: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+    transition, cross, gain, target = now
+    state = small.matvec(transition, state)
+    pull = gain * (target - state[0])
+    return state + cross * pull, pull
+
+
+def _against_noise(state: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+    transition, cross, gain, factor, normals = now
+    state = small.matvec(transition, state) + small.matvec(factor, normals)
+    pull = -gain * state[0]
+    return state + cross * pull, pull
+
+
+def _spread(chain: TiltedChain, cross: Array, gain: Array, pulls: Array) -> Array:
+    """What the `pulls` (T,) on the values do to the innovations, by a smoother's backward pass."""
+
+    def step(score: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        transition, factor, cross, gain, pull = now
+        score += _first(score) * (pull - gain * small.dot(cross, score))
+        return small.matvec(transition.T, score), small.matvec(factor.T, score)
+
+    inputs = chain.transition, chain.factor, cross, gain, pulls
+    return affine_scan(step, cross.shape[-1], inputs, reverse=True)
+
+
+def _filter_variances(chain: TiltedChain) -> tuple[Array, Array]:
+    """Each state's covariance with its value, given the earlier factors (T, d); and diag(R)."""
+    transition, factor, weight, _ = chain
+    if is_parallel():
+        steps = DenseTransitions(transition, small.matmul(factor, factor.mT))
+        missing = weight < _NEGLIGIBLE
+        data = jnp.where(missing, jnp.nan, 0 * weight), 1 / jnp.where(missing, 1.0, weight)
+        previous = shift(filtered_moments(LinearModel(steps, *data)).covariance)
+        _, cross = jax.vmap(_variance_step)(previous, chain[:3])
+    else:
+        cross = scan_from_zero(_variance_step, factor.shape[1:], False, chain[:3])
+    return cross, jnp.sqrt(1 + weight * cross[:, 0])
+
+
+def _variance_step(covariance: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+    transition, factor, weight = now
+    covariance = small.congruence(transition, covariance) + small.matmul(factor, factor.T)
+    cross = covariance[0]
+    shrunk = cross / (1 + weight * cross[0])
+    # The value's own covariances shrink by a factor; subtracting would cancel.
+    rest = covariance - weight * small.outer(cross, shrunk)
+    upper = jnp.where(_first(cross)[:, None] == 1, shrunk, rest)
+    return jnp.where(np.tri(len(cross), dtype=bool), upper.T, upper), cross
 
 
 def _first(like: Array) -> np.ndarray:
     return np.eye(like.shape[-1], dtype=like.dtype)[0]
-
-
-def _conditionals(chain: TiltedChain) -> tuple[_Step, Array]:
-    information = _information(chain.transition, chain.factor, chain.weight)
-    step = _step(information, chain.transition, chain.factor)
-    pulls = (chain.weight * chain.target)[:, None] * _first(chain.factor)
-    score = linear_recursion(shift(step.closed, reverse=True).mT, pulls, reverse=True)
-    return step, small.matvec(small.matmul(chain.factor, step.root).mT, score)
-
-
-def _step(information: Array, transition: Array, factor: Array) -> _Step:
-    """One step, given the information that this and later factors hold about its state."""
-    identity = np.eye(factor.shape[-1], dtype=factor.dtype)
-    lower = small.cholesky(identity + small.congruence(factor.mT, information))
-    root = small.solve_lower(lower, jnp.broadcast_to(identity, lower.shape)).mT
-    pull = small.matmul(small.matmul(factor.mT, information), transition)
-    feedback = small.matmul(root, small.matmul(root.mT, pull))
-    return _Step(root, feedback, transition - small.matmul(factor, feedback), lower.mT)
-
-
-def _earlier(later: Array, inputs: tuple[Array, Array, Array]) -> Array:
-    """The information about a state, from that about the next, as a sum of positive terms."""
-    transition, factor, weight = inputs
-    own = weight[..., None, None] * np.diag(_first(factor))
-    if factor.shape[-1] == 1:  # The usual parent. Without a square root, its loop is much faster.
-        return own + transition**2 * later / (1 + factor**2 * later)
-    _, feedback, closed, _ = _step(later, transition, factor)
-    return own + small.congruence(closed.mT, later) + small.matmul(feedback.mT, feedback)
-
-
-def _next_steps(transition: Array, factor: Array, weight: Array) -> tuple[Array, Array, Array]:
-    return shift(transition, reverse=True), shift(factor, reverse=True), weight
-
-
-@jax.custom_jvp
-def _information(transition: Array, factor: Array, weight: Array) -> Array:
-    if is_parallel():
-        covariance = small.matmul(factor, factor.mT)
-        steps = associative.single_steps(transition, covariance, 0 * weight, 1 / weight, (0,))
-        rest = jax.lax.associative_scan(lambda b, a: associative.join(a, b), steps, reverse=True)
-        return shift(rest.information, reverse=True) + weight[:, None, None] * np.diag(
-            _first(factor)
-        )
-    inputs, size = _next_steps(transition, factor, weight), factor.shape[-1]
-    return scan_states(_earlier, jnp.zeros_like(factor[0]), inputs, size, reverse=True)
-
-
-@_information.defjvp
-def _information_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    # The tangent obeys a linear recursion, whose terms are computed outside any loop.
-    information = _information(*primals)
-    later = shift(information, reverse=True)
-    _, direct = jax.jvp(lambda *a: _earlier(later, _next_steps(*a)), primals, tangents)
-    closed = _step(later, *_next_steps(*primals)[:2]).closed.mT
-    length, size = closed.shape[:2]
-    both_sides = closed[:, :, None, :, None] * closed[:, None, :, None, :]
-    tangent = linear_recursion(
-        both_sides.reshape(length, size**2, size**2), direct.reshape(length, -1), reverse=True
-    )
-    return information, tangent.reshape(information.shape)

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from numpyro_ssdgp import Matern
+from numpyro_ssdgp import Matern, parallel_in_time
 from numpyro_ssdgp.filtering.kalman.tilting import (
     TiltedChain,
     prior_innovations,
@@ -42,7 +42,8 @@ def test_standard_normals_become_the_posterior_of_the_pseudo_observations(nu):
     np.testing.assert_allclose(jax.jit(tilted_innovations)(chain, innovations)[0], normals)
 
 
-def test_gradient_matches_finite_differences():
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_gradient_matches_finite_differences(mode):
     @jax.jit
     def total(x):
         innovations, log_det = prior_innovations(chain_of(1.5, x[0], x[1:]), np.ones((len(T), 2)))
@@ -50,5 +51,17 @@ def test_gradient_matches_finite_differences():
 
     x = np.append(0.8, WEIGHT + 0.1)
     np.testing.assert_allclose(
-        jax.jit(jax.grad(total))(x), oracles.finite_difference(total, x), 1e-7, 1e-9
+        jax.jit(mode(total))(x), oracles.finite_difference(total, x), 1e-7, 1e-9
     )
+
+
+@pytest.mark.parametrize("parallel", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_without_weight_it_is_the_identity(parallel):
+    normals = np.random.default_rng(0).normal(size=(len(T), 2))
+
+    def total(length_scale):
+        innovations, log_det = prior_innovations(chain_of(1.5, length_scale, 0 * WEIGHT), normals)
+        return (innovations**2).sum() + log_det
+
+    with parallel_in_time(parallel):
+        np.testing.assert_allclose(jax.jit(jax.value_and_grad(total))(0.8), [(normals**2).sum(), 0])
