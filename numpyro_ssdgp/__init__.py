@@ -30,6 +30,7 @@ from numpyro_ssdgp.fitting.fit import fit
 from numpyro_ssdgp.fitting.strength_scores import score_l1
 from numpyro_ssdgp.inference.diagnostics import Convergence, ConvergenceWarning
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate, find_map
+from numpyro_ssdgp.inference.nuts.kernel import NUTS
 from numpyro_ssdgp.inference.svi.autoguide import AutoGaussMarkov
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.covariance import conditional_covariance
@@ -56,6 +57,7 @@ vars(_sys.modules["numpyro.distributions"]).setdefault(
 __all__ = [
     "L1",
     "LCD",
+    "NUTS",
     "SDE",
     "SSDGP",
     "TME",

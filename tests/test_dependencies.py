@@ -41,7 +41,8 @@ def foreign_names(tree):
 
 FOREIGN = {
     name
-    for tree in TREES.values()
+    for path, tree in TREES.items()
+    if path.name != "forks.py"  # JAX has no public way to tell whether it has started.
     for name in foreign_names(tree)
     if name.split(".")[0] not in {"numpyro_ssdgp", *sys.stdlib_module_names}
 }

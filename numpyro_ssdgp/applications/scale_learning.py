@@ -12,8 +12,9 @@ import numpyro
 from numpyro.distributions import Distribution, LogNormal, biject_to
 from scipy import optimize
 
-from numpyro_ssdgp.inference.descent import descend, evaluate
+from numpyro_ssdgp.inference.descent import descend, objective_of
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
+from numpyro_ssdgp.inference.layout import Group, Layout
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
@@ -111,7 +112,7 @@ def learn_scales(
         [np.ravel(links[name].inv(scales[name].value * priors[name][1])) for name in priors]
     )
     shapes = tuple((name, np.shape(scales[name].value)) for name in priors)
-    potential = Potential(model, shapes, (), start, np.ones_like(start))
+    potential = Potential.of(model, Layout((Group((), shapes),))).moved(loc=start)
     best = _minimize(potential)
     return scales | {
         name: scales[name]._replace(value=np.asarray(links[name](point), float) / priors[name][1])
@@ -120,10 +121,10 @@ def learn_scales(
 
 
 def _minimize(potential: Potential) -> np.ndarray:
-    origin = potential.origin()
+    origin = potential.layout.origin()
     least_gain = _LEAST_GAIN_PER_VALUE * max(len(origin.priors), 4)
-    start = origin.priors.astype(float)
-    history = [evaluate(potential, start)[0]]  # And then the value of each iteration.
+    objective, start = objective_of(potential), origin.priors.astype(float)
+    history = [objective(start)[0]]  # And then the value of each iteration.
     if history[0] == np.inf:
         raise ValueError(
             "The data have no finite density at the given scales and the priors' medians. "
@@ -135,7 +136,7 @@ def _minimize(potential: Potential) -> np.ndarray:
         if len(history) > _PATIENCE and history[-1 - _PATIENCE] - history[-1] < least_gain:
             raise StopIteration
 
-    result = descend(potential, start, stop_if_settled, maxiter=_MAX_ITERATIONS, maxcor=50)
+    result = descend(objective, start, stop_if_settled, maxiter=_MAX_ITERATIONS, maxcor=50)
     if result.nit >= _MAX_ITERATIONS:
         warnings.warn(
             f"The scales were still changing after {_MAX_ITERATIONS} iterations. Give some of "

@@ -57,8 +57,8 @@ def fit_scales(grid: TimeGrid, y: np.ndarray) -> Scales:
     def best_fit(nu: float) -> tuple[float, Scales]:
         model = RegressionModel.of(Matern(nu, *priors[:2], mean), priors[2], grid, y, None)
         best = stationary_start(Potential.of(model), draws)
-        energy = float(best.value_and_gradient(best.origin())[0])
-        return energy, Scales(span, mean, nu, *map(math.exp, best.loc))
+        energy = float(best.evaluate(best.layout.origin()).value)
+        return energy, Scales(span, mean, nu, *map(math.exp, best.coordinates.loc))
 
     (rough_energy, rough), (smooth_energy, smooth) = best_fit(1.5), best_fit(2.5)
     return smooth if smooth_energy < rough_energy - _DECISIVE_EVIDENCE else rough

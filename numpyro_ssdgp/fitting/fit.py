@@ -2,17 +2,18 @@
 
 from typing import Any
 
+from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.fitting import defaults
 from numpyro_ssdgp.fitting.options import GuideOptions, read_options
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean, warn_if_rounded
+from numpyro_ssdgp.fitting.sampling import run_nuts
 from numpyro_ssdgp.inference.diagnostics import (
     NOTHING_TO_FIT,
     warn_about_sampling,
     warn_unless_converged,
 )
-from numpyro_ssdgp.inference.guide import preconditioned
+from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.map.estimation import MAPSettings, run_map
-from numpyro_ssdgp.inference.nuts.sampler import run_nuts
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
@@ -31,10 +32,6 @@ from numpyro_ssdgp.processes.parameters import Parameter, read_noise_scale
 from numpyro_ssdgp.results.fit import Fit
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.statements.regression_model import RegressionModel
-
-# With fewer points and innovations, compiling the pilot run of SVI takes longer than it saves.
-_PRECONDITION_FROM = 300
-_PILOT_STEPS = 4000
 
 
 def fit(
@@ -105,8 +102,7 @@ def fit(
         warn_unless_converged(mode.convergence)
         return Fit(posterior_at(model, mode.values, t), method, {}, mode.convergence, mode.sparse)
     potential = Potential.of(model)
-    num_priors, num_innovations = map(len, potential.origin())
-    size = num_priors + num_innovations
+    size = sum(map(len, potential.layout.origin()))
     shape = options.shape(size) if isinstance(options, GuideOptions) else options.shape
     limits.check(
         "The count of numbers in the draws",
@@ -118,17 +114,13 @@ def fit(
         # With every parameter given, the smoother alone is the posterior.
         exact = NOTHING_TO_FIT if method == "svi" else None
         return Fit(Posterior(model, {}, shape, t), method, {}, exact)
-    potential = stationary_start(potential)
     if isinstance(options, GuideOptions):
-        run = run_svi(potential, options.max_steps, seed, progress_bar)
-        warn_unless_converged(run.report())
-        draws = draw_sites(preconditioned(potential, run.parameters), shape[1], seed)
-        return Fit(Posterior(model, draws, shape, t), method, {}, run.report())
-    if num_innovations and max(num_innovations, model.grid.size) >= _PRECONDITION_FROM:
-        pilot = run_svi(potential, _PILOT_STEPS, seed, progress_bar)
-        potential = preconditioned(potential, pilot.parameters)
-    draws, statistics = run_nuts(potential, options.kernel, shape, seed, progress_bar)
-    warn_about_sampling(draws, statistics["diverging"], options.kernel.target_accept_prob)
+        run = run_svi(stationary_start(untilted(potential)), options.max_steps, seed, progress_bar)
+        draws, report = draw_sites(run, shape[1], seed)
+        warn_unless_converged(report)
+        return Fit(Posterior(model, draws, shape, t), method, {}, report)
+    draws, statistics = run_nuts(model, options, seed, progress_bar)
+    warn_about_sampling(draws, statistics)
     return Fit(Posterior(model, draws, shape, t), method, statistics)
 
 
@@ -136,6 +128,7 @@ def build_model(
     t: Any, y: Any, process: Process | None, noise_scale: Parameter | None, knots: int | None
 ) -> RegressionModel:
     """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
+    require_unforked()
     require_concrete("fit", t, y)
     warn_if_misaligned(t, y)
     grid, units = TimeGrid.of(t), units_of(t, y)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_ssdgp.inference.map.estimation import MAX_STEPS, TOLERANCE, MAPSettings
-from numpyro_ssdgp.inference.nuts.sampler import NUTSSettings
 from numpyro_ssdgp.inputs.arrays import read_count
 
 _NUM_SAMPLES = 1000
@@ -30,8 +29,10 @@ _MAX_TREE_DEPTH = 30
 class SamplingOptions(NamedTuple):
     """The checked options of "nuts"."""
 
-    kernel: NUTSSettings
     shape: tuple[int, int]  # chains, draws
+    num_warmup: int
+    target_accept_prob: float
+    max_tree_depth: int
 
 
 class GuideOptions(NamedTuple):
@@ -82,8 +83,6 @@ def _read_sampling(
             f"`max_tree_depth` is an exponent of 2 and at most {_MAX_TREE_DEPTH}, not "
             f"{max_tree_depth}. Try 12."
         )
-    kernel = NUTSSettings(
-        read_count(num_warmup, "num_warmup", 0), float(target_accept_prob), int(max_tree_depth)
-    )
+    num_warmup = read_count(num_warmup, "num_warmup", 0)
     shape = read_count(num_chains, "num_chains"), read_count(num_samples, "num_samples")
-    return SamplingOptions(kernel, shape)
+    return SamplingOptions(shape, num_warmup, float(target_accept_prob), int(max_tree_depth))

@@ -1,34 +1,44 @@
 """SciPy's L-BFGS over the priors' coordinates of a potential, with every innovation at zero."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from numpyro_ssdgp.inference.potential import Position, Potential
+from numpyro_ssdgp.inference.layout import Position
+from numpyro_ssdgp.inference.potential import Potential
+
+# From the priors' coordinates (n,) to a value and its gradient, in float64.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def evaluate(potential: Potential, priors: np.ndarray) -> tuple[float, np.ndarray]:
-    """The potential and its gradient (n,) in float64; infinite unless both are finite."""
-    origin = potential.origin()
-    position = Position(priors.astype(origin.priors.dtype), origin.innovations)
-    value, gradient = potential.value_and_gradient(position)
-    if np.isfinite(value) and np.isfinite(gradient.priors).all():
-        return float(value), np.asarray(gradient.priors, float)
-    return np.inf, np.zeros_like(priors)
+def objective_of(potential: Potential) -> Objective:
+    """The potential with its gradient. It is infinite unless both are finite."""
+    evaluate, origin = potential.evaluator(), potential.layout.origin()
+
+    def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
+        position = Position(priors.astype(origin.priors.dtype), origin.innovations)
+        found = evaluate(potential.coordinates, position)
+        value, gradient = float(found.value), np.asarray(found.gradient.priors, float)
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return value, gradient
+        return np.inf, np.zeros_like(priors)
+
+    return objective
 
 
 def descend(
-    potential: Potential, start: np.ndarray, callback: Any = None, **options: int
+    objective: Objective, start: np.ndarray, callback: Any = None, **options: int
 ) -> optimize.OptimizeResult:
     """The nearest mode to `start` (n,). Its `fun` is infinite if the start's is."""
-    first, _ = evaluate(potential, start)
+    first, _ = objective(start)
 
-    def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = evaluate(potential, priors)
+    def bounded(priors: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(priors)
         # The line search backs away from a high value, but gives up at an infinite one.
         return (value if value < np.inf else first + abs(first) + 1), gradient
 
     return optimize.minimize(
-        objective, start, jac=True, method="L-BFGS-B", callback=callback, options=options
+        bounded, start, jac=True, method="L-BFGS-B", callback=callback, options=options
     )

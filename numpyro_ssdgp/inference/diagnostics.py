@@ -42,23 +42,25 @@ def warn_unless_converged(convergence: Convergence) -> None:
         warnings.warn(convergence.message, ConvergenceWarning, stacklevel=3)
 
 
-def warn_about_sampling(
-    draws: dict[str, np.ndarray], diverging: np.ndarray, target_accept_prob: float
-) -> None:
+def warn_about_sampling(draws: dict[str, np.ndarray], statistics: dict[str, np.ndarray]) -> None:
     """Warn of divergences and of chains that disagree. Arrays lead with (chain, draw)."""
-    if diverging.any():
-        warnings.warn(
-            f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be biased "
-            "(a few in a thousand seldom matter). Raise `target_accept_prob` above "
-            f"{target_accept_prob}, or narrow the priors of the parents' magnitudes.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-    if diverging.shape[1] < _MIN_DRAWS_FOR_R_HAT:
-        return
-    r_hats = {name: _worst_r_hat(values) for name, values in draws.items()}
-    worst = max(r_hats, key=r_hats.__getitem__)
-    if r_hats[worst] > _MAX_R_HAT:
+    for name, diverging in statistics.items():
+        if name.endswith("diverging") and diverging.any():
+            warnings.warn(
+                f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be "
+                "biased (a few in a thousand seldom matter). Raise `target_accept_prob` toward 1, "
+                "or narrow the priors of the parents' magnitudes.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+    r_hats = {
+        name: _worst_r_hat(values)
+        for name, values in draws.items()
+        # A discrete site that never changes may well be certain.
+        if values.size and values.shape[1] >= _MIN_DRAWS_FOR_R_HAT and values.dtype.kind == "f"
+    }
+    worst = max(r_hats, key=r_hats.__getitem__, default=None)
+    if worst is not None and r_hats[worst] > _MAX_R_HAT:
         warnings.warn(
             f"The chains have not mixed: R-hat of `{worst}` is {r_hats[worst]:.3f}, above "
             f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples`, or give the parents fewer "
@@ -72,7 +74,8 @@ def _worst_r_hat(values: np.ndarray) -> float:
     """The largest R-hat of a site, found without copying all of a long path's draws."""
     columns = values.reshape(*values.shape[:2], -1)
     parts = np.array_split(columns, min(1 + values.size // _CHUNK_VALUES, columns.shape[-1]), -1)
-    r_hats = np.concatenate([split_gelman_rubin(_standardized(part)) for part in parts])
+    with np.errstate(all="ignore"):
+        r_hats = np.concatenate([split_gelman_rubin(_standardized(part)) for part in parts])
     # A chain that never moved has no R-hat, which is as bad as it gets.
     return float(np.nan_to_num(r_hats, nan=np.inf).max())
 

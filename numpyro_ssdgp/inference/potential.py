@@ -1,38 +1,28 @@
 """A model's negative log density, in coordinates that suit a sampler."""
 
 import dataclasses
-import math
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer.util import log_density
+from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.distributions.tilt import Tilt
+from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array
-from numpyro_ssdgp.statements.replay import (
-    SUBSAMPLED,
-    Model,
-    Trace,
-    inspect_trace,
-    is_latent,
-    trace_of,
-)
+from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, trace_of
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
+from numpyro_ssdgp.statements.turns import own_turn
 
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
-
-
-class Position(NamedTuple):
-    """Every latent value in two flat vectors, on which a sampler's own arithmetic is cheap."""
-
-    priors: Array  # every site but the innovations
-    innovations: Array
+Arrays = dict[str, Array]
 
 
 class PseudoObservations(NamedTuple):
@@ -40,83 +30,114 @@ class PseudoObservations(NamedTuple):
 
     target: Array  # (..., K)
     scale: Array  # (..., K)
-    coupling: Array | None  # (..., K, n)
+    coupling: Array  # (..., K, k), the weights of the path's `Layout.sources`
 
-    def tilt(self, site: dict[str, Any], priors: Array) -> Tilt:
+    def tilt(self, prior: PriorChain, layout: Layout, priors: Array) -> Tilt:
         """The transform for a site of innovations, at the coordinates `priors` (n,)."""
         target = self.target
-        if self.coupling is not None and len(priors):
-            target = target + small.dot(self.coupling, priors)
-        return Tilt(site["infer"][PRIOR_CHAIN](), target, self.scale)
+        if self.coupling.size:
+            sources = layout.sources(priors, target.shape[:-1])
+            target = target + small.dot(self.coupling, sources[..., None, :])
+        return Tilt(prior, target, self.scale)
+
+
+class Coordinates(NamedTuple):
+    """A change of variables. The posterior is the same whatever it is.
+
+    Attributes:
+        loc: The priors' unconstrained values (n,) at the origin.
+        scale: Their change (n,) per unit of a coordinate.
+        mixing: If given, the weights of `Layout.mixed`, which correlate those coordinates.
+        tilts: By site. Innovations without one are their own coordinates.
+    """
+
+    loc: Array
+    scale: Array
+    mixing: tuple[Array, ...] | None
+    tilts: dict[str, PseudoObservations]
+
+
+class Sites(NamedTuple):
+    """The latent sites at one position."""
+
+    points: Arrays  # unconstrained
+    values: Arrays
+    log_det: Array  # of the tilts
+    centres: dict[str, tuple[Array, Array]]  # the prior mean (..., K) and unit (...) of each path
+
+
+class Evaluation(NamedTuple):
+    """A potential at one position, with its gradients for that and for the coordinates."""
+
+    value: Array
+    gradient: Position
+    sensitivity: Coordinates
+    sites: Sites
 
 
 class Potential(eqx.Module):
     """NumPyro's negative log joint density of `model`, as a function of a `Position`.
 
-    The coordinates are only a change of variables: the posterior is the same whatever they are.
-
-    Attributes:
-        model: A pytree. Its latent sites must be continuous.
-        loc: The priors' unconstrained values (n,) at the origin.
-        scale: Their change (n,) per unit of a coordinate.
-        mixing: If given, a strictly lower triangular matrix that correlates those coordinates.
-        tilts: By site. Innovations without one are their own coordinates.
+    `model` is a pytree, and its latent sites are continuous. The determinant of the priors' linear
+    map, which is a constant, is left out.
     """
 
     model: Model
-    prior_shapes: Shapes = eqx.field(static=True)
-    innovation_shapes: Shapes = eqx.field(static=True)
-    loc: Array
-    scale: Array
-    mixing: Array | None = None
-    tilts: dict[str, PseudoObservations] = eqx.field(default_factory=dict)
+    layout: Layout = eqx.field(static=True)
+    coordinates: Coordinates
 
     @classmethod
-    def of(cls, model: Model) -> "Potential":
+    def of(cls, model: Model, layout: Layout | None = None) -> "Potential":
         """The potential in NumPyro's own unconstrained coordinates."""
+        layout = layout or inspect_trace(model, Layout.of)
+        zeros = layout.origin().priors
+        return cls(model, layout, Coordinates(zeros, zeros + 1, None, {}))
 
-        def shapes(trace: Trace) -> list[Shapes]:
-            _reject_unsupported(trace)
-            latent = {name: site for name, site in trace.items() if is_latent(site)}
-            return [
-                tuple(
-                    (name, biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
-                    for name, site in latent.items()
-                    if (PRIOR_CHAIN in site["infer"]) == innovations
-                )
-                for innovations in (False, True)
-            ]
-
-        priors, innovations = inspect_trace(model, shapes)
-        zeros = _zeros(priors)
-        return cls(model, priors, innovations, zeros, zeros + 1)
+    def moved(self, **changes: Any) -> "Potential":
+        """The potential with other fields of its `Coordinates`."""
+        return dataclasses.replace(self, coordinates=self.coordinates._replace(**changes))
 
     def __call__(self, position: Position) -> Array:
-        return self._evaluate(position)[0]
+        return _energy(self, position)
+
+    def evaluate(self, position: Position) -> Evaluation:
+        """Everything that inference needs. It is traced once, however many programs use it."""
+        return self.evaluator()(self.coordinates, position)
+
+    def evaluator(self) -> Callable[[Coordinates, Position], Evaluation]:
+        """`evaluate` in any coordinates, for a loop that should not flatten the model each time."""
+        leaves, structure = jax.tree.flatten(self.model)
+        return functools.partial(_evaluate, structure, self.layout, leaves)
+
+    def sites(self, position: Position) -> Sites:
+        """The sites alone. Under `jit`, what they do not need is never computed."""
+        return self.evaluate(position).sites
+
+    def unconstrained(self, priors: Array) -> Arrays:
+        """The priors' unconstrained values by site, at the coordinates `priors` (n,)."""
+        loc, scale, mixing, _ = self.coordinates
+        if mixing is not None:
+            priors = priors + self.layout.mixed(priors, mixing)
+        return self.layout.unpack_priors(loc + scale * priors)
 
     @jax.jit
-    def value_and_gradient(self, position: Position) -> tuple[Array, Position]:
-        """The potential and its gradient."""
-        return jax.value_and_grad(self)(position)
-
-    def site_values(self, position: Position) -> dict[str, Array]:
-        """The values of the model's latent sites."""
-        return self._evaluate(position)[1]
-
-    def origin(self) -> Position:
-        """The position of zeros, on the host."""
-        return Position(_zeros(self.prior_shapes), _zeros(self.innovation_shapes))
-
-    def moved(self, loc: Array, scale: Array) -> "Potential":
-        """The potential with another `loc` and `scale`."""
-        dtype = self.loc.dtype
-        return dataclasses.replace(self, loc=loc.astype(dtype), scale=scale.astype(dtype))
-
-    def unconstrained(self, priors: Array) -> dict[str, Array]:
-        """The priors' unconstrained values by site, at the coordinates `priors` (n,)."""
-        if self.mixing is not None:
-            priors = priors + (self.mixing * priors).sum(-1)
-        return _unpack(self.loc + self.scale * priors, self.prior_shapes)
+    def position_of(self, points: Arrays) -> Position:
+        """The position at which the latent sites have the unconstrained values `points`."""
+        layout, (loc, scale, mixing, tilts) = self.layout, self.coordinates
+        priors = mixed = (layout.pack_priors(points) - loc) / scale
+        if mixing:  # The map is triangular, so each pass settles at least one more source.
+            passes = sum(weights.shape[-1] for weights in mixing)
+            priors = jax.lax.fori_loop(
+                0, passes, lambda _, x: mixed - layout.mixed(x, mixing), priors
+            )
+        with own_turn():
+            values = constrain_fn(handlers.seed(self.model, 0), (), {}, points)
+        trace = trace_of(self.model, values)
+        untilted = {
+            name: tilt.tilt(trace[name]["infer"][PRIOR_CHAIN](), layout, priors).inv(points[name])
+            for name, tilt in tilts.items()
+        }
+        return Position(priors, layout.pack(points | untilted).innovations)
 
     @jax.jit(static_argnames="count")
     def prior_draws(self, count: int) -> Array:
@@ -124,59 +145,69 @@ class Potential(eqx.Module):
 
         def draw(key: Any) -> Array:
             trace = trace_of(self.model, {}, key)
-            sites = [trace[name] for name, _ in self.prior_shapes]
-            return jnp.concatenate(
-                [jnp.ravel(biject_to(s["fn"].support).inv(s["value"])) for s in sites]
-            )
+            sites = {name: trace[name] for name, _ in self.layout.priors}
+            points = {n: biject_to(s["fn"].support).inv(s["value"]) for n, s in sites.items()}
+            return self.layout.pack_priors(points)
 
         return jax.vmap(draw)(jax.random.split(jax.random.key(0, impl="unsafe_rbg"), count))
 
-    def _evaluate(self, position: Position) -> tuple[Array, dict[str, Array]]:
-        points = self.unconstrained(position.priors)
-        values = _unpack(position.innovations, self.innovation_shapes)
-        log_dets = []
 
-        def value_of(site: dict[str, Any]) -> Array | None:
-            name = site["name"]
-            if not is_latent(site):
-                return None
-            if name in points:
-                transform = biject_to(site["fn"].support)
-                values[name] = transform(points[name])
-                log_dets.append(transform.log_abs_det_jacobian(points[name], values[name]))
-            elif name in self.tilts:
-                tilt = self.tilts[name].tilt(site, position.priors)
-                values[name], log_det = tilt.call_with_intermediates(values[name])
-                log_dets.append(log_det)
-            return values[name]
+@jax.jit(static_argnums=(0, 1))
+def _evaluate(
+    structure: Any, layout: Layout, leaves: list[Any], coordinates: Coordinates, position: Position
+) -> Evaluation:
+    def energy(position: Position, coordinates: Coordinates) -> tuple[Array, Sites]:
+        potential = Potential(structure.unflatten(leaves), layout, coordinates)
+        transport = _Transport(potential, position)
+        with own_turn():
+            value = potential_energy(transport, (), {}, transport.priors)
+        sites = transport.sites()
+        return value - sites.log_det, sites
 
-        log_joint, _ = log_density(
-            handlers.substitute(self.model, substitute_fn=value_of), (), {}, {}
-        )
-        return -(log_joint + sum(map(jnp.sum, log_dets))), values
+    (value, sites), gradients = jax.value_and_grad(energy, (0, 1), True)(position, coordinates)
+    return Evaluation(value, gradients[0], gradients[1], sites)
 
 
-def _reject_unsupported(trace: Trace) -> None:
-    for name, site in trace.items():
-        if SUBSAMPLED in site:
-            raise ValueError(
-                f"The plate `{name}` is subsampled, but this method needs all the data at each "
-                "step. Drop its `subsample_size`, or use SVI with NumPyro's `AutoNormal`."
-            )
-        if is_latent(site) and site["fn"].support.is_discrete:
-            raise ValueError(
-                f"`{name}` is discrete and not observed, but this method needs continuous latent "
-                "sites. Give it `obs`, or sum it out."
-            )
+@jax.custom_jvp
+def _energy(potential: Potential, position: Position) -> Array:
+    return potential.evaluate(position).value
 
 
-def _zeros(shapes: Shapes) -> np.ndarray:
-    return np.zeros(sum(math.prod(shape) for _, shape in shapes), jnp.result_type(float))
+@_energy.defjvp
+def _energy_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """For the position alone, by the gradient that has been traced already."""
+    value, gradient, *_ = Potential.evaluate(*primals)
+    return value, small.total(jnp.sum(a * b) for a, b in zip(gradient, tangents[1], strict=True))
 
 
-def _unpack(vector: Array, shapes: Shapes) -> dict[str, Array]:
-    values, start = {}, 0
-    for name, shape in shapes:
-        values[name] = vector[start : start + math.prod(shape)].reshape(shape)
-        start += math.prod(shape)
-    return values
+class _Transport(Messenger):
+    """Gives each path the innovations that a position stands for, and notes every latent value."""
+
+    def __init__(self, potential: Potential, position: Position) -> None:
+        super().__init__(potential.model)
+        self.potential, self.position = potential, position
+        self.priors = potential.unconstrained(position.priors)
+        self.innovations = potential.layout.unpack_paths(position.innovations)
+        self.values: Arrays = {}
+        self.centres: dict[str, tuple[Array, Array]] = {}
+        self.log_det: Array = jnp.zeros(())
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            msg["value"] = jax.random.key(0)  # as under NumPyro's own samplers
+        if not is_path(msg):
+            return
+        name, prior = msg["name"], msg["infer"][PRIOR_CHAIN]()
+        self.centres[name] = prior.mean, prior.unit
+        if (observations := self.potential.coordinates.tilts.get(name)) is not None:
+            tilt = observations.tilt(prior, self.potential.layout, self.position.priors)
+            self.innovations[name], log_det = tilt.call_with_intermediates(self.innovations[name])
+            self.log_det += log_det.sum()
+        msg["value"] = self.innovations[name]
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if is_latent(msg):
+            self.values[msg["name"]] = msg["value"]
+
+    def sites(self) -> Sites:
+        return Sites(self.priors | self.innovations, self.values, self.log_det, self.centres)

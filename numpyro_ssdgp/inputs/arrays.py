@@ -161,6 +161,12 @@ def read_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def read_seed(seed: Any) -> int:
+    """A seed that JAX takes in either precision. One from 2³¹ on is hashed, and not cut off."""
+    seed = read_count(seed, "seed", 0)
+    return seed if seed < 2**31 else int(np.random.SeedSequence(seed).generate_state(1)[0] >> 1)
+
+
 def tail_of(probability: float) -> float:
     """The mass on each side of a central interval."""
     if not 0 < probability < 1:

@@ -9,9 +9,9 @@ import numpy as np
 from numpyro.infer import MCMC, SVI
 from numpyro.infer.svi import SVIRunResult
 
-from numpyro_ssdgp.inference.diagnostics import Convergence
+from numpyro_ssdgp.inference.diagnostics import Convergence, warn_about_sampling
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate
-from numpyro_ssdgp.inputs.arrays import read_count
+from numpyro_ssdgp.inputs.arrays import read_count, read_seed
 from numpyro_ssdgp.results import plotting
 from numpyro_ssdgp.results.export.groups import to_arviz
 from numpyro_ssdgp.results.own_runs.arguments import bind_copies, inspect_given, snapshot
@@ -68,10 +68,12 @@ class Fit:
             **kwargs: Likewise.
 
         Warns:
-            UserWarning: If they give the last draw another density than the run did. Only NUTS,
-                HMC, SA and BarkerMH record it.
+            ConvergenceWarning: On divergences, or if the chains disagree.
+            UserWarning: If the arguments give the last draw another density than the run did.
+                Only NUTS, HMC, SA and BarkerMH record it.
         """
         posterior, statistics = read_mcmc(mcmc, args, kwargs)
+        warn_about_sampling(posterior.draws, statistics)
         return cls(posterior, type(mcmc.sampler).__name__.lower(), statistics)
 
     @classmethod
@@ -96,7 +98,7 @@ class Fit:
             seed: Seeds them.
             **kwargs: The model's keyword arguments. Give one that has a name above to `SVI` itself.
         """
-        count, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
+        count, seed = read_count(num_samples, "num_samples"), read_seed(seed)
         return cls(read_svi(svi, result, args, kwargs, count, jax.random.key(seed)), "svi", {})
 
     @classmethod
@@ -225,7 +227,7 @@ class Fit:
                 several points, such as roughness. `az.loo_pit` and its kin are then in-sample. A
                 batch with no missing point keeps its axes.
         """
-        thin, seed = read_count(thin, "thin"), read_count(seed, "seed", 0)
+        thin, seed = read_count(thin, "thin"), read_seed(seed)
         return to_arviz(self._posterior, self.statistics, thin, seed, bool(joint))
 
     def plot(

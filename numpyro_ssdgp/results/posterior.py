@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import numpy as np
 
-from numpyro_ssdgp.inputs.arrays import is_traced, read_count, read_only, read_series
+from numpyro_ssdgp.inputs.arrays import is_traced, read_count, read_only, read_seed, read_series
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.results import new_times
@@ -114,7 +114,7 @@ class Posterior:
                 f"{series.num_components}; got {component!r}."
             )
         plan = new_times.place(series.offsets, offsets, series.clock.start)
-        num_samples, seed = read_count(num_samples, "num_samples"), read_count(seed, "seed", 0)
+        num_samples, seed = read_count(num_samples, "num_samples"), read_seed(seed)
         stream = functools.partial(self._conditionals, name, plan, component, num_samples, seed)
         return Prediction(copy.deepcopy(labels), name, stream, series.y_unit)
 

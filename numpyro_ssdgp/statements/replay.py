@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from numpyro.distributions import Distribution
+from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger
 
+from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
+from numpyro_ssdgp.statements.turns import own_turn
 
 # A NumPyro model with its arguments bound. If it is a pytree, its arrays are not compiled in.
 Model = Callable[[], Any]
@@ -27,14 +31,23 @@ _POINTS_PER_CHUNK = 2**18
 _MAX_DRAWS_PER_CHUNK = 50
 
 
+@own_turn()
 def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
     """The sites of `model`, with `draw` at its sample and parameter sites, and no subsampling."""
 
     def value_of(site: dict[str, Any]) -> Array | None:
-        return draw.get(site["name"]) if site["type"] in ("sample", "param") else None
+        value = draw.get(site["name"]) if site["type"] in ("sample", "param") else None
+        if value is None and is_latent(site) and _is_improper(site["fn"]):
+            return init_to_uniform(site)
+        return value
 
     substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
     return handlers.trace(WholePlates(substituted)).get_trace()
+
+
+def _is_improper(prior: Any) -> bool:
+    base = getattr(prior, "base_dist", None)
+    return type(prior).sample is Distribution.sample or (base is not None and _is_improper(base))
 
 
 class WholePlates(Messenger):
@@ -56,15 +69,19 @@ class Learnt(handlers.substitute):
             msg.update({"value": jax.tree.map(lambda leaf: leaf, state), _LEARNT_STATE: state})
 
 
-def inspect_trace(model: Model, inspect: Callable[[Trace], Any]) -> Any:
-    """What `inspect` reads from the shapes and the constants of a trace. No site is sampled."""
+def inspect_trace(model: Model, inspect: Callable[[Trace], Any], own_paths: bool = True) -> Any:
+    """What `inspect` reads from the shapes and the constants of a trace. No site is sampled.
+
+    With `own_paths`, each path must be the one that its innovations give.
+    """
+    require_unforked()
     found = []
 
     def run(key: Any) -> None:
         # What the model computes from its arguments alone stays concrete.
         with jax.ensure_compile_time_eval():
             trace = trace_of(model, {}, key)
-            _reject_given_paths(trace, _conditioned(model))
+            _reject_given_paths(trace, _conditioned(model), own_paths)
             found.append(inspect(trace))
 
     jax.eval_shape(run, jax.random.key(0))
@@ -82,13 +99,14 @@ def _conditioned(model: Any) -> set[str]:
     return names
 
 
-def _reject_given_paths(trace: Trace, conditioned: set[str]) -> None:
+def _reject_given_paths(trace: Trace, conditioned: set[str], own_paths: bool) -> None:
     """Raise if a handler gives a path its value while its innovations are still inferred."""
     free = [name for name, site in trace.items() if is_latent(site) and INNOVATIONS in name]
     for name, statement in statements_of(trace).items():
         for suffix, path in statement.paths.items():
             site = name + suffix
-            given = site in conditioned or (site in trace and trace[site]["value"] is not path)
+            replaced = own_paths and site in trace and trace[site]["value"] is not path
+            given = site in conditioned or replaced
             if given and any(innovations.startswith(f"{site}.") for innovations in free):
                 raise ValueError(
                     f"A handler gives `{site}` a value, but that path is computed from its "
@@ -128,6 +146,7 @@ def map_draws(
 
     `points` is the number of time points that one draw touches, which sets the size of a chunk.
     """
+    require_unforked()
     count = len(index)
     size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
     for start in range(0, count, size):

@@ -17,7 +17,6 @@ from scipy import special
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from numpyro_ssdgp import Exp, Matern
-from numpyro_ssdgp.fitting import fit as fitting
 from numpyro_ssdgp.inference import diagnostics
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import oracles
@@ -127,9 +126,7 @@ def test_a_pickle_predicts_the_same_in_a_new_process(fitted, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "mean.npy"), fitted[1].mean, atol=1e-5)
 
 
-@pytest.mark.parametrize("precondition_from", [1, 1000], ids=["preconditioned", "plain"])
-def test_posterior_agrees_with_importance_sampling(precondition_from, monkeypatch):
-    monkeypatch.setattr(fitting, "_PRECONDITION_FROM", precondition_from)
+def test_posterior_agrees_with_importance_sampling():
     t, y = np.arange(4.0), np.array([0.1, 0.2, 2.5, -3.0])
     process = Matern(0.5, 1.0, Exp(Matern(0.5, 2.0, dist.LogNormal(0, 0.5))), warped=True)
     fit = ssdgp.fit(
@@ -248,12 +245,12 @@ def test_warnings_name_a_remedy():
         np.zeros((2, 500), bool),
     )
     with warnings.catch_warnings(action="error"):
-        diagnostics.warn_about_sampling(healthy, calm, 0.9)
+        diagnostics.warn_about_sampling(healthy, {"diverging": calm})
     with pytest.warns(ssdgp.ConvergenceWarning, match=r"1000 of 1000.*target_accept_prob"):
-        diagnostics.warn_about_sampling(healthy, ~calm, 0.9)
+        diagnostics.warn_about_sampling(healthy, {"diverging": ~calm})
     apart = healthy | {"b": random.normal([[0.0], [1.0]], size=(2, 500))}
     with pytest.warns(ssdgp.ConvergenceWarning, match=r"R-hat of `b`.*num_warmup"):
-        diagnostics.warn_about_sampling(apart, calm, 0.9)
+        diagnostics.warn_about_sampling(apart, {"diverging": calm})
 
 
 @pytest.mark.parametrize(

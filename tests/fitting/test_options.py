@@ -33,14 +33,14 @@ def test_one_stuck_point_of_a_path_is_found_in_any_chunk(monkeypatch):
     assert diagnostics._worst_r_hat(path) < 1.01
     path[0, :, -1] += 3
     with pytest.warns(ssdgp.ConvergenceWarning, match="R-hat of `path`"):
-        diagnostics.warn_about_sampling({"path": path}, calm, 0.9)
+        diagnostics.warn_about_sampling({"path": path}, {"diverging": calm})
 
 
 def test_the_traced_program_does_not_grow_with_the_series():
     def operations(size):
         t = np.arange(size)
         potential = Potential.of(build_model(t, np.sin(t), deep_process(), 0.1, None))
-        lowered = Potential.value_and_gradient.lower(potential, jax.device_put(potential.origin()))
+        lowered = jax.jit(Potential.evaluate).lower(potential, potential.layout.origin())
         return lowered.as_text().count("stablehlo.")
 
     assert 100 < operations(50) == operations(50_000)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.applications.drift.increments import Increments, read_increments
 from numpyro_ssdgp.applications.drift.model import DriftModel, ItoTerms
 from numpyro_ssdgp.applications.drift.result import DriftEstimate
@@ -68,6 +69,7 @@ def estimate_drift(
     """
     size = Matern(nu, 1.0, 1.0).state_dim
     _check_scheme(method, size)
+    require_unforked()
     require_concrete("estimate_drift", t, y, length_scale, magnitude, dispersion)
     units = units_of(t, y)
     y = units.convert(y, LEVEL, "y")

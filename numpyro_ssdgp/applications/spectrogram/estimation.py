@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.applications.scale_learning import (
     learn_scales,
     read_open_scale,
@@ -64,6 +65,7 @@ def spectrogram(
     """
     if method not in ("exact", "steady"):
         raise ValueError(f"`method` must be 'exact' or 'steady', not {method!r}.")
+    require_unforked()
     require_concrete("spectrogram", t, y, frequencies, length_scale, magnitude, noise_scale, mean)
     clock, units = Clock.of(t), units_of(t, y)
     y, mean = units.convert(y, LEVEL, "y"), units.convert(mean, LEVEL, "mean")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence, warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
 from numpyro_ssdgp.inference.map.start import first_problem
@@ -89,6 +90,7 @@ def find_map(
     """
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")
+    require_unforked()
     require_concrete("find_map", args, kwargs)
     settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
     estimate = run_map(bind(model, *args, **kwargs), settings)

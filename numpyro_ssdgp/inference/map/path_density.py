@@ -30,6 +30,7 @@ from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.replay import Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, observations_of
+from numpyro_ssdgp.statements.turns import own_turn
 
 VOLUME = ".log_volume"
 
@@ -52,6 +53,7 @@ class Density(NamedTuple):
     trace: Trace
 
 
+@own_turn()
 def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density:
     """`model` at its sites' unconstrained `points`. If `joint`, signals are at their own modes."""
 

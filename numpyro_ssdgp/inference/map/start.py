@@ -10,10 +10,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpyro.primitives import Messenger
 
-from numpyro_ssdgp.inference.guide import preconditioned
+from numpyro_ssdgp.inference.guide import untilted
+from numpyro_ssdgp.inference.layout import Layout
 from numpyro_ssdgp.inference.map.path_density import NonCentred
 from numpyro_ssdgp.inference.map.problem import Arrays, Problem
 from numpyro_ssdgp.inference.potential import Potential
@@ -21,8 +21,8 @@ from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.penalties import PENALTY, SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.replay import Model, trace_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS, PRIOR_CHAIN
+from numpyro_ssdgp.statements.replay import Model, inspect_trace
+from numpyro_ssdgp.statements.statement import INNOVATIONS
 
 _PILOT_STEPS = 2000
 # Without a pilot run, a posterior is taken to be this much narrower than its prior.
@@ -34,17 +34,16 @@ def first_problem(
 ) -> tuple[Problem, tuple[str, ...]]:
     """The problem at its start, and the names of the sites that it holds."""
     model = NonCentred(model)
-    every = Potential.of(model)
-    shapes = every.prior_shapes + every.innovation_shapes
-    zeros = {name: np.zeros(shape, every.loc.dtype) for name, shape in shapes}
+    layout = inspect_trace(model, Layout.of)
+    zeros = layout.unpack(layout.origin())
     problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
     if all(name.endswith(INNOVATIONS) for name in zeros):
         return problem, ()
-    start = stationary_start(Potential.of(_Unpenalized(model)))
+    start = stationary_start(untilted(Potential.of(_Unpenalized(model))))
     problem = _moved(problem, start, _NARROWING)
     held = jax.device_get(problem.shapes_paths())
     if any(mask.any() for mask in held.values()):
-        guide = preconditioned(start, run_svi(start, _PILOT_STEPS, seed, progress_bar).parameters)
+        guide = run_svi(start, _PILOT_STEPS, seed, progress_bar).potential
         problem, (centre, precisions) = _moved(problem, guide, 1.0), _centre(guide)
         problem = dataclasses.replace(
             problem,
@@ -57,24 +56,20 @@ def first_problem(
 
 def _moved(problem: Problem, potential: Potential, narrowing: float) -> Problem:
     """`problem` at the origin of `potential` and in its scales, for the sites that are no chain."""
-    zeros = potential.origin().priors
-    spread = dataclasses.replace(potential, loc=narrowing * potential.scale, mixing=None)
-    origin, scales = jax.device_get([p.unconstrained(zeros) for p in (potential, spread)])
+    loc, scale, *_ = jax.device_get(potential.coordinates)
+    origin, scales = map(potential.layout.unpack_priors, (loc, narrowing * scale))
     return dataclasses.replace(
         problem, origin=problem.origin | origin, scales=problem.scales | scales
     )
 
 
-@jax.jit
 def _centre(guide: Potential) -> tuple[Arrays, dict[str, Array]]:
     """The innovations at the guide's centre, and its pseudo-observations' relative precisions."""
-    values = guide.site_values(guide.origin())
-    trace = trace_of(guide.model, values)
+    sites, tilts = jax.device_get((guide.sites(guide.layout.origin()), guide.coordinates.tilts))
     precisions = {
-        name: (trace[name]["infer"][PRIOR_CHAIN]().unit[..., None] / tilt.scale) ** 2
-        for name, tilt in guide.tilts.items()
+        n: (sites.centres[n][1][..., None] / tilt.scale) ** 2 for n, tilt in tilts.items()
     }
-    return {name: values[name] for name in guide.tilts}, precisions
+    return {name: sites.values[name] for name in tilts}, precisions
 
 
 class _Unpenalized(eqx.Module):

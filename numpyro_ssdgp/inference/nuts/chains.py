@@ -17,21 +17,20 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-# From what the chains share, one chain's state and static settings, to its next state and a draw.
-Advance = Callable[[Any, Any, Any], tuple[Any, Any]]
+# From what the chains share and one chain's state, to its next state and a draw.
+Advance = Callable[[Any, Any], tuple[Any, Any]]
 
 
 class Chains(NamedTuple):
-    """Chains that are ready to run. `advance` is jitted, with `settings` as a static argument."""
+    """Chains that are ready to run. `advance` is jitted."""
 
     advance: Any
     shared: Any
     states: list[Any]
-    settings: Any
 
     def run(self, num_warmup: int, num_samples: int, progress: tqdm) -> Any:
         """The draws after the warm-up, as arrays with leading axes (chain, draw)."""
-        draw = self.advance.eval_shape(self.shared, self.states[0], self.settings)[1]
+        draw = self.advance.eval_shape(self.shared, self.states[0])[1]
         shape = (len(self.states), num_samples)
         kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape, leaf.dtype), draw)
 
@@ -51,7 +50,7 @@ class Chains(NamedTuple):
 
     def _run_in_threads(self, iterations: range, keep: Callable[..., None]) -> None:
         shared = jax.device_put(self.shared)
-        advance = self.advance.lower(shared, self.states[0], self.settings).compile()
+        advance = self.advance.lower(shared, self.states[0]).compile()
         stop, x64 = threading.Event(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run_chain(chain: int, state: Any) -> None:
@@ -86,19 +85,19 @@ class Chains(NamedTuple):
         shared = jax.tree.map(lambda leaf: place(np.asarray(leaf)), self.shared)
         states = jax.tree.map(stack, *self.states)
         for iteration in iterations:
-            states, draws = _advance_sharded(self.advance, shared, states, self.settings, mesh)
+            states, draws = _advance_sharded(self.advance, shared, states, mesh)
             for device in mesh.local_devices:
                 own = jax.tree.map(functools.partial(_shard_on, device), draws)
                 chains = jax.tree.leaves(own)[0].index[0]
                 keep(chains, iteration, jax.tree.map(lambda shard: shard.data, own))
 
 
-@jax.jit(static_argnums=(0, 3, 4))
-def _advance_sharded(advance: Advance, shared: Any, states: Any, settings: Any, mesh: Mesh) -> Any:
+@jax.jit(static_argnums=(0, 3))
+def _advance_sharded(advance: Advance, shared: Any, states: Any, mesh: Mesh) -> Any:
     """One step of every chain, with no traffic between devices."""
 
     def on_device(shared: Any, states: Any) -> Any:
-        return jax.lax.map(lambda state: advance(shared, state, settings), states)
+        return jax.lax.map(lambda state: advance(shared, state), states)
 
     by_chain = PartitionSpec("chain")
     return jax.shard_map(
@@ -122,15 +121,19 @@ def _from_every_process(draws: np.ndarray) -> np.ndarray:
 
 def _mesh(num_chains: int) -> Mesh | None:
     """As many devices, the same number from each process, as share the chains evenly."""
+    chosen = jax.config.jax_default_device  # a device, a platform or None
     processes = jax.process_count()
     if num_chains % processes:
         raise ValueError(
             f"`num_chains` is {num_chains}, which {processes} processes cannot share evenly. "
             f"Make it a multiple of {processes}."
         )
-    counts = range(1, jax.local_device_count() + 1)
+    if processes == 1 and isinstance(chosen, jax.Device):
+        return None
+    platform = getattr(chosen, "platform", chosen)
+    counts = range(1, jax.local_device_count(platform) + 1)
     each = max(count for count in counts if num_chains // processes % count == 0)
-    devices = [device for k in range(processes) for device in jax.local_devices(k)[:each]]
+    devices = [d for k in range(processes) for d in jax.local_devices(k, platform)[:each]]
     return Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
 
 

@@ -1,83 +1,191 @@
-"""NumPyro's NUTS kernel, compiled once for all chains and for later series of the same length."""
+"""NumPyro's NUTS transition in a guide's coordinates, as pure functions of a model and a state."""
 
-import operator
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from numpyro.infer import NUTS
-from numpyro.infer.hmc import HMCState
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.hmc_util import build_adaptation_schedule, welford_covariance
 from numpyro.infer.util import ParamInfo
-from tqdm.auto import tqdm
 
-from numpyro_ssdgp.inference.nuts.chains import Chains
-from numpyro_ssdgp.inference.potential import Position, Potential
+from numpyro_ssdgp.inference.layout import Layout, Position
+from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.statements.replay import Model
 
-# Chains start this far from the origin in each coordinate, so that R-hat can tell them apart.
-_START_SPREAD = 0.5
-_STATISTICS = (
-    "diverging",
-    "energy",
-    "potential_energy",
-    "num_steps",
-    "accept_prob",
-    "adapt_state.step_size",
-)
+# A chain starts at a draw of the guide, or nearer to its centre if that has no finite density.
+_START_SPREADS = (1.0, 0.1, 0.0)
+_PRIORS, _PATHS = ((field,) for field in Position._fields)
+_, _accumulate, _variance = welford_covariance()
 
 
-class NUTSSettings(NamedTuple):
-    """What is compiled into the kernel."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What is compiled into a transition. The options are those of NumPyro's `NUTS`."""
 
+    layout: Layout
     num_warmup: int
-    target_accept_prob: float
-    max_tree_depth: int
+    kinetic_fn: Callable[..., Any] | None = None
+    step_size: float = 0.1
+    adapt_step_size: bool = True
+    adapt_mass_matrix: bool = True
+    dense_mass: bool = False
+    target_accept_prob: float = 0.8
+    max_tree_depth: int | tuple[int, int] = 10
+    find_heuristic_step_size: bool = False
+    regularize_mass_matrix: bool = True
 
 
-def run_nuts(
-    potential: Potential,
-    settings: NUTSSettings,
-    shape: tuple[int, int],
-    seed: int,
-    progress_bar: bool,
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The draws by site and the sampler's statistics, with leading `shape` (chains, draws)."""
-    num_chains, num_samples = shape
-    states = [_first_state(potential, seed, chain, settings) for chain in range(num_chains)]
-    total = num_chains * (settings.num_warmup + num_samples)
-    with tqdm(total=total, desc="NUTS", disable=not progress_bar) as progress:
-        chains = Chains(_advance, potential, states, settings)
-        return chains.run(settings.num_warmup, num_samples, progress)
+class Frame(NamedTuple):
+    """A chain as its sampler sees it."""
+
+    settings: Settings
+    coordinates: Coordinates
+    position: Position
+    potential_energy: Array
+    scores: Any  # the running moments of the paths' gradients, over this window of the warm-up
 
 
-def _kernel(potential: Potential, point: Any, key: Any, settings: NUTSSettings) -> Any:
-    kernel = NUTS(
-        potential_fn=potential.__call__,
-        step_size=0.1,
-        target_accept_prob=settings.target_accept_prob,
-        max_tree_depth=settings.max_tree_depth,
+class NUTSState(NamedTuple):
+    """The fields of NumPyro's `HMCState`, and the chain's `frame`.
+
+    `z` and `potential_energy` are in the model's own unconstrained coordinates. `z_grad`, `energy`
+    and `adapt_state` are in the sampler's.
+    """
+
+    i: Array
+    z: Arrays
+    z_grad: Arrays
+    potential_energy: Array
+    energy: Array
+    r: None
+    trajectory_length: None
+    num_steps: Array
+    accept_prob: Array
+    mean_accept_prob: Array
+    diverging: Array
+    adapt_state: Any
+    rng_key: Any
+    frame: Frame
+
+
+def first_state(
+    potential: Potential, settings: Settings, key: Any, points: Arrays | None = None
+) -> NUTSState:
+    """A chain at the unconstrained `points`, or at a random position near the origin."""
+    key, noise = _split_noise(potential.layout, key)
+    if points is not None:
+        position = potential.position_of(points)
+        found = potential.evaluate(position)
+    elif is_traced(key):
+        position, found = _first_finite(potential, noise)
+    else:
+        for spread in _START_SPREADS:
+            position = Position(*(spread * np.asarray(x) for x in noise))
+            found = potential.evaluate(position)
+            if _is_finite(jax.device_get(found), np):
+                break
+    return _initialize(settings, potential, position, found, key)
+
+
+@jax.jit
+def advance(model: Model, state: NUTSState) -> NUTSState:
+    """One draw."""
+    settings, coordinates, position, energy, scores = state.frame
+    potential = Potential(model, settings.layout, coordinates)
+    point = ParamInfo(position._asdict(), energy, settings.layout.pack(state.z_grad)._asdict())
+    sample, _ = _transition(settings, potential, point, state.rng_key)
+    before = HMCState(*state[:-1])._replace(z=point.z, z_grad=point.z_grad, potential_energy=energy)
+    after = sample(before)
+    if settings.adapt_mass_matrix and settings.layout.paths:
+        after, scores = _weigh_paths(settings, before, after, scores)
+    frame = Frame(settings, coordinates, Position(**after.z), after.potential_energy, scores)
+    return _in_model_terms(after, frame, potential.sites(frame.position))
+
+
+def _transition(
+    settings: Settings, potential: Potential, point: ParamInfo, key: Any
+) -> tuple[Any, Any]:
+    """NumPyro's transition, and its state at `point`."""
+    options = dict(vars(settings), dense_mass=[_PRIORS] * settings.dense_mass)
+    del options["layout"]
+    initialize, sample = hmc(
+        lambda z: potential(Position(**z)), kinetic_fn=options.pop("kinetic_fn")
     )
-    return kernel, kernel.init(key, settings.num_warmup, point, (), {})
+    masses = {(name,): jnp.ones_like(x) for name, x in point.z.items()}
+    options |= {"inverse_mass_matrix": masses, "trajectory_length": None}
+    return sample, initialize(point, rng_key=key, **options)
 
 
-def _first_state(potential: Potential, seed: int, chain: int, settings: NUTSSettings) -> HMCState:
-    random = np.random.default_rng([seed, chain])
-    for spread in (_START_SPREAD, _START_SPREAD / 10, 0.0):
-        noise = (spread * random.normal(size=x.shape).astype(x.dtype) for x in potential.origin())
-        position = Position(*noise)
-        point = ParamInfo(position, *potential.value_and_gradient(position))
-        if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(point)):
-            break
-    return _initialize(potential, point, random.integers(2**31), settings)
+@jax.jit(static_argnums=0)
+def _split_noise(layout: Layout, key: Any) -> tuple[Any, Position]:
+    key, other = jax.random.split(key)
+    priors, innovations = map(len, layout.origin())
+    noise = jax.random.normal(other, (priors + innovations,))
+    return key, Position(noise[:priors] * (1.0 if innovations else 0.5), noise[priors:])
 
 
-@jax.jit(static_argnames="settings")
-def _initialize(potential: Potential, point: ParamInfo, seed: Any, settings: NUTSSettings) -> Any:
-    return _kernel(potential, point, jax.random.key(seed), settings)[1]
+def _is_finite(found: Evaluation, xp: Any = jnp) -> Array:
+    return xp.isfinite(found.value + sum(x.sum() for x in found.gradient))
 
 
-@jax.jit(static_argnames="settings")
-def _advance(potential: Potential, state: HMCState, settings: NUTSSettings) -> tuple[Any, Any]:
-    point = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    state = _kernel(potential, point, state.rng_key, settings)[0].sample(state, (), {})
-    statistics = {field: operator.attrgetter(field)(state) for field in _STATISTICS}
-    return state, (potential.site_values(state.z), statistics)
+def _first_finite(potential: Potential, noise: Position) -> tuple[Position, Evaluation]:
+    """The loop over `_START_SPREADS`, for a traced key."""
+
+    def attempt(last: Any) -> Any:
+        position = Position(*(jnp.array(_START_SPREADS)[last[0]] * x for x in noise))
+        return last[0] + 1, position, potential.evaluate(position)
+
+    def failed(last: Any) -> Array:
+        return (last[0] < len(_START_SPREADS)) & ~_is_finite(last[2])
+
+    shapes = jax.eval_shape(potential.evaluate, noise)
+    unknown = jax.tree.map(lambda x: jnp.full(x.shape, jnp.nan, x.dtype), shapes)
+    return jax.lax.while_loop(failed, attempt, (0, noise, unknown))[1:]
+
+
+@jax.jit
+def _initialize(
+    settings: Settings, potential: Potential, position: Position, found: Evaluation, key: Any
+) -> NUTSState:
+    point = ParamInfo(position._asdict(), found.value, found.gradient._asdict())
+    _, state = _transition(settings, potential, point, key)
+    scores = state.adapt_state.mm_state[_PATHS]
+    frame = Frame(settings, potential.coordinates, position, found.value, scores)
+    return _in_model_terms(state, frame, found.sites)
+
+
+def _in_model_terms(state: HMCState, frame: Frame, sites: Any) -> NUTSState:
+    return NUTSState(**state._asdict(), frame=frame)._replace(
+        z=sites.points,
+        z_grad=frame.settings.layout.unpack(Position(**state.z_grad)),
+        potential_energy=state.potential_energy + sites.log_det,
+    )
+
+
+def _weigh_paths(
+    settings: Settings, before: HMCState, after: HMCState, scores: Any
+) -> tuple[HMCState, Any]:
+    """At the end of a window, set the paths' inverse masses to sd(position) / sd(gradient).
+
+    For a normal that is its variance, from any two draws. The variance of the draws alone has
+    errors, of which the worst among T sets the size of a step.
+    """
+    adapted, window = after.adapt_state, before.adapt_state.window_idx
+    counts = (window > 0) & (window < len(build_adaptation_schedule(settings.num_warmup)) - 1)
+    ends = counts & (adapted.window_idx > window)
+    grown = _accumulate(after.z_grad["innovations"], scores)
+    precision, *_ = _variance(grown, settings.regularize_mass_matrix)
+    variance = adapted.inverse_mass_matrix[_PATHS]
+    variance = jnp.where(ends, jnp.sqrt(variance / precision), variance)
+    adapted = adapted._replace(
+        inverse_mass_matrix=adapted.inverse_mass_matrix | {_PATHS: variance},
+        mass_matrix_sqrt=adapted.mass_matrix_sqrt | {_PATHS: variance**-0.5},
+        mass_matrix_sqrt_inv=adapted.mass_matrix_sqrt_inv | {_PATHS: variance**0.5},
+    )
+    scores = jax.tree.map(lambda x: jnp.where(counts & ~ends, x, 0), grown)
+    return after._replace(adapt_state=adapted), scores

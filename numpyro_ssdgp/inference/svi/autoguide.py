@@ -11,26 +11,33 @@ import jax.numpy as jnp
 from numpyro import handlers
 from numpyro.infer.autoguide import AutoGuide
 
-from numpyro_ssdgp.inference.guide import gauss_markov_guide
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inference.svi.guide_sites import gauss_markov_guide
+from numpyro_ssdgp.inference.svi.resampling import Pooled, pooled_statements
 from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_count, read_finite
-from numpyro_ssdgp.statements.replay import Model, is_latent, trace_of
+from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, trace_of
 
 
 class AutoGaussMarkov(AutoGuide):
     """A guide that keeps each path's correlation over time, at a cost linear in T.
 
     Each path of an `observe` or `latent` statement is its own prior, tilted by one learnt
-    pseudo-observation per time. The other sites share a multivariate normal in unconstrained space
-    (a diagonal one past 40 values). The guide starts at the model's best stationary fit.
+    pseudo-observation per time. The other sites share a multivariate normal in unconstrained space.
+    Past 40 values it follows the plates: a series' own sites and paths are correlated with each
+    other and with the shared sites. The guide starts at the model's best stationary fit.
 
     Args:
         model: A NumPyro model whose latent sites are continuous and not subsampled.
+        num_particles: Where the series of an `observe` share a value, each series picks its
+            parents from this many weighted draws. With 1, a step is several times faster, but many
+            series make their shared scales too smooth.
     """
 
-    def __init__(self, model: Callable[..., Any]) -> None:
+    def __init__(self, model: Callable[..., Any], *, num_particles: int = 8) -> None:
         super().__init__(model)
+        self._num_particles = read_count(num_particles, "num_particles")
+        self._pooled: Pooled = {}
         self._start: Potential | None = None
         self._arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
@@ -47,10 +54,13 @@ class AutoGaussMarkov(AutoGuide):
                 )
             with handlers.block():
                 start = stationary_start(Potential.of(model))
+                if self._num_particles > 1:
+                    self._pooled = inspect_trace(model, pooled_statements)
             self._start = dataclasses.replace(start, model=self.model)
         with handlers.trace() as trace:
-            gauss_markov_guide(dataclasses.replace(self._start, model=model))
-        shapes = self._start.prior_shapes + self._start.innovation_shapes
+            start = dataclasses.replace(self._start, model=model)
+            gauss_markov_guide(start, self._pooled, self._num_particles)
+        shapes = self._start.layout.priors + self._start.layout.paths
         return {name: trace[name]["value"] for name, _ in shapes}
 
     def sample_posterior(

@@ -1,0 +1,197 @@
+"""Where a model's latent values lie in two flat vectors, and which of them a guide correlates.
+
+The *paths* are the innovations of `observe` and `latent`, and the *priors* are all other sites.
+Priors come in groups, one for each shape of batch. A member of a batch is correlated with its own
+values and with those that it shares, as in a plate, so the cost is linear in the batch's size.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to
+
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.statements.replay import SUBSAMPLED, Trace, is_latent
+from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
+
+Shape = tuple[int, ...]
+Shapes = tuple[tuple[str, Shape], ...]
+
+# Past this many values, correlating all of them costs more than it is worth.
+_MAX_CORRELATED = 40
+# A batch of at most this many values, such as a few coefficients, then still counts as shared.
+_MAX_SHARED_BATCH = 10
+
+
+class Position(NamedTuple):
+    """Every latent value in two flat vectors, on which a sampler's own arithmetic is cheap."""
+
+    priors: Array
+    innovations: Array
+
+
+class Group(NamedTuple):
+    """Sites whose unconstrained shapes all begin with `batch_shape`."""
+
+    batch_shape: Shape
+    sites: Shapes
+
+    @property
+    def shape(self) -> Shape:
+        """The batch shape, and then the number of values that each member has."""
+        count = sum(math.prod(shape[len(self.batch_shape) :]) for _, shape in self.sites)
+        return (*self.batch_shape, count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The groups of priors, from the most widely shared, and the sites of innovations."""
+
+    groups: tuple[Group, ...]
+    paths: Shapes = ()
+
+    @classmethod
+    def of(cls, trace: Trace) -> "Layout":
+        """The layout of a trace whose latent sites are continuous and not subsampled."""
+        if problem := unsupported(trace):
+            raise ValueError(problem)
+        latent = {name: site for name, site in trace.items() if is_latent(site)}
+        shapes = {
+            name: tuple(biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"])))
+            for name, site in latent.items()
+        }
+        paths = tuple((name, shapes.pop(name)) for name in latent if is_path(latent[name]))
+        batches = {name: _batch_shape(latent[name], shape) for name, shape in shapes.items()}
+        few = sum(map(math.prod, shapes.values())) <= _MAX_CORRELATED
+        for group in _grouped(shapes, batches):
+            if few or math.prod(group.shape) <= _MAX_SHARED_BATCH:
+                batches |= {name: () for name, _ in group.sites}
+        return cls(_grouped(shapes, batches), paths)
+
+    @property
+    def priors(self) -> Shapes:
+        """The priors' sites with their unconstrained shapes."""
+        return tuple(site for group in self.groups for site in group.sites)
+
+    def origin(self) -> Position:
+        """The position of zeros, on the host."""
+        sizes = (sum(math.prod(shape) for _, shape in part) for part in (self.priors, self.paths))
+        return Position(*(np.zeros(size, jnp.result_type(float)) for size in sizes))
+
+    def split(self, priors: Array) -> list[Array]:
+        """A flat vector of priors as one array for each group, of the group's `shape`."""
+        return list(unpack(priors, tuple(enumerate(g.shape for g in self.groups))).values())
+
+    def unpack_priors(self, priors: Array) -> dict[str, Array]:
+        """A flat vector of priors by site."""
+        pairs = zip(self.groups, self.split(priors), strict=True)
+        return {k: x for group, block in pairs for k, x in unpack(block, group.sites).items()}
+
+    def unpack_paths(self, innovations: Array) -> dict[str, Array]:
+        """A flat vector of innovations by site."""
+        return unpack(innovations, self.paths)
+
+    def unpack(self, position: Position) -> dict[str, Array]:
+        """Every value by site."""
+        return self.unpack_priors(position.priors) | self.unpack_paths(position.innovations)
+
+    def pack_priors(self, values: dict[str, Array]) -> Array:
+        """The inverse of `unpack_priors`."""
+        blocks = (pack(values, group.sites, group.batch_shape) for group in self.groups)
+        return _joined([block.ravel() for block in blocks])
+
+    def pack(self, values: dict[str, Array]) -> Position:
+        """The inverse of `unpack`."""
+        return Position(self.pack_priors(values), pack(values, self.paths))
+
+    def num_sources(self, batch_shape: Shape) -> int:
+        """The size k of `sources`."""
+        seen = (group for group in self.groups if _spreads(group.batch_shape, batch_shape))
+        return sum(min(group.shape[-1], _MAX_CORRELATED) for group in seen)
+
+    def sources(self, priors: Array, batch_shape: Shape) -> Array:
+        """The priors (..., k) with which each member of a batch is correlated, its own last."""
+        blocks = [
+            block[..., :_MAX_CORRELATED]
+            for block in self.split(priors)
+            if _spreads(block.shape[:-1], batch_shape)
+        ]
+        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
+        return _joined([jnp.broadcast_to(block, shape + block.shape[-1:]) for block in blocks])
+
+    def mixed(self, priors: Array, mixing: tuple[Array, ...]) -> Array:
+        """What each prior gets from its earlier `sources`, by weights (*shape, k) per group."""
+        parts = []
+        for group, weights in zip(self.groups, mixing, strict=True):
+            shared = weights.shape[-1] - min(group.shape[-1], _MAX_CORRELATED)
+            sources = self.sources(priors, group.batch_shape)[..., None, :]
+            parts.append((jnp.tril(weights, shared - 1) * sources).sum(-1).ravel())
+        return _joined(parts)
+
+
+def is_path(site: dict[str, Any]) -> bool:
+    """Whether a site holds innovations whose prior chain can be read, as none can in a `scan`."""
+    return is_latent(site) and PRIOR_CHAIN in site["infer"] and "_control_flow_done" not in site
+
+
+def unsupported(trace: Trace) -> str | None:
+    """Why a trace has no layout, if it has none."""
+    for name, site in trace.items():
+        if SUBSAMPLED in site:
+            return (
+                f"The plate `{name}` is subsampled, but this method needs all the data at each "
+                "step. Drop its `subsample_size`, or use SVI with NumPyro's `AutoNormal`."
+            )
+        if is_latent(site) and site["fn"].support.is_discrete:
+            return (
+                f"`{name}` is discrete and not observed, but this method needs continuous latent "
+                "sites. Give it `obs`, or sum it out."
+            )
+    return None
+
+
+def _batch_shape(site: dict[str, Any], shape: Shape) -> Shape:
+    """A long vector counts as a batch of scalars."""
+    batch_ndim = jnp.ndim(site["value"]) - site["fn"].event_dim
+    return shape if math.prod(shape[batch_ndim:]) > _MAX_CORRELATED else shape[:batch_ndim]
+
+
+def _grouped(shapes: dict[str, Shape], batches: dict[str, Shape]) -> tuple[Group, ...]:
+    return tuple(
+        Group(batch, tuple(site for site in shapes.items() if batches[site[0]] == batch))
+        for batch in sorted(set(batches.values()), key=lambda b: (math.prod(b), len(b), b))
+    )
+
+
+def _spreads(shape: Shape, over: Shape) -> bool:
+    """Whether `shape` broadcasts to `over`."""
+    pairs = zip(shape[::-1], over[::-1], strict=False)
+    return len(shape) <= len(over) and all(own in (1, size) for own, size in pairs)
+
+
+def unpack(block: Array, shapes: tuple[tuple[Any, Shape], ...]) -> dict[Any, Array]:
+    """The arrays of these `shapes` that lie side by side along the last axis of `block`."""
+    values, start = {}, 0
+    for name, shape in shapes:
+        size = math.prod(shape[block.ndim - 1 :])
+        values[name] = block[..., start : start + size].reshape(shape)
+        start += size
+    return values
+
+
+def pack(values: dict[str, Array], shapes: Shapes, batch_shape: Shape = ()) -> Array:
+    """The inverse of `unpack`, for a block whose leading axes are `batch_shape`."""
+    return _joined(
+        [
+            values[name].reshape(*batch_shape, math.prod(shape[len(batch_shape) :]))
+            for name, shape in shapes
+        ]
+    )
+
+
+def _joined(parts: list[Array]) -> Array:
+    xp: Any = jnp if is_traced(parts) else np
+    return xp.concatenate(parts, -1) if parts else np.zeros(0, jnp.result_type(float))

@@ -1,0 +1,196 @@
+"""`NUTS`: a kernel for NumPyro's `MCMC` that finds its own start and coordinates."""
+
+import contextlib
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.infer
+from numpyro import handlers
+from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
+
+from numpyro_ssdgp._numerics.compiled.outside import outside_traces
+from numpyro_ssdgp.inference.guide import untilted
+from numpyro_ssdgp.inference.layout import Layout, unsupported
+from numpyro_ssdgp.inference.nuts.sampler import NUTSState, Settings, advance, first_state
+from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inference.svi.autoguide import bind
+from numpyro_ssdgp.inference.svi.optimization import run_svi
+from numpyro_ssdgp.inputs.arrays import is_traced
+from numpyro_ssdgp.statements.regression_model import RegressionModel
+from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, statements_of
+from numpyro_ssdgp.statements.turns import own_turn
+
+_PILOT_STEPS = 4000
+
+
+class _Run(NamedTuple):
+    """What the chains of one run share. Without a potential, they run as NumPyro's."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any] | None
+    potential: Potential | None
+
+    def got(self, args: tuple[Any, ...], kwargs: dict[str, Any] | None) -> bool:
+        # Each run makes a dictionary of its own, so arrays that changed in place are seen anew.
+        return args is self.args and kwargs is self.kwargs
+
+
+class NUTS(numpyro.infer.NUTS):
+    """NumPyro's No-U-Turn sampler, in coordinates that suit `observe` and `latent`.
+
+    Before the warm-up it finds the model's best stationary fit, and from there runs a short pilot
+    of the guide `AutoGaussMarkov`. The chains start at draws of that guide, and move in the
+    coordinates where it is a standard normal. The posterior, the sites and the extra fields are
+    those of NumPyro's kernel, but a draw takes fewer steps.
+
+    It is NumPyro's kernel as it is for a model without a statement, with enumerated sites or with
+    subsampling; within a Gibbs kernel; and under `inverse_mass_matrix` or
+    `forward_mode_differentiation`.
+
+    Args:
+        model: A NumPyro model.
+        **options: Those of `numpyro.infer.NUTS`. An `init_strategy` starts the pilot and the
+            chains. Any `dense_mass` means one block for all sites but the innovations.
+    """
+
+    def __init__(self, model: Callable[..., Any], **options: Any) -> None:
+        if not callable(model):
+            raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")
+        super().__init__(model, **options)
+        self._plain = numpyro.infer.NUTS(model, **options)
+        self._options = options
+        self._run: _Run | None = None
+        # Once `MCMC` has traced the arguments, this takes them as leaves and is compiled once.
+        self._generic: Callable[..., Any] | None = None
+
+    def init(
+        self,
+        rng_key: Any,
+        num_warmup: int,
+        init_params: Any = None,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        """The first state of a chain, or of one for each key. `MCMC` calls this."""
+        is_batch = jnp.ndim(jax.random.key_data(rng_key)) > 1
+        if self._run is None or not self._run.got(model_args, model_kwargs):
+            given = None if is_traced(init_params) else init_params
+            given = jax.tree.map(lambda x: x[0], given) if is_batch else given
+            potential = self._find_coordinates(given, model_args, model_kwargs or {})
+            self._run = _Run(model_args, model_kwargs, potential)
+        # `MCMC` takes a kernel without this for one that has yet to be initialised.
+        self._sample_fn = advance
+        if (potential := self._run.potential) is None:
+            return self._plain.init(
+                rng_key, num_warmup, init_params, model_args, model_kwargs or {}
+            )
+        if init_params is None and "init_strategy" in self._options:
+            init_params = self._by_strategy(rng_key, potential.model)
+        start = functools.partial(first_state, potential, self._settings(potential, num_warmup))
+        if not is_batch:
+            return start(rng_key, init_params)
+        members = (
+            jax.tree.map(lambda x, k=k: x[k], (rng_key, init_params)) for k in range(len(rng_key))
+        )
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(start(*one) for one in members))
+
+    def sample(self, state: Any, model_args: tuple[Any, ...], model_kwargs: Any) -> Any:
+        """The state after one more draw. `MCMC` calls this."""
+        if not isinstance(state, NUTSState):
+            return self._plain.sample(state, model_args, model_kwargs)
+        if self._run and self._run.potential and self._run.got(model_args, model_kwargs):
+            model = self._run.potential.model
+        else:
+            if self._generic is None and is_traced((model_args, model_kwargs)):
+                self._generic = functools.partial(self.model)
+            model = self._bound(model_args, model_kwargs or {})
+        step = functools.partial(advance, model)
+        return jax.vmap(step)(state) if jnp.ndim(state.i) else step(state)
+
+    def postprocess_fn(self, model_args: tuple[Any, ...], model_kwargs: Any) -> Callable[..., Any]:
+        """From a state's `z` to the latent and deterministic sites. `MCMC` calls this."""
+        return self.get_constrain_fn(model_args, model_kwargs or {}, return_deterministic=True)
+
+    def get_constrain_fn(self, model_args: Any = (), model_kwargs: Any = None, **how: bool) -> Any:
+        if self._run and self._run.potential is None:
+            return self._plain.get_constrain_fn(model_args, model_kwargs, **how)
+        model = functools.partial(self.model, *model_args, **model_kwargs or {})
+        return lambda z: constrain_fn(handlers.seed(model, 0), (), {}, z, **how)
+
+    def get_potential_fn(self, model_args: Any = (), model_kwargs: Any = None) -> Any:
+        if self._run and self._run.potential is None:
+            return self._plain.get_potential_fn(model_args, model_kwargs)
+        model = functools.partial(self.model, *model_args, **model_kwargs or {})
+        return lambda z: potential_energy(handlers.seed(model, 0), (), {}, z)
+
+    def wrap_model(self, wrapper: Callable[..., Any]) -> Any:
+        return self._plain.wrap_model(wrapper)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A state carries its own coordinates.
+        return super().__getstate__() | {"_run": None, "_generic": None}
+
+    def _bound(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
+        if isinstance(self.model, RegressionModel):
+            return self.model
+        if self._generic is not None and all(map(_is_numeric, jax.tree.leaves((args, kwargs)))):
+            return jax.tree_util.Partial(self._generic, *args, **kwargs)
+        return bind(self.model, *args, **kwargs)
+
+    def _find_coordinates(self, given: Any, args: Any, kwargs: Any) -> Potential | None:
+        options = self._options
+        if options.get("inverse_mass_matrix") is not None or options.get(
+            "forward_mode_differentiation"
+        ):
+            return None
+        if not is_traced((args, kwargs)):
+            # The model may also have closed over traced values.
+            with contextlib.suppress(jax.errors.UnexpectedTracerError), outside_traces():
+                return self._pilot(self._bound(args, kwargs), given)
+        warnings.warn(
+            "The model's data are traced, so `ssdgp.NUTS` runs as slowly as NumPyro's kernel. Call "
+            "`mcmc.run` outside `jit` and `vmap`; `MCMC(jit_model_args=True)` also compiles once "
+            "for many series.",
+            stacklevel=5,
+        )
+        return None
+
+    def _pilot(self, model: Model, given: Any) -> Potential | None:
+        if (layout := inspect_trace(model, _layout_if_suited, own_paths=False)) is None:
+            return None
+        if given is None and "init_strategy" in self._options:
+            given = self._by_strategy(jax.random.key(0), model)
+        first = None if given is None else np.asarray(layout.pack_priors(given))
+        start = stationary_start(untilted(Potential.of(model, layout)), first=first)
+        return run_svi(start, _PILOT_STEPS, 0, False).potential if layout.paths else start
+
+    @own_turn()
+    def _by_strategy(self, key: Any, model: Model) -> Any:
+        strategy = self._options["init_strategy"]
+        return initialize_model(key, model, init_strategy=strategy, validate_grad=False)[0].z
+
+    def _settings(self, potential: Potential, num_warmup: int) -> Settings:
+        known = {field.name for field in dataclasses.fields(Settings)}
+        options = {name: value for name, value in self._options.items() if name in known}
+        options["dense_mass"] = bool(options.get("dense_mass"))
+        for name in options.keys() & {"step_size", "target_accept_prob"}:
+            options[name] = float(options[name])
+        return Settings(potential.layout, num_warmup, **options)
+
+
+def _layout_if_suited(trace: Trace) -> Layout | None:
+    if unsupported(trace) or not statements_of(trace):
+        return None
+    layout = Layout.of(trace)
+    return layout if layout.priors or layout.paths else None
+
+
+def _is_numeric(leaf: Any) -> bool:
+    return isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array)

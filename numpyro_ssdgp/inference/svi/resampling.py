@@ -1,0 +1,92 @@
+"""Importance resampling of each series' paths, within a guide for a plate of series.
+
+No Gaussian fits a parent's posterior exactly, and a smoother parent fits one better. For one series
+that bias is far below the posterior's width, but over a plate the gaps in the ELBO add up while the
+shared scales' intervals shrink. Given the priors the series are independent, so each can pick among
+several draws by their weights. With the density that is reported here, the ELBO becomes the
+importance-weighted bound of every series, whose gap is several times smaller.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import Normal
+
+from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
+from numpyro_ssdgp.inference.layout import Layout, is_path
+from numpyro_ssdgp.inference.potential import PseudoObservations
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.statements.paths import observed_parts
+from numpyro_ssdgp.statements.penalties import PENALTY
+from numpyro_ssdgp.statements.replay import Trace, is_latent, statements_of
+from numpyro_ssdgp.statements.statement import INNOVATIONS
+
+# By statement, the names of its sites of innovations by their elements' places in the tree.
+Pooled = dict[str, dict[str, str]]
+
+
+def pooled_statements(trace: Trace) -> Pooled:
+    """The `observe` statements whose series have paths of their own, and share some value."""
+    if any(PENALTY in site.get("infer", {}) for site in trace.values()):
+        return {}
+    learnt = (s for s in trace.values() if s["type"] == "param" or is_latent(s))
+    sizes = [jnp.size(leaf) for site in learnt for leaf in jax.tree.leaves(site["value"])]
+    pooled = {}
+    for name, statement in statements_of(trace).items():
+        sites = {suffix: name + suffix + INNOVATIONS for suffix in statement.tree.innovations}
+        if not (sites and trace[name].get("is_observed") and trace[name]["scale"] is None):
+            continue
+        batch = jnp.broadcast_shapes(trace[name]["fn"].batch_shape, trace[name]["value"].shape[:-1])
+        paths = [trace.get(site) for site in sites.values()]
+        own = all(path and is_path(path) and path["value"].shape[:-2] == batch for path in paths)
+        if own and min(sizes) < math.prod(batch):
+            pooled[name] = sites
+    return pooled
+
+
+@jax.jit(static_argnames=("layout", "count"))
+def resample(
+    tree: DrawnTree,
+    y: Array,
+    tilts: dict[str, PseudoObservations],
+    layout: Layout,
+    priors: Array,
+    key: Any,
+    count: int,
+) -> dict[str, tuple[Array, Array]]:
+    """Each element's innovations (..., K, d), the pick of `count`, and their log density (...)."""
+
+    def draw(key: Any) -> tuple[dict[str, Array], Array, Array]:
+        drawn, log_prior, log_proposal = tree, 0.0, 0.0
+        # A parent's site extends its child's, so this order puts parents first.
+        for number, site in enumerate(sorted(tilts, reverse=True)):
+            shape = tree.innovations[site].value.shape
+            normals = jax.random.normal(jax.random.fold_in(key, number), shape)
+            prior = map_batch(lambda one, site=site: one.prior_chain(site), drawn)
+            tilt = tilts[site].tilt(prior, layout, priors)
+            value, log_det = tilt.call_with_intermediates(normals)
+            innovations = drawn.innovations | {site: Event(value, 2)}
+            drawn = dataclasses.replace(drawn, innovations=innovations)
+            log_prior += Normal().log_prob(value).sum((-2, -1))
+            log_proposal += Normal().log_prob(normals).sum((-2, -1)) - log_det
+        (signal, noise_scale), _ = map_batch(observed_parts, drawn)
+        log_joint = log_prior + MarginalGP(signal, tree.grid, noise_scale).log_prob(y)
+        values = {site: event.value for site, event in drawn.innovations.items()}
+        return values, log_joint, log_joint - log_proposal
+
+    keys = jax.random.split(key, count + 1)
+    values, log_joints, log_weights = jax.vmap(draw)(keys[1:])
+    chosen = jax.random.categorical(keys[0], log_weights, axis=0)
+
+    def pick(particles: Array) -> Array:
+        index = chosen.reshape((1, *chosen.shape) + (1,) * (particles.ndim - chosen.ndim - 1))
+        return jnp.take_along_axis(particles, index, 0)[0]
+
+    # The model's own density at the pick cancels from the ELBO, and leaves the bound.
+    log_density = pick(log_joints) - (jax.nn.logsumexp(log_weights, 0) - math.log(count))
+    return {site: (pick(x), log_density / len(values)) for site, x in values.items()}
