@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC
 from scipy import special, stats
 
 import numpyro_ssdgp as ssdgp
@@ -38,7 +38,7 @@ def main(argv=None):
 
     # With `jit_model_args`, the second run reuses the compiled sampler.
     settings = common.effort(options, num_chains=2, num_warmup=400, num_samples=1000)
-    kernel = NUTS(model, target_accept_prob=0.9)
+    kernel = ssdgp.NUTS(model, target_accept_prob=0.9)
     mcmc = MCMC(kernel, chain_method="sequential", jit_model_args=True, **settings)
     rates, scores = {}, []
     for name, variation in {"SS-DGP": 1.5, "stationary GP": 1e-6}.items():

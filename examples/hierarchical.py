@@ -16,7 +16,7 @@ import numpyro
 import numpyro.distributions as dist
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO, init_to_median
+from numpyro.infer import MCMC, SVI, Trace_ELBO
 
 import numpyro_ssdgp as ssdgp
 
@@ -66,8 +66,7 @@ def fit_sharded(y, pooled, num_steps, num_samples):
 
 def sample_pooled(y):
     """The same posterior by NUTS, as a check on SVI."""
-    kernel = NUTS(model, init_strategy=init_to_median)
-    mcmc = MCMC(kernel, num_warmup=400, num_samples=600)
+    mcmc = MCMC(ssdgp.NUTS(model), num_warmup=400, num_samples=600)
     mcmc.run(jax.random.key(0), len(y), y)
     numpyro.diagnostics.print_summary({name: mcmc.get_samples(True)[name] for name in TRUTH})
     print(f"{mcmc.get_extra_fields()['diverging'].sum()} divergences")

@@ -24,7 +24,7 @@ SERIES = ["membrane", "vessel", "walk", "ecg"]
 def compare(name, folder, steps):
     model = build_model(*signals.recording(name, folder), None, None, None)
     start = stationary_start(Potential.of(model))
-    values = jax.jit(Potential.site_values)(start, start.origin())
+    values = start.sites(start.layout.origin()).values
     schedule = optax.cosine_decay_schedule(0.05, steps, alpha=0.01)
     for guide in (
         ssdgp.AutoGaussMarkov(model),

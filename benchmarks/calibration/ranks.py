@@ -3,28 +3,24 @@
 Each replicate draws a truth and data from the prior, without the package, and ranks the truth among
 thinned posterior draws. If the density and the sampler are right, every rank is uniform.
 
-    python -m benchmarks.calibration.ranks [--studies plain preconditioned poisson]
-        [--replicates 300]
+    python -m benchmarks.calibration.ranks [--studies gaussian poisson] [--replicates 300]
 """
 
 import argparse
 import functools
-import math
 import warnings
-from unittest import mock
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC
 from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from benchmarks.calibration import prior_draws, uniformity
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting import defaults
-from numpyro_ssdgp.fitting import fit as fitting
 
 NUM_DRAWS, THIN = 49, 10
 SIZE = 40
@@ -39,7 +35,7 @@ SCALES = defaults.Scales(
 )
 
 
-def gaussian_replicate(seed, precondition, fault=np.asarray):
+def gaussian_replicate(seed, fault=np.asarray):
     """The truth, the draws and the divergences of `fit`, under the default priors at fixed scales.
 
     `fault` changes the path of the length scale on its way to the simulated signal.
@@ -56,17 +52,16 @@ def gaussian_replicate(seed, precondition, fault=np.asarray):
     y = signal[data] + sites["noise_scale"] * random.normal(size=SIZE)
     y[MISSING] = np.nan
 
-    with mock.patch.object(fitting, "_PRECONDITION_FROM", 0 if precondition else math.inf):
-        fit = ssdgp.fit(
-            TIMES,
-            y,
-            defaults.default_process(SCALES),
-            noise_scale=defaults.default_noise_scale(SCALES),
-            seed=seed,
-            num_chains=1,
-            num_samples=NUM_DRAWS * THIN,
-            progress_bar=False,
-        )
+    fit = ssdgp.fit(
+        TIMES,
+        y,
+        defaults.default_process(SCALES),
+        noise_scale=defaults.default_noise_scale(SCALES),
+        seed=seed,
+        num_chains=1,
+        num_samples=NUM_DRAWS * THIN,
+        progress_bar=False,
+    )
     posterior = fit.to_arviz(thin=THIN, seed=seed).posterior
     truth = sites | {"length_scale": length_scale[data], "signal": signal[data]}
     values = {name: _stack(truth[name], posterior[f"y.{name}"].values[0]) for name in truth}
@@ -104,12 +99,11 @@ def poisson_model(counts):
     numpyro.sample("counts", dist.Poisson(rate).mask(np.arange(SIZE) != MISSING), obs=counts)
 
 
-@jax.jit
-def _sample_poisson(seed, counts):
-    kernel = NUTS(poisson_model, target_accept_prob=0.9)
-    mcmc = MCMC(kernel, num_warmup=400, num_samples=NUM_DRAWS * THIN, progress_bar=False)
-    mcmc.run(jax.random.key(seed), counts)
-    return mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]
+@functools.cache
+def _poisson_sampler():
+    kernel = ssdgp.NUTS(poisson_model, target_accept_prob=0.9)
+    settings = {"num_warmup": 400, "num_samples": NUM_DRAWS * THIN, "progress_bar": False}
+    return MCMC(kernel, jit_model_args=True, **settings)
 
 
 def poisson_replicate(seed, fault=np.asarray):
@@ -127,7 +121,9 @@ def poisson_replicate(seed, fault=np.asarray):
         random, TIMES, fault(length_scale), sites["magnitude"], warped=False
     )
     counts = random.poisson(np.exp(signal))
-    draws, diverging = jax.device_get(_sample_poisson(seed, counts))
+    mcmc = _poisson_sampler()
+    mcmc.run(jax.random.key(seed), counts)
+    draws, diverging = jax.device_get((mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]))
     truth = sites | {"length_scale": length_scale}
     values = {name: _stack(truth[name], draws[f"f.{name}"][::THIN]) for name in truth}
     values["signal"] = _stack(signal, draws["f"][::THIN])
@@ -142,14 +138,13 @@ def _stack(truth, draws):
 
 # Each study's replicate, and their number.
 CORRECT = {
-    "plain": (functools.partial(gaussian_replicate, precondition=False), 200),
-    "preconditioned": (functools.partial(gaussian_replicate, precondition=True), 300),
+    "gaussian": (gaussian_replicate, 300),
     "poisson": (poisson_replicate, 300),
 }
 FAULTY = {
     # The parent's value at t[k + 1] holds on [t[k], t[k + 1]).
     "early-parent": (
-        functools.partial(CORRECT["preconditioned"][0], fault=lambda x: np.append(x[1:], x[-1])),
+        functools.partial(gaussian_replicate, fault=lambda x: np.append(x[1:], x[-1])),
         100,
     ),
     # The rate is 1/ℓ instead of √3/ℓ. Showing the power of "poisson" takes its own size.

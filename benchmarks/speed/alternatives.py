@@ -29,8 +29,9 @@ from benchmarks.speed.alternatives_chains import run_chains, seconds_per_step
 from benchmarks.speed.alternatives_models import INNOVATIONS, PATH, PRIORS
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting.fit import build_model
-from numpyro_ssdgp.inference.guide import preconditioned
-from numpyro_ssdgp.inference.potential import Position, Potential
+from numpyro_ssdgp.inference.guide import untilted
+from numpyro_ssdgp.inference.layout import Position
+from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
 
@@ -77,13 +78,13 @@ def run_preconditioned(start, lengths):
     """`fit`'s sampler: the run, and its draws."""
     run_svi(start, 1, 0, False)
     begin = time.perf_counter()
-    potential = preconditioned(start, run_svi(start, PILOT_STEPS, 0, False).parameters)
+    potential = run_svi(start, PILOT_STEPS, 0, False).potential
     pilot_seconds = time.perf_counter() - begin
-    starts = [Position(*offsets) for offsets in scatter([x.shape for x in start.origin()])]
+    starts = [Position(*offsets) for offsets in scatter([x.shape for x in start.layout.origin()])]
     run = run_chains(potential.__call__, starts, *lengths)
 
     def values_at(position):
-        return potential.site_values(position) | potential.unconstrained(position.priors)
+        return potential.sites(position).points
 
     run = run._replace(setup_seconds=run.setup_seconds + pilot_seconds)
     return run, quantities(start.model, run, values_at)
@@ -94,7 +95,9 @@ def run_hsgp(problem, start, size, centred, lengths):
     model = models.hsgp(problem, size, centred)
     unit = 1.0
     if centred:
-        scales = (np.exp(start.unconstrained(start.origin().priors)[name]) for name in PRIORS[:2])
+        scales = (
+            np.exp(start.unconstrained(start.layout.origin().priors)[name]) for name in PRIORS[:2]
+        )
         unit = models.coefficient_scales(problem, size, *scales)
     run = run_chains(energy_of(model), starts_of(start, "beta", size, unit), *lengths)
     return run, quantities(model, run)
@@ -170,7 +173,8 @@ def main(argv=None):
     t, y = signals.recording("membrane")
     training = signals.hold_out(y)[0] if options.hold_out else y
     model = build_model(t, training, None, None, None)
-    problem, start = models.Problem.of(model, t, training), stationary_start(Potential.of(model))
+    problem = models.Problem.of(model, t, training)
+    start = stationary_start(untilted(Potential.of(model)))
     lengths = options.warmup, options.draws
 
     run, reference = run_preconditioned(start, lengths)

@@ -1,90 +1,84 @@
-"""Effective samples per second of NUTS in other coordinates, beside the plain non-centred ones.
+"""How NUTS in `fit` scales with a series' length: steps, time per effective sample, and memory.
 
-All sample the default model from the same start. The time is that of the warm-up and the draws,
-and of the pilot run of SVI where there is one, after compilation. The effective sample size is the
-smallest over the priors and the parent's path.
+Each fit is the default one, in a new process. The time includes compilation, the pilot and the
+warm-up. The ESS and R-hat are the worst over the priors and every time of the parent's path. The
+simulated series come from the default model at one step per unit of time, so that a longer series
+is more of the same.
 
-    python -m benchmarks.speed.sampling [--data FOLDER] [--series vessel] [--variants partial knots]
+    python -m benchmarks.speed.sampling [--sizes 1000 10000 100000] [--ecg FOLDER]
 """
 
 import argparse
-import dataclasses
+import multiprocessing
+import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
-import arviz as az
+import jax
 import numpy as np
+import numpyro
+import pandas as pd
 
+import numpyro_ssdgp as ssdgp
 from benchmarks import signals
+from benchmarks.speed.kernels import Run, mixing
 from benchmarks.timing import describe_stack
-from numpyro_ssdgp.fitting.fit import build_model
-from numpyro_ssdgp.inference.guide import preconditioned
-from numpyro_ssdgp.inference.nuts.sampler import NUTSSettings, run_nuts
-from numpyro_ssdgp.inference.potential import Potential, PseudoObservations
-from numpyro_ssdgp.inference.start import stationary_start
-from numpyro_ssdgp.inference.svi.optimization import run_svi
-from numpyro_ssdgp.results.fit import Fit
-from numpyro_ssdgp.results.posterior import Posterior
-
-SETTINGS = NUTSSettings(num_warmup=400, target_accept_prob=0.9, max_tree_depth=10)
-SHAPE = (2, 1000)
-KNOTS = 100
-SIMULATED = {"stationary": signals.stationary, "sinusoid": signals.sinusoid}
 
 
-def from_the_guide(start):
-    """`fit`'s choice: each point is centred as far as a pilot run of SVI finds it pinned down."""
-    return preconditioned(start, run_svi(start, 4000, 0, False).parameters)
+def simulated(size):
+    t = np.arange(float(size))
+    signal = ssdgp.Matern(1.5, ssdgp.Exp(ssdgp.Matern(0.5, 50.0, 0.8, 2.5)), 1.0, warped=True)
+    simulate = numpyro.handlers.seed(lambda: ssdgp.observe("y", signal, t, 0.1), 0)
+    return t, np.asarray(jax.jit(simulate)())
 
 
-def partly_centred(start):
-    """Every point is centred alike, as if its log length scale were observed to within 2."""
-    ((site, shape),) = start.innovation_shapes
-    level = start.unconstrained(start.origin().priors)["y.length_scale.mean"]
-    target, scale = (np.full(shape[:-1], value, start.loc.dtype) for value in (level, 2.0))
-    return dataclasses.replace(start, tilts={site: PseudoObservations(target, scale, None)})
+def ecg(folder):
+    table = pd.read_csv(Path(folder) / signals.RECORDINGS["ecg"][0])
+    return table.t.to_numpy(), table.y.to_numpy()
 
 
-# The coordinates, and the parent's knots. Knots alone change the posterior.
-VARIANTS = {
-    "plain": (lambda start: start, None),
-    "preconditioned": (from_the_guide, None),
-    "partial": (partly_centred, None),
-    "knots": (lambda start: start, KNOTS),
-}
+def parent_path(t, draws):
+    """The log length scale (chain, draw, T) of a default fit to sorted times."""
+    memory, variation, level = (
+        draws[f"y.length_scale.{name}"] for name in ("length_scale", "magnitude", "mean")
+    )
+    path = np.moveaxis(draws["y.length_scale.innovations"][..., 0], -1, 0).copy()
+    for k, step in enumerate(np.diff(t), 1):
+        path[k] *= np.sqrt(-np.expm1(-2 * step / memory))
+        path[k] += np.exp(-step / memory) * path[k - 1]
+    return np.moveaxis(level + variation * path, 0, -1)
 
 
-def measure(t, y, coordinates, knots):
-    """The worst effective sample size, the seconds, and the steps per draw."""
-    start = stationary_start(Potential.of(build_model(t, y, None, None, knots)))
-    run_nuts(coordinates(start), SETTINGS, (1, 1), 0, False)
+def measure(load, argument, options):
+    t, y = load(argument)
     begin = time.perf_counter()
-    draws, statistics = run_nuts(coordinates(start), SETTINGS, SHAPE, 0, False)
+    fit = ssdgp.fit(t, y, progress_bar=False, **options)
     seconds = time.perf_counter() - begin
-    posterior = Fit(Posterior(start.model, draws, SHAPE, t), "nuts", {}).to_arviz().posterior
-    sizes = az.ess(posterior, var_names=["~y.signal"]).data_vars.values()
-    return min(float(size.min()) for size in sizes), seconds, statistics["num_steps"].mean()
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    priors = [x for site, x in fit.draws.items() if "innovations" not in site]
+    size, r_hat = mixing([*priors, parent_path(t, fit.draws)])
+    run = Run(
+        seconds, size, r_hat, fit.statistics["num_steps"].mean(), fit.statistics["diverging"].sum()
+    )
+    return (
+        f"{len(t)} points: {run}; {seconds / size:.3g} s per effective sample, {megabytes:.0f} MB"
+    )
 
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", help="the folder of the real series")
-    names = ["membrane", *SIMULATED, *signals.RECORDINGS]
-    parser.add_argument("--series", nargs="+", choices=names)
-    others = list(VARIANTS)[1:]
-    parser.add_argument("--variants", nargs="+", choices=others, default=["preconditioned"])
-    options = parser.parse_args(argv)
+    parser.add_argument("--sizes", type=int, nargs="*", default=[1000, 10_000, 100_000])
+    parser.add_argument("--ecg", help="the folder of the real series, to fit the whole ECG")
+    parser.add_argument("--chains", type=int, default=2)
+    parser.add_argument("--warmup", type=int, default=400, help="per chain")
+    parser.add_argument("--draws", type=int, default=1000, help="per chain")
+    given = parser.parse_args(argv)
+    options = {"num_chains": given.chains, "num_warmup": given.warmup, "num_samples": given.draws}
     print(describe_stack())
-    for name in options.series or [n for n in names if options.data or n not in signals.RECORDINGS]:
-        series = SIMULATED[name](0) if name in SIMULATED else signals.recording(name, options.data)
-        rates = {}
-        for variant in ["plain", *options.variants]:
-            size, seconds, steps = measure(*series[:2], *VARIANTS[variant])
-            rates[variant] = size / seconds
-            print(
-                f"{name} {variant}: ESS {size:.0f} in {seconds:.1f} s, {steps:.0f} steps per draw, "
-                f"{rates[variant] / rates['plain']:.1f}× plain",
-                flush=True,
-            )
+    for case in [(simulated, size) for size in given.sizes] + [(ecg, given.ecg)] * bool(given.ecg):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(measure, *case, options).result(), flush=True)
 
 
 if __name__ == "__main__":

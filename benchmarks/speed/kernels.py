@@ -1,0 +1,91 @@
+"""Effective samples per second of `ssdgp.NUTS`, beside NumPyro's `NUTS` on the same model.
+
+Each run is a new process, and its time holds everything in `mcmc.run`: compilation, the start, the
+pilot and the warm-up. Both kernels keep their defaults, and run their chains one after another. The
+effective sample size (ESS) is the smallest over the priors and the paths.
+
+    python -m benchmarks.speed.kernels --data FOLDER [--models coal plate] [--chains 4]
+"""
+
+import argparse
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import numpyro
+from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+
+import numpyro_ssdgp as ssdgp
+from benchmarks.speed.own_models import MODELS
+from benchmarks.timing import describe_stack
+
+KERNELS = {"ssdgp": ssdgp.NUTS, "numpyro": numpyro.infer.NUTS}
+
+
+class Run(NamedTuple):
+    seconds: float
+    size: float
+    r_hat: float
+    steps: float
+    divergences: int
+
+    def __str__(self):
+        return (
+            f"ESS {self.size:.0f} in {self.seconds:.0f} s, R-hat {self.r_hat:.3f}, "
+            f"{self.steps:.0f} steps, {self.divergences} divergences"
+        )
+
+
+def mixing(draws):
+    """The least ESS and the largest R-hat of arrays (chain, draw, ...), on their ranks."""
+    sizes, r_hats = [], []
+    for values in draws:
+        columns = values.reshape(values.shape[0] * values.shape[1], -1)
+        for part in np.array_split(columns, 1 + columns.shape[1] // 1000, 1):
+            ranks = part.argsort(0).argsort(0).reshape(*values.shape[:2], -1).astype(float)
+            sizes.append(effective_sample_size(ranks).min())
+            r_hats.append(split_gelman_rubin(ranks).max())
+    return min(sizes), max(r_hats)
+
+
+def measure(name, kernel, folder, chains, draws):
+    model, arguments = MODELS[name](folder)
+    begin = time.perf_counter()
+    mcmc = numpyro.infer.MCMC(
+        KERNELS[kernel](model),
+        num_warmup=400,
+        num_samples=draws,
+        num_chains=chains,
+        chain_method="sequential",
+    )
+    mcmc.run(jax.random.key(0), *arguments, extra_fields=["num_steps"])
+    samples, fields = jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields()))
+    seconds = time.perf_counter() - begin
+    size, r_hat = mixing(x for site, x in samples.items() if "innovations" not in site)
+    return Run(seconds, size, r_hat, fields["num_steps"].mean(), fields["diverging"].sum())
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--data", required=True, help="the folder of the real series")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--chains", type=int, default=4)
+    parser.add_argument("--draws", type=int, default=1000, help="per chain")
+    options = parser.parse_args(argv)
+    print(describe_stack())
+    for name in options.models:
+        rates = []
+        for kernel in KERNELS:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                settings = options.data, options.chains, options.draws
+                run = pool.submit(measure, name, kernel, *settings).result()
+            print(f"{name}, {kernel}: {run}", flush=True)
+            rates.append(run.size / run.seconds)
+        print(f"{name}: {rates[0] / rates[1]:.1f}× the ESS per second", flush=True)
+
+
+if __name__ == "__main__":
+    main()
