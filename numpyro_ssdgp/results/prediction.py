@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 from scipy import special
 
+from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.statements.replay import concatenate
@@ -53,6 +55,14 @@ class Prediction:
         self.mean = centre + first / count
         self.std = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0.0))
         self._kept, self._count = concatenate(iter(kept)), count
+        if not np.isfinite(self.mean + self.std).all():
+            warnings.warn(
+                f"The prediction of `{name}` is not finite everywhere, so do not rely on this fit. "
+                "Check the data for wild or exactly repeated values, and that the priors are in "
+                "the data's units.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
 
     def __repr__(self) -> str:
         return f"Prediction({self._name!r}, shape={self.mean.shape})"

@@ -10,7 +10,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.inputs.units import Units
+from numpyro_ssdgp.inputs.units import DAY, Units
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.realization import all_elements
@@ -41,9 +41,10 @@ class RegressionModel(eqx.Module):
         units: Units | None = None,
     ) -> "RegressionModel":
         """The model with every leaf a NumPy array of its own; a number would be compiled in."""
-        return jax.tree.map(
-            np.array, cls(process, noise_scale, grid, y, knots, {}, units or Units())
-        )
+        units = units or Units()
+        if units.t is DAY:  # Dates say so themselves, and then share a compilation with numbers.
+            units = dataclasses.replace(units, t=None)
+        return jax.tree.map(np.array, cls(process, noise_scale, grid, y, knots, {}, units))
 
     def penalized(self, l1: Any) -> "RegressionModel":
         """The model under the argument `l1` of `fit`."""

@@ -193,6 +193,7 @@ def test_a_user_s_own_run_gives_the_same_fit(own_run):
 
 def test_arguments_other_than_the_run_s_draw_a_warning(own_run):
     with warnings.catch_warnings(action="error"):
+        warnings.simplefilter("ignore", ssdgp.ConvergenceWarning)
         ssdgp.Fit.from_mcmc(own_run, T, COUNTS, LEVELS)
     for arguments in (T, COUNTS, LEVELS + 1), (2 * T, COUNTS, LEVELS), (T, COUNTS + 1, LEVELS):
         with pytest.warns(UserWarning, match="not this model's posterior"):

@@ -54,13 +54,13 @@ _ARGUMENTS = ("process", "noise_scale", "l1")
 
 def describe_model(model: RegressionModel) -> dict[str, Any]:
     """The arguments of `fit` that define `model`, but for the data. Code leaves only a note."""
+    units = {key: str(unit) for key, unit in vars(model.units).items() if unit is not None}
     return {
         "process": _describe(model.process),
         "noise_scale": _describe(model.noise_scale),
         "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
         "knots": model.knots,
-        "units": {key: str(unit) for key, unit in vars(model.units).items() if unit is not None},
-    }
+    } | ({"units": units} if units else {})
 
 
 def rebuild_model(
@@ -82,7 +82,6 @@ def rebuild_model(
         )
     parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
     grid = TimeGrid.of(t)
-    # Older files have no units.
     units = dataclasses.replace(units_of(t), **recipe.get("units", {}))
     process, noise_scale = in_units(units, parts["process"], parts["noise_scale"])
     noise_scale = read_noise_scale(noise_scale, grid.size, y)

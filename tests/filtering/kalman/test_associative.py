@@ -17,11 +17,12 @@ from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovation
 from numpyro_ssdgp.processes.paths import factored_steps, on_grid
 from tests import oracles
 
-T = np.array([0.0, 0.2, 0.2, 0.9, 1.0, 2.5])
+# Seven points, so that no loop over the rows of a small matrix passes for one over time.
+T = np.array([0.0, 0.2, 0.2, 0.9, 1.0, 2.5, 2.6])
 STEPS = np.diff(T, prepend=0.0)
-Y = np.array([np.nan, 0.4, 0.1, -0.8, np.nan, 1.2])
-LENGTH = np.array([0.5, 1.0, 0.7, 2.0, 0.3, 1.0])
-NORMALS = np.random.default_rng(0).normal(size=(6, 2))
+Y = np.array([np.nan, 0.4, 0.1, -0.8, np.nan, 1.2, 0.9])
+LENGTH = np.array([0.5, 1.0, 0.7, 2.0, 0.3, 1.0, 0.6])
+NORMALS = np.random.default_rng(0).normal(size=(7, 2))
 
 
 def model(y):
