@@ -34,6 +34,36 @@ def regressor(folder):
     return model, (table.t.to_numpy(float), x, ((table.y - 4600) / 500).to_numpy())
 
 
+def pinned_regressor(_):
+    """The membrane potential, whose low noise pins the parent down, with a simulated regressor."""
+    t, y = signals.recording("membrane")
+    x = np.random.default_rng(0).normal(size=len(t))
+
+    def model(t, x, y):
+        mean = ssdgp.Known(numpyro.sample("weight", dist.Normal()) * x - 0.4)
+        process = deep(10.0, dist.HalfNormal(0.3), mean)
+        ssdgp.observe("y", process, t, dist.HalfNormal(0.02), obs=y)
+
+    return model, (t, x, y + 0.05 * x)
+
+
+def pinned_plate(_):
+    """Six noise draws of the thesis's rectangle, which share all their priors."""
+    t, y = signals.rectangle(0)[0], np.stack([signals.rectangle(seed)[1] for seed in range(6)])
+
+    def model(t, y):
+        memory = numpyro.sample("memory", dist.LogNormal(-3, 1))
+        variation = numpyro.sample("variation", dist.HalfNormal(1))
+        level = numpyro.sample("level", dist.Normal(-2, 1))
+        magnitude = numpyro.sample("magnitude", dist.HalfNormal(1))
+        noise = numpyro.sample("noise", dist.HalfNormal(0.3))
+        with numpyro.plate("series", len(y)):
+            signal = Matern(1.5, Exp(Matern(0.5, memory, variation, level)), magnitude, warped=True)
+            ssdgp.observe("y", signal, t, noise, obs=y)
+
+    return model, (t, y)
+
+
 def plate(_):
     """Twelve series with jumps, which share a parent's priors and pool their magnitudes."""
     random = np.random.default_rng(0)
@@ -120,7 +150,5 @@ def stationary(_):
     return model, signals.stationary(0)[:2]
 
 
-MODELS = {
-    case.__name__: case
-    for case in (regressor, plate, coal, bikes, binary, volatility, smooth_parent, stationary)
-}
+_OBSERVED = regressor, pinned_regressor, plate, pinned_plate, smooth_parent, stationary
+MODELS = {case.__name__: case for case in (*_OBSERVED, coal, bikes, binary, volatility)}
