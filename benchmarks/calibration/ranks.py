@@ -7,7 +7,9 @@ thinned posterior draws. If the density and the sampler are right, every rank is
 """
 
 import argparse
+import contextlib
 import functools
+import io
 import warnings
 
 import jax
@@ -102,8 +104,8 @@ def poisson_model(counts):
 @functools.cache
 def _poisson_sampler():
     kernel = ssdgp.NUTS(poisson_model, target_accept_prob=0.9)
-    settings = {"num_warmup": 400, "num_samples": NUM_DRAWS * THIN, "progress_bar": False}
-    return MCMC(kernel, jit_model_args=True, **settings)
+    # Without its progress bar, NumPyro compiles its loop again for each run.
+    return MCMC(kernel, num_warmup=400, num_samples=NUM_DRAWS * THIN, jit_model_args=True)
 
 
 def poisson_replicate(seed, fault=np.asarray):
@@ -122,7 +124,8 @@ def poisson_replicate(seed, fault=np.asarray):
     )
     counts = random.poisson(np.exp(signal))
     mcmc = _poisson_sampler()
-    mcmc.run(jax.random.key(seed), counts)
+    with contextlib.redirect_stderr(io.StringIO()):
+        mcmc.run(jax.random.key(seed), counts)
     draws, diverging = jax.device_get((mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]))
     truth = sites | {"length_scale": length_scale}
     values = {name: _stack(truth[name], draws[f"f.{name}"][::THIN]) for name in truth}

@@ -18,6 +18,7 @@ from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Layout, unsupported
 from numpyro_ssdgp.inference.nuts.sampler import NUTSState, Settings, advance, first_state
+from numpyro_ssdgp.inference.nuts.weak_tilts import latent_signals, without_weak_tilts
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.autoguide import bind
@@ -163,13 +164,18 @@ class NUTS(numpyro.infer.NUTS):
         return None
 
     def _pilot(self, model: Model, given: Any) -> Potential | None:
-        if (layout := inspect_trace(model, _layout_if_suited, own_paths=False)) is None:
+        layout, signals = inspect_trace(
+            model, lambda trace: (_layout_if_suited(trace), latent_signals(trace)), own_paths=False
+        )
+        if layout is None:
             return None
         if given is None and "init_strategy" in self._options:
             given = self._by_strategy(jax.random.key(0), model)
         first = None if given is None else np.asarray(layout.pack_priors(given))
         start = stationary_start(untilted(Potential.of(model, layout)), first=first)
-        return run_svi(start, _PILOT_STEPS, 0, False).potential if layout.paths else start
+        if not layout.paths:
+            return start
+        return without_weak_tilts(run_svi(start, _PILOT_STEPS, 0, False).potential, signals)
 
     @own_turn()
     def _by_strategy(self, key: Any, model: Model) -> Any:

@@ -1,0 +1,47 @@
+"""Latent signals of which the data tell so little that they are best left non-centred.
+
+Pseudo-observations stand for a likelihood near the guide's centre. One that is far from Gaussian,
+as for binary data, can take the chains to scales where they do more harm than good.
+"""
+
+import numpy as np
+
+from numpyro_ssdgp.inference.layout import Position
+from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.statements.replay import Trace, statements_of
+from numpyro_ssdgp.statements.statement import INNOVATIONS
+
+# A tilt is weak if it shrinks no direction to less than this share.
+_WEAK = 0.5
+_POWER_ITERATIONS = 20
+
+
+def latent_signals(trace: Trace) -> set[str]:
+    """The sites of the innovations of every signal of `latent`."""
+    return {
+        site + INNOVATIONS
+        for name, statement in statements_of(trace).items()
+        if statement.noise_scale is None
+        for site, _ in statement.process.named_elements(name)
+    }
+
+
+def without_weak_tilts(potential: Potential, sites: set[str]) -> Potential:
+    """`potential` with no pull on those of the `sites` whose tilt is weak."""
+    layout, tilts = potential.layout, dict(potential.coordinates.tilts)
+    origin, evaluate = layout.origin(), potential.evaluator()
+
+    def tilted(site: str, normals: np.ndarray) -> np.ndarray:
+        moved = layout.pack(layout.unpack(origin) | {site: normals}).innovations
+        found = evaluate(potential.coordinates, Position(origin.priors, moved))
+        return np.asarray(found.sites.points[site])
+
+    for site in sorted(sites & tilts.keys()):
+        zeros = layout.unpack_paths(origin.innovations)[site]
+        centre, removed = tilted(site, zeros), np.random.default_rng(0).normal(size=zeros.shape)
+        for _ in range(_POWER_ITERATIONS):
+            direction = (removed / (np.linalg.norm(removed) or 1.0)).astype(zeros.dtype)
+            removed = direction - (tilted(site, direction) - centre)
+        if np.linalg.norm(removed) < 1 - _WEAK:
+            tilts[site] = tilts[site]._replace(scale=np.full_like(tilts[site].scale, np.inf))
+    return potential.moved(tilts=tilts)
