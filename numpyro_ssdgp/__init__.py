@@ -35,8 +35,13 @@ from numpyro_ssdgp.inference.svi.autoguide import AutoGaussMarkov
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.covariance import conditional_covariance
 from numpyro_ssdgp.processes.joint.sde import JointSDE
+from numpyro_ssdgp.processes.kinds.bands import Bands
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
+from numpyro_ssdgp.processes.kinds.regression import Regression
+from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
+from numpyro_ssdgp.processes.kinds.sho import SHO
+from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Link, Softplus
 from numpyro_ssdgp.results.fit import Fit
 from numpyro_ssdgp.results.prediction import Prediction
@@ -59,10 +64,12 @@ __all__ = [
     "LCD",
     "NUTS",
     "SDE",
+    "SHO",
     "SSDGP",
     "TME",
     "Arctan",
     "AutoGaussMarkov",
+    "Bands",
     "Convergence",
     "ConvergenceWarning",
     "Cubature",
@@ -88,11 +95,14 @@ __all__ = [
     "ParticleEstimate",
     "Prediction",
     "Process",
+    "Regression",
     "SDEPath",
+    "Seasonal",
     "SignalEstimate",
     "Softplus",
     "SpectralGP",
     "Spectrogram",
+    "Trend",
     "Unscented",
     "conditional_covariance",
     "estimate_drift",

@@ -28,7 +28,8 @@ def interface():
         thing, constructed = getattr(ssdgp, name), "merge_init_into_class: false" not in options
         yield signature(name, thing) if constructed else name
         if not constructed and dataclasses.is_dataclass(thing):
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+            fields = (field.name for field in dataclasses.fields(thing))
+            yield from (f"{name}.{field}" for field in fields if not field.startswith("_"))
         elif not constructed:
             yield from (f"{name}.{field}" for field in inspect.get_annotations(thing))
         for members in re.findall(r" members: \[(.*)\]", options):

@@ -28,6 +28,7 @@ from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import parameter_values, tabulate
+from numpyro_ssdgp.processes.weights import reject_weights
 
 
 class DenseDGP(TransformedDistribution):
@@ -66,6 +67,7 @@ class DenseDGP(TransformedDistribution):
             limits.DENSE_DGP_TIMES,
             "`observe`, `latent` and `SSDGP` take the same process in linear time.",
         )
+        reject_weights(process, "process", "Use `observe` or `latent`.")
         for site, element in elements.items():
             if not isinstance(element, Matern) or element.warped:
                 raise TypeError(
@@ -162,7 +164,7 @@ def _walk(
     inverse: bool,
 ) -> tuple[Array, Array, Array]:
     columns = {site: column for column, (site, _) in enumerate(process.walk())}
-    mapped, log_dets, covariances, identity = {}, [], {}, jnp.eye(grid.size)
+    mapped, log_dets, covariances, identity = {}, {}, {}, jnp.eye(grid.size)
     noise_scale = parameter_values(noise_scale, "", grid.size)
     # Summing the steps between each pair keeps the precision that absolute times would lose.
     lags = jnp.cumsum(
@@ -183,7 +185,7 @@ def _walk(
         # A missing value becomes a standard normal seen at zero.
         matrix = jnp.where(seen[:, None] & seen, correlation + white * identity, identity)
         factor = jnp.linalg.cholesky(matrix)
-        log_dets.append(jnp.log(jnp.diagonal(factor) * jnp.where(seen, magnitude, 1.0)).sum())
+        log_dets[site] = jnp.log(jnp.diagonal(factor) * jnp.where(seen, magnitude, 1.0)).sum()
         if inverse:
             scaled = jnp.where(seen, given - mean, 0.0) / magnitude
             mapped[site] = jax.scipy.linalg.solve_triangular(factor, scaled, lower=True)
@@ -192,7 +194,11 @@ def _walk(
         return mapped[site]
 
     parameter_values(process, "", grid.size, values_of)
-    return jnp.stack([mapped[site] for site in columns], -1), small.total(log_dets), covariances[0]
+    return (
+        jnp.stack([mapped[site] for site in columns], -1),
+        small.total(log_dets.values()),
+        covariances[0],
+    )
 
 
 def _correlation(nu: float, length_scale: Array, lags: Array) -> Array:

@@ -12,8 +12,7 @@ from numpyro.distributions import constraints
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.distributions.noisy_series import NoisySeries
-from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
-from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model, log_likelihood
+from numpyro_ssdgp.filtering.kalman.process_likelihood import leave_one_out, log_likelihood
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
@@ -23,9 +22,10 @@ from numpyro_ssdgp.processes.paths import (
     on_grid,
     parameter_values,
     simulate_element,
-    state_variances,
+    state_covariances,
     tabulate,
 )
+from numpyro_ssdgp.processes.weights import check_tables
 
 
 class MarginalGP(NoisySeries):
@@ -36,7 +36,8 @@ class MarginalGP(NoisySeries):
     Args:
         process: A process whose parameters are numbers, arrays (batch axes) or `Known`.
         t: The times, (T,) or (..., T), in any order, repeats allowed.
-        noise_scale: The noise's standard deviation. It broadcasts against y, as in `Normal`.
+        noise_scale: The noise's standard deviation. It broadcasts against y, as in `Normal`. With
+            `Bands`, it may be a dictionary by band.
     """
 
     pytree_data_fields = ("process", "grid", "noise_scale")
@@ -66,13 +67,18 @@ class MarginalGP(NoisySeries):
 
     def pointwise_log_prob(self, value: Any) -> Array:
         """log p(y[k] given all other y), shaped like `value`; 0 where y[k] is missing."""
-        return self.grid.unsort(self._map(_pointwise_log_prob, self._sorted(value)))
+        return self.grid.unsort(self._map(leave_one_out, self._sorted(value))[0])
+
+    def _sorted(self, value: Any) -> Event:
+        y = super()._sorted(value)
+        check_tables(self.process, self.grid.size, y.value, self.grid.order)
+        return y
 
     @property
     def _state_dim(self) -> int:
         return sum(element.state_dim for element in self.process.elements)
 
-    def _map(self, function: Callable[..., Array], *arguments: Event) -> Array:
+    def _map(self, function: Callable[..., Any], *arguments: Event) -> Any:
         return _map_series(function, self.process, self.grid, self.noise_scale, *arguments)
 
     @staticmethod
@@ -92,13 +98,14 @@ class MarginalGP(NoisySeries):
     @staticmethod
     def _variance_of(process: Process, steps: Array, noise_scale: Array) -> Array:
         return noise_scale**2 + small.total(
-            state_variances(element, steps)[:, 0] for element in process.elements
+            small.dot(small.matvec(state_covariances(e, steps), e._row()), e._row())
+            for e in process.elements
         )
 
 
 def leave_one_out_moments(gp: MarginalGP, value: Any) -> tuple[Array, Array]:
     """The mean and standard deviation of each y[k] given all other y; NaN where it is missing."""
-    return jax.tree.map(gp.grid.unsort, gp._map(_leave_one_out_moments, gp._sorted(value)))
+    return jax.tree.map(gp.grid.unsort, gp._map(leave_one_out, gp._sorted(value))[1:])
 
 
 @jax.jit(static_argnums=0)
@@ -114,14 +121,3 @@ def _map_series(function: Callable[..., Array], *arguments: Any) -> Array:
 def _log_prob(*arguments: Any) -> Array:
     batch_size = max(math.prod(batch_shape_of(arguments)), 1)
     return _map_series(functools.partial(log_likelihood, batch_size=batch_size), *arguments)
-
-
-def _pointwise_log_prob(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
-    model, unit = linear_model(process, steps, noise_scale, y)
-    return kalman_filter.leave_one_out(model) - jnp.where(jnp.isnan(y), 0.0, jnp.log(unit))
-
-
-def _leave_one_out_moments(process: Process, steps: Array, noise_scale: Array, y: Array) -> Array:
-    model, unit = linear_model(process, steps, noise_scale, y)
-    residual, precision = kalman_filter.leave_one_out_residuals(model)
-    return y - unit * residual, jnp.where(jnp.isnan(y), jnp.nan, unit / jnp.sqrt(precision))

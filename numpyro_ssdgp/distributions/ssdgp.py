@@ -18,6 +18,7 @@ from numpyro_ssdgp.processes.joint.paths import (
     joint_states,
     read_discretization,
 )
+from numpyro_ssdgp.processes.joint.sde import require_density
 from numpyro_ssdgp.processes.parameters import Link
 from numpyro_ssdgp.processes.paths import (
     ElementPath,
@@ -26,9 +27,10 @@ from numpyro_ssdgp.processes.paths import (
     parameter_values,
     simulate_element,
     state_columns,
-    state_variances,
+    state_covariances,
     tabulate,
 )
+from numpyro_ssdgp.processes.weights import reject_weights
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, SINGULAR, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization
 
@@ -37,8 +39,9 @@ class SSDGP(TransformedDistribution):
     """A state-space deep GP: the joint distribution of the states of a tree's elements.
 
     The event shape is (T, state_dim), with rows in the order of `t`. The columns hold an element's
-    state (its value first), then its parents' depth first in argument order. It is a transform of
-    standard normals, so `TransformReparam` makes it non-centred.
+    state (its value first, or the harmonics of a `Seasonal`), then its parents' depth first in
+    argument order. It is a transform of standard normals, so `TransformReparam` makes it
+    non-centred.
 
     Args:
         process: A process tree without priors; array parameters give batch axes.
@@ -62,7 +65,9 @@ class SSDGP(TransformedDistribution):
                 "Use `latent`, which gives them one value, or drop the repeats."
             )
         process, _ = in_units(units_of(t), process)
-        tables = tabulate(require_process(process), "process", grid)
+        reject_weights(require_process(process), "process", "Use `observe` or `latent`.")
+        require_density(process, "process")
+        tables = tabulate(process, "process", grid)
         scheme = read_discretization(discretization, process, "process")
         transform = (
             _TreeTransform(tables, grid)
@@ -99,7 +104,13 @@ class SSDGP(TransformedDistribution):
 
         def variances(process: Process, grid: TimeGrid) -> Array:
             elements = on_grid(process, "", grid.size).elements
-            return jnp.concatenate([state_variances(e, grid.steps) for e in elements], axis=-1)
+            return jnp.hstack(
+                [
+                    jnp.diagonal(state_covariances(e, grid.steps), 0, -2, -1)
+                    * e._state_scale() ** 2
+                    for e in elements
+                ]
+            )
 
         return grid.unsort(map_batch(variances, process, grid), -2)
 
@@ -174,7 +185,7 @@ def _innovations(process: Process, grid: TimeGrid, states: Array) -> tuple[Array
     def values_of(site: str, element: Element) -> Array:
         path = ElementPath.of_natural_states(element, states[:, columns[site]])
         innovations[site], log_dets[site] = innovations_of(path, grid.steps)
-        return states[:, columns[site].start]
+        return path.values
 
     parameter_values(process, "", grid.size, values_of)
     stacked = jnp.concatenate([innovations[site] for site in columns], axis=-1)

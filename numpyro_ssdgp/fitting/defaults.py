@@ -11,11 +11,12 @@ from numpyro.distributions import HalfNormal, LogNormal, Normal
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inputs.fill_values import reject_fill_values
-from numpyro_ssdgp.inputs.spread import reject_constant
+from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.kinds.bands import band_table, noise_by_band
 from numpyro_ssdgp.processes.kinds.matern import Matern
-from numpyro_ssdgp.processes.parameters import Exp
+from numpyro_ssdgp.processes.parameters import Exp, Known, Parameter
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 # The smoother order is taken only when it wins by this many nats. A Matérn-3/2 is the safer
@@ -35,7 +36,7 @@ class Scales(NamedTuple):
     noise_scale: float
 
 
-def fit_scales(grid: TimeGrid, y: np.ndarray) -> Scales:
+def fit_scales(grid: TimeGrid, y: np.ndarray, error_bars: Known | None = None) -> Scales:
     """The scales of the series `y` (T,), in its own units."""
     remedy = "Drop those points; only y may be missing."
     reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
@@ -55,7 +56,9 @@ def fit_scales(grid: TimeGrid, y: np.ndarray) -> Scales:
     draws = locs + scales * np.random.default_rng(0).normal(size=(_PRIOR_DRAWS, len(priors)))
 
     def best_fit(nu: float) -> tuple[float, Scales]:
-        model = RegressionModel.of(Matern(nu, *priors[:2], mean), priors[2], grid, y, None)
+        model = RegressionModel.of(
+            Matern(nu, *priors[:2], mean), priors[2], grid, y, None, None, error_bars
+        )
         best = stationary_start(Potential.of(model), draws)
         energy = float(best.evaluate(best.layout.origin()).value)
         return energy, Scales(span, mean, nu, *map(math.exp, best.coordinates.loc))
@@ -80,6 +83,21 @@ def default_process(scales: Scales) -> Process:
 def default_noise_scale(scales: Scales) -> LogNormal:
     """A prior around the stationary fit's noise scale."""
     return _around(scales.noise_scale, 1.5)
+
+
+def noise_scale_for(
+    process: Process, grid: TimeGrid, y: np.ndarray, error_bars: Known | None
+) -> Parameter:
+    """The default noise scale beside a user's process: one prior, or one for each band."""
+    if (table := band_table(process)) is None:
+        return default_noise_scale(fit_scales(grid, y, error_bars))
+    priors = {}
+    for label, indicator in zip(table.source.labels, table.values.T, strict=True):
+        own = np.where(indicator > 0, y, np.nan)
+        # A band with too little of its own to go by takes after all of them.
+        usable = np.isfinite(own).sum() > 2 and not is_constant(own[np.isfinite(own)])
+        priors[label] = default_noise_scale(fit_scales(grid, own if usable else y, error_bars))
+    return noise_by_band(process, priors)
 
 
 def _around(median: float, log_spread: float) -> LogNormal:

@@ -25,10 +25,12 @@ from numpyro_ssdgp.inputs.arrays import (
     warn_if_misaligned,
 )
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
-from numpyro_ssdgp.inputs.units import LEVEL
+from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
-from numpyro_ssdgp.processes.parameters import Parameter, read_noise_scale
+from numpyro_ssdgp.processes.parameters import Parameter, read_error_bars, read_noise_scale
+from numpyro_ssdgp.processes.vague import scaled_to_data
+from numpyro_ssdgp.processes.weights import check_tables
 from numpyro_ssdgp.results.fit import Fit
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.statements.regression_model import RegressionModel
@@ -40,6 +42,7 @@ def fit(
     process: Process | None = None,
     *,
     noise_scale: Parameter | None = None,
+    yerr: Any = None,
     method: str = "nuts",
     seed: int = 0,
     knots: int | None = None,
@@ -62,7 +65,9 @@ def fit(
         process: The signal, in the units of `t` (days for dates) and `y`. The default is a warped
             Matérn-3/2 (5/2 if the data clearly prefer it) whose log length scale is a Matérn-1/2,
             with priors scaled to the data.
-        noise_scale: As in `observe`. The default is a prior scaled to the data.
+        noise_scale: As in `observe`. The default is a prior scaled to the data, and with `Bands`
+            one for each band.
+        yerr: Known error bars (T,), which add to `noise_scale` in quadrature.
         method: "nuts"; "svi", with the guide `AutoGaussMarkov`; or "map", as in `find_map`.
         seed: Seeds the inference.
         knots: If given, the parents live on this many of the times.
@@ -96,7 +101,7 @@ def fit(
         objective=objective,
         tolerance=tolerance,
     )
-    model = build_model(t, y, process, noise_scale, knots).penalized(l1)
+    model = build_model(t, y, process, noise_scale, knots, yerr).penalized(l1)
     if isinstance(options, MAPSettings):
         mode = run_map(model, options)
         warn_unless_converged(mode.convergence)
@@ -125,7 +130,12 @@ def fit(
 
 
 def build_model(
-    t: Any, y: Any, process: Process | None, noise_scale: Parameter | None, knots: int | None
+    t: Any,
+    y: Any,
+    process: Process | None,
+    noise_scale: Parameter | None,
+    knots: int | None,
+    yerr: Any = None,
 ) -> RegressionModel:
     """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
     require_unforked()
@@ -141,13 +151,18 @@ def build_model(
     process, noise_scale = in_units(units, process, noise_scale)
     if noise_scale is not None:
         noise_scale = read_noise_scale(noise_scale, grid.size, y)
+    error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, y)
     if process is not None:
-        warn_if_far_from_mean(require_process(process), y)
+        check_tables(require_process(process), grid.size, y)
+        process = require_process(scaled_to_data(process, grid, y))
+        warn_if_far_from_mean(process, y)
     if knots is not None:
         knots = read_count(knots, "knots", minimum=2)
     warn_if_rounded(y)
-    if process is None or noise_scale is None:
-        scales = defaults.fit_scales(grid, y)
-        process = defaults.default_process(scales) if process is None else process
+    if process is not None and noise_scale is None:
+        noise_scale = defaults.noise_scale_for(process, grid, y, error_bars)
+    elif process is None:
+        scales = defaults.fit_scales(grid, y, error_bars)
+        process = defaults.default_process(scales)
         noise_scale = defaults.default_noise_scale(scales) if noise_scale is None else noise_scale
-    return RegressionModel.of(process, noise_scale, grid, y, knots, units)
+    return RegressionModel.of(process, noise_scale, grid, y, knots, units, error_bars)

@@ -7,8 +7,10 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from numpyro_ssdgp.inputs.spread import is_constant
-from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.base import Process, own_mean
+from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.processes.weights import tables_in
 
 # Data lie far from a process's mean past this many of their own spreads, and of its magnitudes.
 _FAR = 10.0
@@ -31,8 +33,14 @@ def warn_if_rounded(y: np.ndarray) -> None:
 def warn_if_far_from_mean(process: Process, y: np.ndarray) -> None:
     """Warn if `process` has a fixed mean farther from y than its magnitude explains."""
     observed = y[~np.isnan(y)]
-    means = [getattr(element, "mean", 0.0) for element in process.elements]
-    if observed.size < 2 or not all(isinstance(mean, float | np.ndarray) for mean in means):
+    means = [own_mean(element) for element in process.elements]
+    if (
+        observed.size < 2
+        or tables_in(process)
+        or any(isinstance(e, Trend) for e in process.elements)
+    ):
+        return
+    if not all(isinstance(mean, float | np.ndarray) for mean in means):
         return
     reach = sum(_typical(getattr(element, "magnitude", None)) for element in process.elements)
     mean = float(sum(map(np.mean, means)))

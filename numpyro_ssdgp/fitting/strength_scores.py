@@ -36,6 +36,7 @@ def score_l1(
     candidates: Iterable[Any],
     num_folds: int = 1,
     noise_scale: Parameter | None = None,
+    yerr: Any = None,
     knots: int | None = None,
     objective: str = "marginal",
     max_steps: int = MAX_STEPS,
@@ -61,7 +62,7 @@ def score_l1(
     settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
     if read_count(num_folds, "num_folds") > _HELD_OUT_EVERY:
         raise ValueError(f"`num_folds` must be at most {_HELD_OUT_EVERY}, got {num_folds}.")
-    whole = build_model(t, y, process, noise_scale, knots)
+    whole = build_model(t, y, process, noise_scale, knots, yerr)
     candidates = list(candidates) if isinstance(candidates, Iterator) else candidates
     choices = [whole.penalized(l1).penalties for l1 in np.atleast_1d(np.array(candidates, object))]
     if not choices or not choices[0] or not all(_alike(c, choices[0]) for c in choices):

@@ -14,8 +14,9 @@ from numpyro.distributions.constraints import Constraint
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs import limits
-from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
 from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, TIME, Dimension
+from numpyro_ssdgp.processes.names import check_names, numbered_after, read_name
 from numpyro_ssdgp.processes.parameters import (
     Parameter,
     Random,
@@ -23,8 +24,8 @@ from numpyro_ssdgp.processes.parameters import (
     read_parameter,
     reject_units,
 )
+from numpyro_ssdgp.processes.twins import reject_shared_terms, twin_pairs
 from numpyro_ssdgp.sde.linear import (
-    BlockTransitions,
     DenseTransitions,
     Transitions,
     discretize_linear,
@@ -32,8 +33,8 @@ from numpyro_ssdgp.sde.linear import (
 )
 
 _FEWER_STATES = (
-    "Use fewer or rougher elements: `SpectralGP` sums many oscillators, and `numpyro.plate` holds "
-    "many series."
+    "Use fewer terms, harmonics or regressors: `SpectralGP` sums many oscillators, and "
+    "`numpyro.plate` holds many series."
 )
 
 
@@ -46,7 +47,8 @@ class Process(Random):
                 f"Only a process can be added to a process, not {type(other).__name__}. "
                 "Give an offset or a trend as `mean`."
             )
-        return Sum(self.elements + other.elements)
+        check_names(self, other)
+        return Sum(self.elements + numbered_after(self, other), twin_pairs(self, other))
 
     @property
     @abc.abstractmethod
@@ -54,20 +56,38 @@ class Process(Random):
         """The elements whose values add up to this process."""
 
     def named_elements(self, name: str) -> Iterator[tuple[str, "Element"]]:
-        """Each element with its site name: `name` itself, or `name.0`, `name.1`, ... in a sum."""
-        for index, element in enumerate(self.elements):
-            yield (f"{name}.{index}" if len(self.elements) > 1 else name), element
+        """Each element with its site name.
+
+        That is `name.<its name>`. Those without one are `name.0`, `name.1`, ..., or `name` itself
+        if there is only one. A parent that drives several parameters has its first place's site.
+        """
+        unnamed, count = sum(element.name is None for element in self.elements), 0
+        for element in self.elements:
+            if element.name is not None:
+                site = f"{name}.{element.name}"
+            else:
+                site, count = f"{name}.{count}" if unnamed > 1 else name, count + 1
+            if element._alias is not None:
+                site = site.removesuffix(element._alias[0]) + element._alias[1]
+            yield site, element
 
     def walk(self, name: str = "") -> Iterator[tuple[str, "Element"]]:
-        """Every element of the tree: an element, then its parents depth first in argument order."""
-        for element_name, element in self.named_elements(name):
-            yield element_name, element
-            for parameter, value in element.parameters.items():
-                if (parent := parent_of(value)) is not None:
-                    yield from parent.walk(f"{element_name}.{parameter}")
+        """Each element once: an element, then its parents depth first in argument order."""
+        elements: dict[str, Element] = {}
+
+        def visit(process: Process, name: str) -> None:
+            for site, element in process.named_elements(name):
+                if site not in elements:
+                    elements[site] = element
+                    for key, parent in element._parents.items():
+                        visit(parent, f"{site}.{key}")
+
+        visit(self, name)
+        return iter(elements.items())
 
     def __check_init__(self) -> None:
-        reject_shared_elements(self)
+        check_names(self)
+        reject_shared_terms(self)
         limits.check(
             "The number of elements in the process",
             len(list(self.walk())),
@@ -89,7 +109,18 @@ class Element(Process):
     `arg_constraints`, and give `drift_matrix` and `dispersion_matrix`. A field called `mean` is
     added to the value. A field that is no parameter is an `equinox.field(static=True)`. Fields
     called `length_scale`, `period`, `frequency`, `magnitude` and `mean` may be given with a unit.
+
+    Every kind takes the keyword `name`. Its sites are then `y.<name>.*`, and `Fit.predict` takes
+    the name as its `component`.
     """
+
+    name: str | None = eqx.field(static=True, default=None, kw_only=True)
+    # What the value is multiplied by: None, `Weights`, or on a grid an array (T,) or (T, d).
+    _weights: Any = eqx.field(default=None, init=False, repr=False)
+    # The `twin_pairs` of this element, which outlive the identity of objects under `jit`.
+    _twins: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), init=False, repr=False)
+    # For a further place of a shared parent: the end of its site, and what to put there.
+    _alias: tuple[str, str] | None = eqx.field(static=True, default=None, init=False, repr=False)
 
     arg_constraints: ClassVar[dict[str, Constraint]] = {}
     # What a parameter that is given with a unit is converted to.
@@ -101,11 +132,17 @@ class Element(Process):
         "mean": LEVEL,
     }
 
+    # The parameters that are absent if None.
+    _optional: ClassVar[tuple[str, ...]] = ()
+
     def __post_init__(self) -> None:
         for name, value in self.parameters.items():
             object.__setattr__(
                 self, name, read_parameter(value, name, self.arg_constraints.get(name))
             )
+        fields = {"name": read_name(self.name), "_weights": None, "_alias": None}
+        for name, value in (fields | {"_twins": twin_pairs(self)}).items():
+            object.__setattr__(self, name, value)
 
     @abc.abstractmethod
     def drift_matrix(self) -> Array:
@@ -134,13 +171,20 @@ class Element(Process):
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The parameters by name, in argument order."""
-        fields = dataclasses.fields(self)
-        return {f.name: getattr(self, f.name) for f in fields if not f.metadata.get("static")}
+        fields = (f.name for f in dataclasses.fields(self) if not f.metadata.get("static"))
+        values = {name: getattr(self, name) for name in fields if name != "_weights"}
+        return {k: x for k, x in values.items() if x is not None or k not in self._optional}
+
+    @property
+    def _parents(self) -> dict[str, Process]:
+        parents = {key: parent_of(value) for key, value in self.parameters.items()}
+        return {key: parent for key, parent in parents.items() if parent is not None}
 
     @property
     def state_dim(self) -> int:
         """The size d of this element's own state, without its parents'."""
-        scalars = self._with_parameters(dict.fromkeys(self.parameters, np.ones(())))
+        ones = dict.fromkeys(self.parameters, np.ones(()))
+        scalars = self._with_parameters(ones | {"_weights": None})
         drift, dispersion = jax.eval_shape(Element._coefficients, scalars)
         size = dispersion.shape[0] if dispersion.ndim == 2 else -1
         if drift.shape != (size, size):
@@ -154,6 +198,42 @@ class Element(Process):
     def _instantaneous(self) -> set[str]:
         """The parameters whose value at one time has no effect on the element at any other."""
         return {"mean"}
+
+    @property
+    def _readout(self) -> tuple[int, ...]:
+        """The state components that add up to the value. Each begins an independent block."""
+        return (0,)
+
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether the first state fixes the whole path, which `_flow` then gives."""
+        return False
+
+    @property
+    def _has_fixed_part(self) -> bool:
+        """Whether `_split` gives a second part."""
+        return self._is_fixed
+
+    @property
+    def _smoothness(self) -> float:
+        """How many derivatives the value has while the parameters hold."""
+        values = dict(
+            zip(self.parameters, np.linspace(0.6, 0.9, len(self.parameters)), strict=True)
+        )
+        with jax.ensure_compile_time_eval():
+            coefficients = self._with_parameters(values)._coefficients()
+        if is_traced(coefficients):
+            return 0
+        drift, reached = map(np.abs, coefficients)
+        for order in range(len(drift)):
+            if reached[list(self._readout)].any():
+                return order
+            reached = drift @ reached
+        return np.inf
+
+    def _on_own_clock(self) -> "tuple[Element, Array] | None":
+        """If the magnitude multiplies a unit process: that process, and the speed of its clock."""
+        return None
 
     def _with_parameters(self, parameters: dict[str, Any]) -> Self:
         """A copy with other parameters, which are not checked."""
@@ -181,7 +261,8 @@ class Element(Process):
                 drift = -drift - small.solve_psd(covariance, diffusion).T
             return drift, diffusion
 
-        held = jax.tree.map(lambda value: jnp.broadcast_to(hold(value), steps.shape), self)
+        bare = self._with_parameters({"_weights": None})
+        held = jax.tree.map(lambda value: jnp.broadcast_to(hold(value), steps.shape), bare)
         drift, diffusion = jax.vmap(coefficients, axis_size=len(steps))(held)
         transition, covariance = discretize_linear(drift, diffusion, steps)
         initial = jax.tree.map(lambda value: value[0], held).initial_covariance() / unit / unit
@@ -191,11 +272,51 @@ class Element(Process):
         """What turns the working state into the SDE's; it broadcasts against (T, d)."""
         return jnp.ones(self.state_dim)
 
+    def _row(self, order: int = 0) -> Array:
+        """The weights (d,) or (T, d) of the state in the value less its mean, or in a derivative.
+
+        For a derivative the state is the SDE's, and not the working one.
+        """
+        row = self._derivative_row(order)
+        if self._weights is None:
+            return row
+        return row * (self._weights if self._weighs_states else self._weights[..., None])
+
+    @property
+    def _weighs_states(self) -> bool:
+        """Whether `_weights` has a column for each component of the state."""
+        return False
+
+    def _derivative_row(self, order: int) -> Array:
+        row = as_float(np.isin(np.arange(self.state_dim), self._readout))
+        if not order:
+            return row
+        bare = self._with_parameters({"_weights": None})
+        shape = np.broadcast_shapes((1,), *map(np.shape, jax.tree.leaves(bare)))
+        spread = jax.tree.map(lambda value: jnp.broadcast_to(value, shape), bare)
+        drift = jax.vmap(lambda one: as_float(one.drift_matrix()), axis_size=shape[0])(spread)
+        for _ in range(order):
+            row = small.matvec(drift.mT, row)
+        return row
+
+    def _split(self, steps: Array, unit: Array) -> "tuple[Element | None, Element | None]":
+        """The part that moves at random and the part that is fixed, for data of the size `unit`."""
+        return (None, self) if self._is_fixed else (self, None)
+
+    def _flow(self, steps: Array, backward: bool = False) -> Transitions:
+        """Of a fixed part: as F, the map from the first working state to that at each time."""
+        raise NotImplementedError
+
+    def _first_scales(self) -> Array:
+        """Of a fixed part: the standard deviations (d,) of the first working state."""
+        raise NotImplementedError
+
 
 class Sum(Process):
     """A sum of independent elements, made by `a + b`."""
 
     terms: tuple[Element, ...] = eqx.field(converter=tuple)
+    _twins: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
 
     @property
     def elements(self) -> tuple[Element, ...]:
@@ -212,35 +333,27 @@ def hold(values: Array) -> Array:
     return jnp.concatenate([values[:1], values[:-1]]) if jnp.ndim(values) else values
 
 
+def first_of(values: Array) -> Array:
+    """A parameter at the first time."""
+    return values[0] if jnp.ndim(values) else values
+
+
+def own_mean(element: Element) -> Array:
+    """An element's `mean`, before any weights."""
+    return element.parameters.get("mean", 0.0)
+
+
 def mean_of(process: Process) -> Array:
     """The mean, of shape () or (T,), of a process on a grid."""
-    return small.total(getattr(element, "mean", 0.0) for element in process.elements)
-
-
-def transitions_of(
-    process: Process, steps: Array, unit: Array = 1.0, backward: bool = False
-) -> Transitions:
-    """The LCD transitions of a process on a grid."""
-    terms = tuple(e._transitions(as_float(steps), unit, backward) for e in process.elements)
-    return terms[0] if len(terms) == 1 else BlockTransitions(terms)
+    return small.total(
+        own_mean(e) if e._weights is None or e._weighs_states else own_mean(e) * e._weights
+        for e in process.elements
+    )
 
 
 def _depth(process: Process) -> int:
-    parents = (parent_of(value) for e in process.elements for value in e.parameters.values())
-    return 1 + max((_depth(parent) for parent in parents if parent is not None), default=0)
-
-
-def reject_shared_elements(process: Process, noise: Process | None = None) -> None:
-    """Raise if one element object occurs twice, which would read as one shared path."""
-    seen: dict[int, str] = {}
-    for name, element in [*process.walk("process"), *(noise.walk("noise_scale") if noise else ())]:
-        if id(element) in seen:
-            raise ValueError(
-                f"One process object is used as both `{seen[id(element)]}` and `{name}`, but an "
-                "element has one child. Build a second process for an independent path; to share "
-                "a path, draw it with `latent` and pass it to both as `Known`."
-            )
-        seen[id(element)] = name
+    parents = (parent for element in process.elements for parent in element._parents.values())
+    return 1 + max(map(_depth, parents), default=0)
 
 
 def require_process(process: Any) -> Process:

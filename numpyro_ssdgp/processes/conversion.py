@@ -1,10 +1,13 @@
-"""Parameters that were given with a unit, converted once they meet the data."""
+"""A user's process and noise scale as they meet the data: in its units, and joined up."""
 
-import copy
+from collections.abc import Mapping
 
 from numpyro_ssdgp.inputs.units import LEVEL, NUMBER, SPREAD, Dimension, Measured, Units
-from numpyro_ssdgp.processes.base import Process, from_elements, reject_shared_elements
-from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, measured_in, parent_of
+from numpyro_ssdgp.processes.base import Process, from_elements
+from numpyro_ssdgp.processes.kinds.bands import noise_by_band
+from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, measured_in
+from numpyro_ssdgp.processes.sharing import with_aliases, with_parent
+from numpyro_ssdgp.processes.weights import Weights
 
 
 def in_units(
@@ -13,20 +16,22 @@ def in_units(
     """A user's `process` and `noise_scale`, with each quantity or duration as plain numbers."""
     if isinstance(process, Process):
         # Converting makes copies, in which sharing no longer shows.
-        reject_shared_elements(process, parent_of(noise_scale))
+        process, noise_scale = with_aliases(process, noise_scale)
         process = _convert(process, "process", units, LEVEL)
+        if isinstance(noise_scale, Mapping):
+            noise_scale = noise_by_band(process, noise_scale)
     return process, _convert(noise_scale, "noise_scale", units, SPREAD)
 
 
 def _convert(value: Parameter, name: str, units: Units, dimension: Dimension) -> Parameter:
     if isinstance(value, Known) and isinstance(value.values, Measured):
         return Known(units.convert(value.values, dimension, name))
+    if isinstance(value, Weights) and value.is_noise:
+        return value.map_factors(lambda site, x: _convert(x, site, units, dimension), name)
     if not (isinstance(value, Link | Process) and measured_in(value)):
         return units.convert(value, dimension, name)
     if isinstance(value, Link):
-        link = copy.copy(value)
-        object.__setattr__(link, "process", _convert(value.process, name, units, NUMBER))
-        return link
+        return with_parent(value, _convert(value.process, name, units, NUMBER))
     elements = []
     for site, element in value.named_elements(name):
         parameters = {}

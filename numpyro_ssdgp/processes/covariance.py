@@ -17,6 +17,7 @@ from numpyro_ssdgp.processes.base import Element, Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
+from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.sde.definiteness import report_failure
 
 
@@ -74,6 +75,8 @@ def _refined_tables(process: Process, grid: TimeGrid, count: int) -> tuple[Proce
                 f"`{site}` is a process, but the covariance is conditional on its path. Give the "
                 "path as `Known(values)`, from a draw of `SSDGP` or from a `Fit`."
             )
+        if isinstance(value, Weights):
+            return tabulate(value, site, grid).map_tables(lambda x: x.values[..., before, :])
         if isinstance(value, Known) and value.function is None:
             values = tabulate(value, site, grid).values
             return Known._unchecked(values[..., before % values.shape[-1]])
@@ -101,11 +104,12 @@ def _of_element(element: Element, steps: Array, count: int) -> Array:
     joined = jnp.concatenate([transition[:1], sharding.scan(compose, parts[0], parts[1:])[0]])
 
     # Row j of the carry is the covariance of the current state with the value at time j.
-    def advance(crosses: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        index, transition, variance = inputs
-        crosses = small.matvec(transition, crosses).at[index].set(variance[0])
-        return crosses, crosses[:, 0]
+    def advance(crosses: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        index, transition, variance, row = inputs
+        crosses = small.matvec(transition, crosses).at[index].set(small.matvec(variance, row))
+        return crosses, small.dot(crosses, row)
 
-    inputs = jnp.arange(len(joined)), joined, variances[::count]
+    rows = jnp.broadcast_to(element._row(), (len(steps), size))
+    inputs = jnp.arange(len(joined)), joined, variances[::count], rows[::count]
     lower = sharding.scan(advance, jnp.zeros_like(joined[:, 0]), inputs)[1]
     return lower + jnp.tril(lower, -1).T

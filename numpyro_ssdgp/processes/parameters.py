@@ -18,6 +18,7 @@ from numpyro_ssdgp.inputs.arrays import (
     read_scale,
 )
 from numpyro_ssdgp.inputs.units import Measured, no_unit_error, read_measured, unit_of
+from numpyro_ssdgp.processes.weights import Weights, reject_weights
 
 # A number, array or quantity, a NumPyro distribution, a `Known`, a `Link` or a process.
 Parameter = Any
@@ -123,7 +124,10 @@ def apply_link(parameter: Parameter, values: Array) -> Array:
 
 def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
     """`value` checked as a parameter, which a `constraint` may make positive or non-negative."""
-    if isinstance(value, Link):
+    reject_weights(
+        parent_of(value), name, "Add it to the signal, or pass `Known(X @ coefficients)` here."
+    )
+    if isinstance(value, Link | Weights):
         return value
     if isinstance(value, Random):
         if _is_scale(constraint):
@@ -163,21 +167,40 @@ def reject_units(parameter: Parameter) -> None:
         raise no_unit_error(left[0], left[0].name)
 
 
-def read_noise_scale(value: Any, size: int, y: Array | None = None) -> Parameter:
+def read_noise_scale(
+    value: Any, size: int, y: Array | None = None, name: str = "noise_scale"
+) -> Parameter:
     """`read_parameter` for a noise scale, whose array broadcasts against `y` (..., size)."""
     if y is not None and not (callable(value) or isinstance(value, eqx.Module)):
-        value = _align_with(read_numbers(value, "noise_scale"), y)
-    value = read_parameter(value, "noise_scale", constraints.nonnegative)
+        value = _align_with(read_numbers(value, name), y)
+    value = read_parameter(value, name, constraints.nonnegative)
     reject_units(value)
     if isinstance(value, eqx.Module | Distribution) or value.ndim == 0:
         return value
     if value.shape[-1] not in (1, size):
         raise ValueError(
-            f"`noise_scale` has shape {value.shape}, but there are {size} times. Give one number "
-            "or one per time; for one per series, add a last axis: `noise_scale[..., None]`."
+            f"`{name}` has shape {value.shape}, but there are {size} times. Give one number "
+            f"or one per time; for one per series, add a last axis: `{name}[..., None]`."
         )
     xp: Any = jnp if is_traced(value) else np
     return Known(xp.broadcast_to(value, (*value.shape[:-1], size)))
+
+
+def read_error_bars(value: Any, size: int, y: Array | None) -> Known | None:
+    """The argument `yerr`, if it is given, as known values."""
+    if value is None or (isinstance(value, Known) and value.function is None):
+        return value
+    if callable(value) or isinstance(value, eqx.Module):
+        raise TypeError("`yerr` must be numbers. Give noise that is not known as `noise_scale`.")
+    bars = read_noise_scale(value, size, y, "yerr")
+    return bars if isinstance(bars, Known) else Known(bars)
+
+
+def read_constant(value: Any, name: str, constraint: Any) -> Parameter:
+    """`read_parameter` for one that cannot vary over time."""
+    if isinstance(value, Random | Link | Known):
+        raise TypeError(f"`{name}` cannot vary over time. Give it a number or a prior.")
+    return read_parameter(value, name, constraint)
 
 
 def _align_with(noise_scale: Array, y: Array) -> Array:

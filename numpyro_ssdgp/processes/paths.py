@@ -15,15 +15,16 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion, shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of
+from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
 from numpyro_ssdgp.processes.parameters import (
     Known,
-    Link,
     Parameter,
     apply_link,
     parent_of,
     read_values,
 )
+from numpyro_ssdgp.processes.sharing import with_parent
+from numpyro_ssdgp.processes.weights import Weights, check_tables
 
 # Given an element's site name and the element on a grid, returns its values (T,).
 ValuesOf = Callable[[str, Element], Array]
@@ -32,18 +33,20 @@ ValuesOf = Callable[[str, Element], Array]
 def map_parameters(
     function: Callable[[str, Parameter, Any], Parameter], process: Process, name: str
 ) -> Process:
-    """`process` with each own parameter replaced by `function(site name, value, constraint)`."""
-    return from_elements(
-        [
-            element._with_parameters(
-                {
-                    key: function(f"{element_name}.{key}", value, element.arg_constraints.get(key))
-                    for key, value in element.parameters.items()
-                }
-            )
-            for element_name, element in process.named_elements(name)
-        ]
-    )
+    """`process` with each own parameter replaced by `function(site name, value, constraint)`.
+
+    An element's weights count as a parameter, under the process's own `name`.
+    """
+    elements = []
+    for site, element in process.named_elements(name):
+        parameters = {
+            key: function(f"{site}.{key}", value, element.arg_constraints.get(key))
+            for key, value in element.parameters.items()
+        }
+        if element._weights is not None:
+            parameters["_weights"] = function(name, element._weights, None)
+        elements.append(element._with_parameters(parameters))
+    return from_elements(elements)
 
 
 def map_leaves(
@@ -53,13 +56,15 @@ def map_leaves(
     constraint: Any = None,
 ) -> Parameter:
     """`map_parameters` at every depth, for the parameters that no process drives."""
+    if isinstance(parameter, Weights):
+        parameter = parameter.map_factors(lambda site, x: function(site, x, None), name)
     parent = parent_of(parameter)
     if parent is None:
         return function(name, parameter, constraint)
     mapped = map_parameters(
         lambda key, *rest: map_leaves(function, rest[0], key, rest[1]), parent, name
     )
-    return Link(parameter.function, mapped) if isinstance(parameter, Link) else mapped
+    return with_parent(parameter, mapped)
 
 
 def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = None) -> Parameter:
@@ -71,6 +76,9 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
                 f"`{site}` is a prior, but a distribution needs its parameters' values. Use "
                 "`observe` or `latent`, which sample priors, or call `numpyro.sample` first."
             )
+        if isinstance(value, Weights):
+            check_tables(value, grid.size)
+            return value.map_tables(lambda table: grid.sort(table.values, -2))
         if not isinstance(value, Known):
             return value
         if value.function is not None:
@@ -105,6 +113,8 @@ def parameter_values(
     """A tabulated parameter as an array of shape () or (T,). Parents are visited first."""
     if isinstance(parameter, Known):
         return jnp.broadcast_to(as_float(parameter.values), (size,))
+    if isinstance(parameter, Weights):
+        return parameter.evaluate()
     parent = parent_of(parameter)
     if parent is None:
         return as_float(parameter)
@@ -121,17 +131,26 @@ class ElementPath(NamedTuple):
     @property
     def values(self) -> Array:
         """The element's values (T,)."""
-        return mean_of(self.element) + self.states[:, 0]
+        if self.element._weights is None:
+            return own_mean(self.element) + self.centred
+        return mean_of(self.element) + small.dot(self.states, self.element._row())
+
+    @property
+    def centred(self) -> Array:
+        """The values (T,) without the mean and the weights; of a regression, its coefficients."""
+        if self.element._weighs_states:
+            return self.states[0]
+        return small.total(self.states[:, k] for k in self.element._readout)
 
     @property
     def natural_states(self) -> Array:
-        """The states (T, d) as a user sees them: the value, mean included, comes first."""
-        return (self.states * self.element._state_scale()).at[:, 0].set(self.values)
+        """The states (T, d) as a user sees them: the first includes the mean."""
+        return (self.states * self.element._state_scale()).at[:, 0].add(own_mean(self.element))
 
     @classmethod
     def of_natural_states(cls, element: Element, natural_states: Array) -> "ElementPath":
         """The inverse of `natural_states`."""
-        centred = as_float(natural_states).at[:, 0].add(-mean_of(element))
+        centred = as_float(natural_states).at[:, 0].add(-own_mean(element))
         return cls(element, centred / element._state_scale())
 
 
@@ -146,8 +165,8 @@ def factored_steps(
 ) -> tuple[Array, Array, Array]:
     """F, a lower factor of Q in multiples of the element's unit, and that unit."""
     unit = unit_of(element)
-    transition, covariance = element._transitions(as_float(steps), unit, backward).matrices()
-    return transition, small.cholesky(covariance), unit
+    transitions = element._transitions(as_float(steps), unit, backward)
+    return transitions.matrices()[0], transitions.factor(), unit
 
 
 @jax.jit(static_argnames="backward")
@@ -158,7 +177,14 @@ def simulate_element(
     first: Array | None = None,
     backward: bool = False,
 ) -> ElementPath:
-    """The path that `innovations` (T, d) give an element on a grid, from a `first` state if any."""
+    """The path that `innovations` (T, d) give an element on a grid, from a `first` state if any.
+
+    An element that is fixed reads only their first row.
+    """
+    if element._is_fixed:
+        first = element._first_scales() * innovations[0] if first is None else first
+        flow = element._flow(as_float(steps), backward)
+        return ElementPath(element, flow.advance(first[:, None])[..., 0])
     transition, factor, unit = factored_steps(element, steps, backward)
     noise = unit * small.matvec(factor, innovations)
     noise = noise if first is None else noise.at[0].set(first)
@@ -176,11 +202,10 @@ def innovations_of(path: ElementPath, steps: Array) -> tuple[Array, Array]:
     return small.solve_lower(factor, noise[..., None])[..., 0], log_scales.sum()
 
 
-def state_variances(element: Element, steps: Array) -> Array:
-    """The prior variances (T, d) of the natural states of an element on a grid."""
+def state_covariances(element: Element, steps: Array) -> Array:
+    """The prior covariances (T, d, d) of the working states of an element on a grid."""
     transition, covariance = element._transitions(as_float(steps)).matrices()
-    _, covariances = moment_recursion(transition, jnp.zeros_like(covariance[..., 0]), covariance)
-    return jnp.diagonal(covariances, axis1=-2, axis2=-1) * element._state_scale() ** 2
+    return moment_recursion(transition, jnp.zeros_like(covariance[..., 0]), covariance)[1]
 
 
 def state_columns(process: Process) -> dict[str, slice]:

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process, mean_of
+from numpyro_ssdgp.processes.base import Element, Process, own_mean
 from numpyro_ssdgp.processes.joint.paths import joint_states
 from numpyro_ssdgp.processes.knots import Knots
 from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
@@ -22,9 +24,8 @@ from numpyro_ssdgp.processes.paths import (
     simulate_element,
     state_columns,
 )
+from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.sde.discretization import Discretization
-
-NOISE = ".noise_scale"
 
 # Given a site, its element on a grid, the grid's steps and the innovations, returns the path.
 PathOf = Callable[[str, Element, Array, Array], ElementPath]
@@ -40,9 +41,15 @@ class Realization(NamedTuple):
     """One series' tree in increasing time. Keys are site names less the statement's name."""
 
     signal: Process  # on the grid
-    noise_scale: Array  # () or (T,); None for a latent signal
+    jitter: Array  # the noise scale without the error bars, () or (T,); None for a latent signal
     paths: dict[str, ElementPath]  # each element that has innovations; parents are on the knots
     driven: dict[str, Array]  # each parameter that a process drives, (T,)
+    error_bars: Array | None = None
+
+    @property
+    def noise_scale(self) -> Array:
+        """The standard deviation of all the noise."""
+        return self.jitter if self.error_bars is None else jnp.hypot(self.jitter, self.error_bars)
 
 
 class PriorChain(NamedTuple):
@@ -62,9 +69,11 @@ class DrawnTree(eqx.Module):
         noise_scale: Likewise, or None if the signal is latent.
         grid: The times.
         innovations: For each parent, and for a latent signal, standard normals (..., K, d).
+            An element that is fixed has one row.
         knots: The number K of times at which the parents live, or None for every time.
         joint: For a latent signal under another scheme than LCD, the untabulated process and that
             scheme.
+        error_bars: Tabulated, if there are any.
     """
 
     process: Process
@@ -73,6 +82,7 @@ class DrawnTree(eqx.Module):
     innovations: dict[str, Event]
     knots: int | None = eqx.field(static=True)
     joint: tuple[Process, Discretization] | None = None
+    error_bars: Known | None = None
 
     def realize(self, path_of: PathOf | None = None) -> Realization:
         """The paths, for a tree without batch axes."""
@@ -83,7 +93,8 @@ class DrawnTree(eqx.Module):
         driven: dict[str, Array] = {}
 
         def parent_values(site: str, element: Element) -> Array:
-            paths[site] = path_of(site, element, parent_steps, self.innovations[site].value)
+            if site not in paths:
+                paths[site] = path_of(site, element, parent_steps, self.innovations[site].value)
             return paths[site].values
 
         def values(site: str, parameter: Parameter, _: object = None) -> Array:
@@ -108,7 +119,8 @@ class DrawnTree(eqx.Module):
         for site, element in signal_elements.items():
             if site in self.innovations:
                 paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
-        return Realization(signal, noise_scale, paths, driven)
+        error_bars = None if self.error_bars is None else values("", self.error_bars)
+        return Realization(signal, noise_scale, paths, driven, error_bars)
 
     def _own_paths(self) -> PathOf:
         if self.joint is None:
@@ -127,20 +139,43 @@ class DrawnTree(eqx.Module):
         def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
             if name == site:
                 transition, factor, unit = factored_steps(element, steps)
-                mean = jnp.broadcast_to(mean_of(element), steps.shape)
+                if len(element._readout) > 1:
+                    # A change of basis makes the value the first component.
+                    others = np.zeros(transition.shape[1:], transition.dtype)
+                    others[0, element._readout[1:]] = 1
+                    there, back = (
+                        np.eye(len(others), dtype=others.dtype) + x for x in (others, -others)
+                    )
+                    transition = small.matmul(small.matmul(there, transition), back)
+                    factor = small.matmul(there, factor)
+                mean = jnp.broadcast_to(own_mean(element), steps.shape)
                 chains[name] = PriorChain(transition, factor, mean, unit)
             return simulate_element(element, steps, innovations)
 
         self.realize(note)
         return chains[site]
 
+    def parents_first(self) -> list[str]:
+        """The sites of all elements, each after those that drive it."""
+        elements = all_elements(self.process, self.noise_scale)
+        ordered: dict[str, None] = {}
+
+        def visit(site: str) -> None:
+            for key, parent in reversed(elements[site]._parents.items()):
+                for own, _ in reversed(list(parent.named_elements(f"{site}.{key}"))):
+                    visit(own)
+            ordered[site] = None
+
+        for site in reversed(elements):
+            visit(site)
+        return list(ordered)
+
     def driven_parameters(self) -> list[tuple[str, str]]:
         """The site of each element with a parent, and the parameter that the parent drives."""
         return [
             (site, key)
             for site, element in all_elements(self.process, self.noise_scale).items()
-            for key, value in element.parameters.items()
-            if parent_of(value) is not None
+            for key in element._parents
         ]
 
 

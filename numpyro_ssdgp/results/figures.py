@@ -24,12 +24,24 @@ def stacked_panels(heights: list[float], size: tuple[float, float]) -> tuple["Fi
     return figure, list(axes[:, 0])
 
 
-def draw_curve(axes: Any, x: Any, mean: Any, band: Any, probability: float, note: str = "") -> None:
-    """A mean inside its `band` (lower, upper), under a legend of all that `axes` holds."""
-    axes.plot(x, mean, color="C0", linewidth=1.2, label="mean")
-    label = f"{probability:.0%} interval{note}"
-    axes.fill_between(x, *band, color="C0", alpha=0.3, lw=0, label=label)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+def draw_curve(
+    axes: Any,
+    x: Any,
+    mean: Any,
+    band: Any,
+    probability: float,
+    note: str = "",
+    color: str = "C0",
+    label: str | None = None,
+) -> None:
+    """A mean inside its `band` (lower, upper), under a legend of all that `axes` holds.
+
+    A curve with a `label` has that alone in the legend.
+    """
+    axes.plot(x, mean, color=color, linewidth=1.2, label=label or "mean")
+    interval = None if label else f"{probability:.0%} interval{note}"
+    axes.fill_between(x, *band, color=color, alpha=0.3, lw=0, label=interval)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
 
 
 def with_unit(label: str, unit: Any) -> str:

@@ -183,7 +183,9 @@ class Fit:
         t_new: Any = None,
         *,
         site: str | None = None,
-        component: int | None = None,
+        component: int | str | None = None,
+        covariates: Any = None,
+        derivative: int = 0,
         num_samples: int = 500,
         seed: int = 0,
     ) -> Prediction:
@@ -195,8 +197,12 @@ class Fit:
         Args:
             t_new: N times of the same kind as the data's, in any order. By default, the data's.
             site: The name of the `observe` or `latent` statement, if the model has several.
-            component: For a sum, the position of the one term to predict. `log_density` and
-                `with_noise` then add the noise to that term alone.
+            component: For a sum, the name or the position of the one term to predict.
+                `log_density` and `with_noise` then add the noise to that term alone.
+            covariates: At the new times, the X of a `Regression`, or the band of `Bands` (one for
+                all times, or one each). For several, a dictionary by the terms' names, with "band"
+                for unnamed bands. One data frame serves all that have labelled columns.
+            derivative: Predict this derivative, in units of y per unit of `t` (per day for dates).
             num_samples: The most posterior draws to mix over.
             seed: Seeds the joint samples and the simulated parents.
         """
@@ -206,13 +212,28 @@ class Fit:
         if t_new is not None:
             offsets = series.clock.offsets(t_new, "t_new")
             labels = series.clock.labels(t_new, "t_new")
-        return self._posterior.predict(offsets, labels, name, component, num_samples, seed)
+        size, at_data = offsets.shape[-1], t_new is None
+        request = series.terms.request(component, derivative, covariates, size, at_data)
+        return self._posterior.predict(offsets, labels, name, request, num_samples, seed)
+
+    def coefficients(
+        self, *, site: str | None = None, num_samples: int = 500, seed: int = 0
+    ) -> dict[str, np.ndarray]:
+        """Posterior draws of each `Regression` coefficient and each band's offset, by column.
+
+        A constant one has shape (draws, ...), and one that varies (draws, ..., T) over the data's
+        times. A label that several terms have comes after the term's name, as in "weather.rain".
+        The arguments are those of `predict`.
+        """
+        name, count = self._posterior.choose(site), read_count(num_samples, "num_samples")
+        return self._posterior.coefficients(name, count, read_seed(seed))
 
     def to_arviz(self, *, thin: int = 1, seed: int = 0, joint: bool = False) -> Any:
         """The fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
-        The posterior holds the priors' sites, the parents' paths and the signal (`y.signal`) over a
-        `time` coordinate, but no innovations. If times repeat, the coordinate is `point` and the
+        The posterior holds the priors' sites, the parents' paths, the signal (`y.signal`) and each
+        named term (`y.<name>`) over a `time` coordinate, and a regression's `coefficients` by
+        column, but no innovations. If times repeat, the coordinate is `point` and the
         times are in `constant_data`. Plates give their names to their axes.
 
         The log likelihood, the posterior predictive and the observed data hold the points that are
@@ -235,7 +256,8 @@ class Fit:
         t_new: Any = None,
         *,
         site: str | None = None,
-        component: int | None = None,
+        component: int | str | None = None,
+        covariates: Any = None,
         probability: float = 0.9,
         with_noise: bool = False,
         index: int | tuple[int, ...] | None = None,
@@ -245,11 +267,13 @@ class Fit:
         Args:
             t_new: The times at which to draw the curves. By default, across the data's window.
             site: The name of the `observe` or `latent` statement, if the model has several.
-            component: For a sum, the position of the one term to draw, without the data.
+            component: For a sum, the name or position of the one term to draw, without the data.
+            covariates: As for `predict`. By default every band is drawn, and a `Regression` only at
+                the data's times.
             probability: The mass inside the bands.
             with_noise: Draw the band of a new observation instead of the signal's.
             index: Which series to draw, if the statement holds a batch.
         """
         return plotting.plot_fit(
-            self._posterior, t_new, site, component, probability, with_noise, index
+            self._posterior, t_new, site, component, covariates, probability, with_noise, index
         )

@@ -26,9 +26,9 @@ class Inside(eqx.Module):
     steps: np.ndarray  # (T + n,)
     source: np.ndarray  # (T + n,), the data point whose parameters hold
     is_data: np.ndarray  # (T + n,)
-    times: np.ndarray  # (n,)
     position: np.ndarray  # (n,), of each new time in the merged grid
     edges: np.ndarray  # (2,), of the first and last data points
+    wanted: np.ndarray  # (n,), which of all new times these are; it has no batch axes
     event_ndim: ClassVar[int] = 1
 
 
@@ -39,6 +39,7 @@ class Outside(eqx.Module):
     source: np.ndarray  # (m,), the point of the lattice whose parameters hold
     times: np.ndarray  # (m,)
     position: np.ndarray  # (n,)
+    wanted: np.ndarray  # (n,), as for `Inside`
     event_ndim: ClassVar[int] = 1
 
 
@@ -49,6 +50,7 @@ class NewTimes(NamedTuple):
     before: Outside | None
     after: Outside | None
     choice: np.ndarray
+    times: np.ndarray  # (..., N), as a user's function gets them
 
 
 def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
@@ -63,11 +65,13 @@ def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
     choice = np.select(
         regions, [s + np.cumsum(c) - 1 for s, c in zip(starts, columns, strict=True)]
     )
+    inside, before, after = map(np.flatnonzero, columns)
     return NewTimes(
-        _inside(data, np.clip(new[..., columns[0]], first, last), start),
-        _outside(np.maximum(first - new[..., columns[1]], 0), first + start, -1, data),
-        _outside(np.maximum(new[..., columns[2]] - last, 0), last + start, 1, data),
+        _inside(data, np.clip(new[..., inside], first, last), inside),
+        _outside(np.maximum(first - new[..., before], 0), first + start, -1, data, before),
+        _outside(np.maximum(new[..., after] - last, 0), last + start, 1, data, after),
         choice,
+        start + new,
     )
 
 
@@ -78,23 +82,22 @@ def _merge(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     return np.take_along_axis(both, order, -1), order, np.argsort(order)
 
 
-def _inside(data: np.ndarray, new: np.ndarray, start: float) -> Inside:
-    merged, order, position = _merge(data, new)
-    size = data.shape[-1]
+def _inside(data: np.ndarray, new: np.ndarray, wanted: np.ndarray) -> Inside:
     # Points that share a time may differ in their `Known` values, and each then keeps its own.
-    wanted = slice(size) if np.array_equal(data, new) else slice(size, None)
+    size, is_data = data.shape[-1], np.array_equal(data, new)
+    merged, order, position = _merge(data, new[..., :0] if is_data else new)
     return Inside(
         steps=np.diff(merged, prepend=merged[..., :1]),
         source=np.cumsum(order < size, axis=-1) - 1,
         is_data=order < size,
-        times=start + new,
-        position=position[..., wanted],
+        position=position if is_data else position[..., size:],
         edges=np.sort(position[..., :size])[..., [0, -1]],
+        wanted=wanted,
     )
 
 
 def _outside(
-    distances: np.ndarray, edge: np.ndarray, direction: int, data: np.ndarray
+    distances: np.ndarray, edge: np.ndarray, direction: int, data: np.ndarray, wanted: np.ndarray
 ) -> Outside | None:
     if distances.size == 0:
         return None
@@ -109,6 +112,7 @@ def _outside(
         source=np.take_along_axis(position, np.cumsum(order < size, axis=-1) - 1, -1),
         times=edge + direction * merged,
         position=position[..., size:],
+        wanted=wanted,
     )
 
 

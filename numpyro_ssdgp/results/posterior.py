@@ -16,12 +16,14 @@ from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
+from numpyro_ssdgp.results.request import Request, Terms
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.primitives import UNITS
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.replay import (
     Model,
     Trace,
+    concatenate,
     inspect_trace,
     is_latent,
     map_draws,
@@ -38,7 +40,7 @@ class Series(NamedTuple):
     offsets: np.ndarray  # (..., T), in the user's order
     labels: Any  # the same times as the user would see them
     y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
-    num_components: int
+    terms: Terms
     y_unit: Any = None
 
     @property
@@ -102,27 +104,43 @@ class Posterior:
         offsets: np.ndarray,
         labels: Any,
         name: str,
-        component: int | None,
+        request: Request,
         num_samples: int,
         seed: int,
     ) -> Prediction:
         """The statement `name` at `offsets` on its clock. See `Fit.predict`."""
         series = self.series[name]
-        if component is not None and component not in range(series.num_components):
-            raise ValueError(
-                f"`component` counts the terms of a sum from 0, and `{name}` has "
-                f"{series.num_components}; got {component!r}."
-            )
         plan = new_times.place(series.offsets, offsets, series.clock.start)
         num_samples, seed = read_count(num_samples, "num_samples"), read_seed(seed)
-        stream = functools.partial(self._conditionals, name, plan, component, num_samples, seed)
-        return Prediction(copy.deepcopy(labels), name, stream, series.y_unit)
+        stream = functools.partial(self._conditionals, name, plan, request, num_samples, seed)
+        has_gaps = request.tables is None and series.terms.has_gaps()
+        return Prediction(
+            copy.deepcopy(labels), name, stream, series.y_unit, has_gaps, request.derivative
+        )
+
+    def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
+        """See `Fit.coefficients`."""
+        series = self.series[name]
+        terms = series.terms.terms
+        if not any(term.columns for term in terms):
+            raise ValueError(f"`{name}` has no `Regression`, and no offsets of `Bands`.")
+        plan = new_times.place(series.offsets, series.offsets, series.clock.start)
+        chunks = self._conditionals(name, plan, Request(), num_samples, seed, ("coefficients",))
+        labels, found = [label for term in terms for label in term.columns], {}
+        for position, values in concatenate(chunks)["coefficients"].items():
+            term = terms[position]
+            for label, draws in zip(
+                term.columns, np.moveaxis(values, term.column_axis, 0), strict=True
+            ):
+                is_clear = labels.count(label) == 1
+                found[label if is_clear else f"{term.name or position}.{label}"] = draws
+        return found
 
     def _conditionals(
         self,
         name: str,
         plan: new_times.NewTimes,
-        component: int | None,
+        request: Request,
         num_samples: int,
         seed: int,
         fields: tuple[str, ...],
@@ -134,7 +152,7 @@ class Posterior:
             simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
             index = np.zeros(num_samples if simulates_parents or fields != MARGINALS else 1, int)
         points = self.series[name].num_points + plan.choice.size
-        arguments = name, plan, component, fields
+        arguments = name, plan, request, fields
         return self.map(conditional, *arguments, seed=seed, points=points, index=index)
 
 
@@ -186,7 +204,6 @@ def _series_of(trace: Trace, t: Any, units: Units | None) -> dict[str, Series]:
         y, y_unit = None, (units or site["infer"].get(UNITS, Units())).y
         if site.get("is_observed") and not is_traced(site["value"]):
             y = read_series(site["value"], statement.tree.grid.size, name)
-        components = len(statement.process.elements)
         offsets, labels = clock.offsets(times), read_only(clock.labels(times))
-        series[name] = Series(clock, offsets, labels, read_only(y), components, y_unit)
+        series[name] = Series(clock, offsets, labels, read_only(y), Terms.of(statement), y_unit)
     return series

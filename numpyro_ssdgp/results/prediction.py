@@ -18,7 +18,7 @@ from numpyro_ssdgp.statements.replay import concatenate
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
 Stream = Callable[[tuple[str, ...]], Iterator[dict[str, Any]]]
 
-MARGINALS = ("mean", "std", "noise_scale")
+MARGINALS = ("mean", "std", "noise_scale", "jitter")
 # A prediction keeps the marginals of as many draws as make this many values, and at least a few.
 _KEPT_VALUES = 2**23
 _MIN_KEPT_DRAWS = 16
@@ -40,7 +40,17 @@ class Prediction:
     mean: np.ndarray
     std: np.ndarray
 
-    def __init__(self, t: Any, name: str, stream: Stream, y_unit: Any = None) -> None:
+    def __init__(
+        self,
+        t: Any,
+        name: str,
+        stream: Stream,
+        y_unit: Any = None,
+        has_gaps: bool = False,
+        derivative: int = 0,
+    ) -> None:
+        """With `has_gaps`, regressors may be NaN, and the signal is unknown there."""
+        self._derivative = derivative
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
         kept: list[dict[str, Any]] = []
         count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
@@ -55,7 +65,8 @@ class Prediction:
         self.mean = centre + first / count
         self.std = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0.0))
         self._kept, self._count = concatenate(iter(kept)), count
-        if not np.isfinite(self.mean + self.std).all():
+        finite = np.isfinite(self.mean + self.std)
+        if not (finite.any() if has_gaps else finite.all()):
             warnings.warn(
                 f"The prediction of `{name}` is not finite everywhere, so do not rely on this fit. "
                 "Check the data for wild or exactly repeated values, and that the priors are in "
@@ -79,21 +90,24 @@ class Prediction:
         return {self._name + site: path for site, path in paths.items()}
 
     def interval(
-        self, probability: float = 0.9, *, with_noise: bool = False
+        self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends, each (N,), of the signal's central interval.
 
         Args:
             probability: The mass inside it, between 0 and 1.
             with_noise: Give the interval of a new observation instead.
+            yerr: As for `log_density`. It implies `with_noise`.
         """
         tail = tail_of(probability)
         means, stds = self._kept["mean"].astype(float), self._kept["std"].astype(float)
-        if with_noise:
-            stds = np.hypot(stds, self._noise_scale(self._kept))
+        if with_noise or yerr is not None:
+            stds = np.hypot(
+                stds, self._noise_scale(self._kept, None, self._read_noise(yerr, "yerr"))
+            )
         return _mixture_quantile(means, stds, tail), -_mixture_quantile(-means, stds, tail)
 
-    def log_density(self, y_new: Any, *, noise_scale: Any = None) -> np.ndarray:
+    def log_density(self, y_new: Any, *, noise_scale: Any = None, yerr: Any = None) -> np.ndarray:
         """The log predictive density of each of the observations `y_new` (N,), noise included.
 
         A missing observation gives NaN.
@@ -101,19 +115,17 @@ class Prediction:
         Args:
             y_new: One observation per time. A quantity is converted to the unit of the fit's y,
                 and the density is per that unit.
-            noise_scale: The new observations' own error bars, in place of the fit's.
+            noise_scale: The new observations' own noise, in place of all the fit's.
+            yerr: Their error bars, in place of the fit's `yerr`; its noise scale is still added.
+                By default, each time has the bar of the last observation at or before it.
         """
         size = self.mean.shape[-1]
         y_new = read_series(self._units.convert(y_new, LEVEL, "y_new"), size, "y_new")
-        if noise_scale is not None:
-            noise_scale = self._units.convert(noise_scale, SPREAD, "noise_scale")
-            noise_scale = read_scale(noise_scale, "noise_scale", allow_zero=True)
-            if noise_scale.ndim:
-                noise_scale = read_series(noise_scale, size, "noise_scale")
+        given = self._read_noise(noise_scale, "noise_scale"), self._read_noise(yerr, "yerr")
         complete = len(self._kept["mean"]) == self._count
         total = np.full(np.broadcast_shapes(self.mean.shape, y_new.shape), -np.inf)
         for chunk in [self._kept] if complete else self._stream(MARGINALS):
-            noise = self._noise_scale(chunk) if noise_scale is None else noise_scale
+            noise = self._noise_scale(chunk, *given)
             # The draws go last, so that `y_new` may bring batch axes of its own.
             means, stds = jax.tree.map(
                 lambda array: np.moveaxis(array, 0, -1),
@@ -124,13 +136,32 @@ class Prediction:
                 total = np.logaddexp(total, special.logsumexp(terms, axis=-1))
         return total - math.log(self._count) - math.log(2 * math.pi) / 2
 
-    def _noise_scale(self, chunk: dict[str, Any]) -> np.ndarray:
+    def _read_noise(self, scale: Any, name: str) -> np.ndarray | None:
+        if scale is None:
+            return None
+        scale = read_scale(self._units.convert(scale, SPREAD, name), name, allow_zero=True)
+        return read_series(scale, self.mean.shape[-1], name) if scale.ndim else scale
+
+    def _noise_scale(self, chunk: dict[str, Any], given: Any, error_bars: Any) -> np.ndarray:
+        """All the noise of new observations, with what the user has given in place of the fit's."""
+        if given is not None:
+            return given if error_bars is None else np.hypot(given, error_bars)
+        if self._derivative:
+            raise ValueError(
+                "This is a `derivative`, which the fit's noise is not added to. Drop `with_noise`, "
+                "or give `log_density` a `noise_scale`."
+            )
         if chunk["noise_scale"] is None:
             raise ValueError(
                 f"`{self._name}` is a latent site, so its noise is not known here. Evaluate your "
                 "likelihood on `samples`, or give `log_density` a `noise_scale`."
             )
-        return chunk["noise_scale"]
+        if np.isnan(chunk["jitter"]).all() and np.isfinite(self.mean).any():
+            raise ValueError(
+                "The noise depends on the band, which this `component` was predicted without. Give "
+                "`log_density` a `noise_scale`, or predict the whole signal."
+            )
+        return chunk["noise_scale"] if error_bars is None else np.hypot(chunk["jitter"], error_bars)
 
 
 def _mixture_quantile(means: np.ndarray, stds: np.ndarray, level: float) -> np.ndarray:

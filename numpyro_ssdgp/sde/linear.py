@@ -35,6 +35,31 @@ class Transitions(eqx.Module):
         None stands for a gradient of zeros.
         """
 
+    def blocks(self) -> list[tuple[Array, Array]]:
+        """F and Q along their diagonal, as runs of n blocks of one size, each (..., n, b, b)."""
+        transition, covariance = self.matrices()
+        return [(transition[..., None, :, :], covariance[..., None, :, :])]
+
+    def factor(self) -> Array:
+        """A lower factor (..., d, d) of Q."""
+        return _spread_out([small.cholesky(covariance) for _, covariance in self.blocks()])
+
+    def advance(self, columns: Array, transposed: bool = False) -> Array:
+        """F, or its transpose, times `columns` (..., d, q)."""
+        parts, start, width = [], 0, columns.shape[-1]
+        for transition, _ in self.blocks():
+            count, size = transition.shape[-3:-1]
+            own = columns[..., start : start + count * size, :]
+            own = own.reshape(*own.shape[:-2], count, size, width)
+            moved = small.matmul(transition.mT if transposed else transition, own)
+            parts.append(moved.reshape(*moved.shape[:-3], count * size, width))
+            start += count * size
+        return jnp.concatenate(parts, -2)
+
+    def outer(self, left: Array, right: Array) -> Array:
+        """`left @ right.T` for columns (..., d, q), in the form that `pull_back` takes."""
+        return (left[..., :, None, :] * right[..., None, :, :]).sum(-1)
+
     @property
     @abc.abstractmethod
     def block_sizes(self) -> tuple[int, ...]:
@@ -85,9 +110,53 @@ class BlockTransitions(Transitions):
             start += term.state_dim
         return type(self)(tuple(gradients))
 
+    def blocks(self) -> list[tuple[Array, Array]]:
+        return [run for term in self.terms for run in term.blocks()]
+
     @property
     def block_sizes(self) -> tuple[int, ...]:
         return tuple(size for term in self.terms for size in term.block_sizes)
+
+
+class StackedTransitions(Transitions):
+    """The transitions of terms of one kind. Each leaf has the terms as its axis after time."""
+
+    stacked: Transitions
+    count: int = eqx.field(static=True)
+
+    def matrices(self) -> tuple[Array, Array]:
+        transitions, covariances = self.stacked.matrices()
+        return _spread_out([transitions]), _spread_out([covariances])
+
+    def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
+        size = self.stacked.state_dim
+        spans = [slice(k * size, (k + 1) * size) for k in range(self.count)]
+        gradients = (
+            jnp.stack([gradient[..., span, span] for span in spans], -3)
+            for gradient in (transition_gradient, covariance_gradient)
+        )
+        return type(self)(self.stacked.pull_back(*gradients), self.count)
+
+    def blocks(self) -> list[tuple[Array, Array]]:
+        return [self.stacked.matrices()]
+
+    @property
+    def block_sizes(self) -> tuple[int, ...]:
+        return self.stacked.block_sizes * self.count
+
+
+def _spread_out(runs: list[Array]) -> Array:
+    """Runs of blocks (..., n, b, b) as one matrix."""
+
+    def spread(run: Array) -> Array:
+        count, size = run.shape[-3:-1]
+        if count == 1:
+            return run[..., 0, :, :]
+        diagonal = np.eye(count, dtype=bool)[:, None, :, None]
+        matrix = jnp.where(diagonal, run[..., None, :], 0.0)
+        return matrix.reshape(*run.shape[:-3], count * size, count * size)
+
+    return block_diagonal(tuple(map(spread, runs)))
 
 
 def block_diagonal(blocks: tuple[Array, ...]) -> Array:

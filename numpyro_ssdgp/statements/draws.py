@@ -15,7 +15,7 @@ from numpyro_ssdgp.inputs.arrays import Array, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
-from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, PriorChain, all_elements
 from numpyro_ssdgp.sde.discretization import Discretization
@@ -30,6 +30,7 @@ def declare_draws(
     grid: TimeGrid,
     knots: int | None,
     discretization: Discretization = DEFAULT_DISCRETIZATION,
+    error_bars: Known | None = None,
 ) -> Statement:
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
@@ -37,8 +38,10 @@ def declare_draws(
     require_process(process)
     if knots is not None and read_count(knots, "knots", minimum=2) >= grid.size:
         knots = None
-    process = map_leaves(_sample_prior, process, name)
-    noise_scale = map_leaves(_sample_prior, noise_scale, name + NOISE)
+    sample_prior = functools.partial(_sample_prior, {})
+    process = map_leaves(sample_prior, process, name)
+    noise_scale = map_leaves(sample_prior, noise_scale, name + NOISE)
+    error_bars = error_bars and tabulate(error_bars, "yerr", grid)
     tables = tabulate_parameters(name, process, noise_scale, grid)
     scheme = read_discretization(discretization, process, name)
     if scheme is not None and knots is not None:
@@ -55,13 +58,14 @@ def declare_draws(
     innovations = {}
     for site, element in elements.items():
         size = grid.size if site in signal_sites else knots or grid.size
+        size = 1 if element._is_fixed else size
         innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
-    tree = DrawnTree(
-        *tables, grid, innovations, knots, None if scheme is None else (process, scheme)
-    )
+    joint = None if scheme is None else (process, scheme)
+    tree = DrawnTree(*tables, grid, innovations, knots, joint, error_bars)
     # Parents go first, so that a guide can build on each element's prior given its parents.
-    for site in reversed(elements):
-        infer = {PRIOR_CHAIN: functools.partial(_prior_chain, tree, site)}
+    for site in filter(elements.__contains__, tree.parents_first()):
+        chain = functools.partial(_prior_chain, tree, site)
+        infer = {} if elements[site]._is_fixed else {PRIOR_CHAIN: chain}
         normals = Normal().expand(innovations[site].value.shape).to_event(2)
         drawn = Event(_sample_innovations(name + site + INNOVATIONS, normals, infer), 2)
         tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
@@ -96,5 +100,10 @@ def _prior_chain(tree: DrawnTree, site: str) -> PriorChain:
     return map_batch(lambda one: one.prior_chain(site), tree)
 
 
-def _sample_prior(site: str, parameter: Parameter, _: Any) -> Parameter:
-    return numpyro.sample(site, parameter) if isinstance(parameter, Distribution) else parameter
+def _sample_prior(drawn: dict[str, Array], site: str, parameter: Parameter, _: Any) -> Parameter:
+    """A prior's draw. The places of a shared parent have one site, and share what is `drawn`."""
+    if not isinstance(parameter, Distribution):
+        return parameter
+    if site not in drawn:
+        drawn[site] = numpyro.sample(site, parameter)
+    return drawn[site]

@@ -12,9 +12,11 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Process
-from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, parent_of
+from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree
+from numpyro_ssdgp.processes.sharing import with_parent
+from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.draws import tabulate_parameters
 from numpyro_ssdgp.statements.statement import Statement
 
@@ -41,15 +43,18 @@ def observed_parts(tree: DrawnTree) -> tuple[tuple[Process, Parameter], dict[str
     """The signal and the noise scale given the parents, and the parents, in the user's order."""
 
     def known(site: str, values: Array, _: Any = None) -> Parameter:
+        if values.ndim > 1:
+            return Weights.of_values(tree.grid.unsort(values, -2))
         return Known._unchecked(tree.grid.unsort(values)) if values.ndim else values
 
-    signal, noise_scale, _, driven = tree.realize()
+    realization = tree.realize()
+    signal, noise_scale, driven = realization.signal, realization.noise_scale, realization.driven
     noise_scale = known(NOISE, jnp.broadcast_to(noise_scale, (tree.grid.size,)))
     return (map_parameters(known, signal, ""), noise_scale), jax.tree.map(tree.grid.unsort, driven)
 
 
 def latent_parts(tree: DrawnTree) -> tuple[Array, dict[str, Array]]:
-    signal, _, paths, driven = tree.realize()
+    signal, _, paths, driven, _ = tree.realize()
     values = small.total(paths[site].values for site, _ in signal.named_elements(""))
     return jax.tree.map(tree.grid.unsort, (values, driven))
 
@@ -60,11 +65,10 @@ def _with_known_path(name: str, statement: Statement, target: str, path: Known) 
             return path
         if (parent := parent_of(parameter)) is None:
             return parameter
-        parent = map_parameters(replaced, parent, site)
-        return Link(parameter.function, parent) if isinstance(parameter, Link) else parent
+        return with_parent(parameter, map_parameters(replaced, parent, site))
 
     process = map_parameters(replaced, statement.process, "")
     noise_scale, tree = replaced(NOISE, statement.noise_scale), statement.tree
     tables = tabulate_parameters(name, process, noise_scale, tree.grid)
-    tree = DrawnTree(*tables, tree.grid, tree.innovations, tree.knots)
+    tree = DrawnTree(*tables, tree.grid, tree.innovations, tree.knots, None, tree.error_bars)
     return Statement(statement.t, process, noise_scale, tree)

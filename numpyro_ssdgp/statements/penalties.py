@@ -13,8 +13,9 @@ from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
-from numpyro_ssdgp.filtering.kalman.signal_paths import signal_paths
+from numpyro_ssdgp.filtering.kalman.signal_posterior import signal_paths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
+from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, observations_of
 
@@ -90,7 +91,8 @@ class penalize(Messenger):
 
     Args:
         penalties: An `L1` by site. A site is an element of an `observe` or `latent` statement, such
-            as "y" or "y.length_scale", whose path is taken before its link and less its mean; or
+            as "y" or "y.length_scale", whose path is taken before its link and less its mean (a
+            `Regression`'s path is its coefficients); or
             any other sample or deterministic site, whose last axis is taken as it is.
     """
 
@@ -164,7 +166,7 @@ def _penalize_elements(name: str, carrier: dict[str, Any], chosen: dict[str, L1]
     statement = carrier["infer"][STATEMENT]
     tree, data = statement.tree, (Event(None), Event(None))
     if any(site.removeprefix(name) not in tree.innovations for site in chosen):
-        y, size = observations_of(carrier), sum(e.state_dim for e in statement.process.elements)
+        y, size = observations_of(carrier), num_normals(statement.process)
         shape = np.broadcast_shapes(jnp.shape(y), carrier["fn"].shape())
         standard = Normal().expand((*shape, size)).to_event(2)
         normals = numpyro.sample(name + SIGNAL_INNOVATIONS, standard)
@@ -179,7 +181,7 @@ def _centred_paths(tree: DrawnTree, y: Array | None, normals: Array | None) -> d
     paths = realization.paths
     if normals is not None:
         paths = paths | signal_paths(realization, tree.grid.steps, y, normals)
-    return {site: path.states[:, 0] for site, path in paths.items()}
+    return {site: path.centred for site, path in paths.items()}
 
 
 def _factor(site: str, penalty: L1, path: Array, spread: bool = False) -> None:

@@ -10,11 +10,13 @@ from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.inputs.arrays import Array, read_series, warn_if_misaligned
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
-from numpyro_ssdgp.inputs.units import LEVEL
-from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
+from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION
-from numpyro_ssdgp.processes.parameters import Parameter, read_noise_scale
+from numpyro_ssdgp.processes.parameters import Parameter, read_error_bars, read_noise_scale
+from numpyro_ssdgp.processes.vague import warn_if_too_narrow
+from numpyro_ssdgp.processes.weights import check_tables
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
@@ -30,9 +32,10 @@ def observe(
     name: str,
     process: Process,
     t: Any,
-    noise_scale: Parameter,
+    noise_scale: Parameter = None,
     obs: Any = None,
     *,
+    yerr: Any = None,
     knots: int | None = None,
 ) -> Array:
     """State that y = process(t) + Gaussian noise.
@@ -46,9 +49,11 @@ def observe(
         process: The signal.
         t: The times, (T,) or (..., T): numbers or dates, in any order, repeats allowed.
         noise_scale: The noise's standard deviation: a number, an array that broadcasts against y,
-            a prior, a linked process or `Known`.
+            a prior, a linked process or `Known`. With `Bands`, it may be a dictionary of numbers or
+            priors by band. It may be left out if there is a `yerr`.
         obs: The observations (..., T), with NaN where missing. Without them, y is simulated.
             If they are an astropy quantity, the model is in their unit.
+        yerr: Known error bars, which broadcast against y and add to `noise_scale` in quadrature.
         knots: If given, the parents live on this many of the times and are interpolated between.
 
     Returns:
@@ -58,10 +63,16 @@ def observe(
     grid, units = TimeGrid.of(t), units_of(t, obs, "obs")
     if obs is not None:
         obs = read_series(units.convert(obs, LEVEL, "obs"), grid.size, "obs")
-    process, noise_scale = in_units(units, process, noise_scale)
+    if noise_scale is None and yerr is None:
+        raise TypeError("`observe` needs a `noise_scale`, a `yerr` or both. For none, give 0.")
+    process, noise_scale = in_units(units, process, 0.0 if noise_scale is None else noise_scale)
     noise_scale = read_noise_scale(noise_scale, grid.size, obs)
+    error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, obs)
+    if obs is not None:
+        check_tables(process, grid.size, obs)
+        warn_if_too_narrow(require_process(process), grid, obs)
     with KeepUnmasked():
-        statement = declare_draws(name, process, noise_scale, t, grid, knots)
+        statement = declare_draws(name, process, noise_scale, t, grid, knots, error_bars=error_bars)
     (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
     marginal = MarginalGP(signal, grid, noise_scale)
     with RejectBatchOverTime():
@@ -86,8 +97,10 @@ def latent(
         The signal's values, of shape (..., T), in the order of `t`.
     """
     process, _ = in_units(units_of(t), process)
+    grid = TimeGrid.of(t)
+    check_tables(process, grid.size, 0.0)
     with KeepUnmasked():
-        statement = declare_draws(name, process, None, t, TimeGrid.of(t), knots, discretization)
+        statement = declare_draws(name, process, None, t, grid, knots, discretization)
     values, statement = declare_paths(name, statement, latent_parts)
     if statement.tree.joint is not None:
         report_failure(jnp.isfinite(values), values, INDEFINITE)

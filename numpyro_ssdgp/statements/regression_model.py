@@ -12,7 +12,7 @@ from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import DAY, Units
 from numpyro_ssdgp.processes.base import Process
-from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.realization import all_elements
 from numpyro_ssdgp.statements.penalties import L1, penalize
 from numpyro_ssdgp.statements.primitives import observe
@@ -29,6 +29,7 @@ class RegressionModel(eqx.Module):
     penalties: dict[str, L1] = eqx.field(default_factory=dict)
     # Those that the plain numbers above are in.
     units: Units = eqx.field(static=True, default_factory=Units)
+    error_bars: Known | None = None
 
     @classmethod
     def of(
@@ -39,12 +40,15 @@ class RegressionModel(eqx.Module):
         y: Array,
         knots: int | None,
         units: Units | None = None,
+        error_bars: Known | None = None,
     ) -> "RegressionModel":
         """The model with every leaf a NumPy array of its own; a number would be compiled in."""
         units = units or Units()
         if units.t is DAY:  # Dates say so themselves, and then share a compilation with numbers.
             units = dataclasses.replace(units, t=None)
-        return jax.tree.map(np.array, cls(process, noise_scale, grid, y, knots, {}, units))
+        return jax.tree.map(
+            np.array, cls(process, noise_scale, grid, y, knots, {}, units, error_bars)
+        )
 
     def penalized(self, l1: Any) -> "RegressionModel":
         """The model under the argument `l1` of `fit`."""
@@ -66,7 +70,15 @@ class RegressionModel(eqx.Module):
 
     def __call__(self) -> None:
         with penalize(self.penalties):
-            observe("y", self.process, self.grid, self.noise_scale, self.y, knots=self.knots)
+            observe(
+                "y",
+                self.process,
+                self.grid,
+                self.noise_scale,
+                self.y,
+                yerr=self.error_bars,
+                knots=self.knots,
+            )
 
 
 def _read_penalty(penalty: Any) -> L1:

@@ -90,6 +90,7 @@ def test_value_gradient_and_leave_one_out_equal_dense_algebra(case):
 
 
 @pytest.mark.usefixtures("schedule")
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives_equal_dense_algebra():
     seen = ~np.isnan(Y)
 

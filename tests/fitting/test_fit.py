@@ -64,6 +64,7 @@ def test_other_units_give_the_same_answer_and_compile_nothing(fitted, caplog):
     assert not [record for record in caplog.records if "XLA compilation" in record.message]
 
 
+@pytest.mark.slow
 def test_the_seed_decides_the_draws(fitted):
     same, other = (fit_in_float32(DATES, Y, seed=seed)[0].draws["y.magnitude"] for seed in (0, 1))
     np.testing.assert_array_equal(same, fitted[0].draws["y.magnitude"])
@@ -92,6 +93,7 @@ def test_export_has_natural_paths_on_a_time_axis(fitted, exported):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.slow
 def test_export_survives_netcdf_and_serves_loo(exported, tmp_path):
     exported.to_netcdf(str(tmp_path / "fit.nc"))
     loaded = az.from_netcdf(tmp_path / "fit.nc")
@@ -126,6 +128,7 @@ def test_a_pickle_predicts_the_same_in_a_new_process(fitted, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "mean.npy"), fitted[1].mean, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_posterior_agrees_with_importance_sampling():
     t, y = np.arange(4.0), np.array([0.1, 0.2, 2.5, -3.0])
     process = Matern(0.5, 1.0, Exp(Matern(0.5, 2.0, dist.LogNormal(0, 0.5))), warped=True)

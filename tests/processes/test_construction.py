@@ -27,7 +27,6 @@ PARENT = Matern(0.5, 1.0, 1.0)
         (lambda: Matern(1.5, dist.LogNormal().expand([3]).to_event(1), 1.0), "scalar"),
         (lambda: Matern(1.5, jnp.exp, 1.0), "`length_scale`.*Known"),
         (lambda: Matern(1.5, "long", 1.0), "`length_scale` must be a real number"),
-        (lambda: Matern(1.5, Exp(PARENT), Exp(PARENT)), "length_scale.*magnitude.*second process"),
         (lambda: PARENT + PARENT, "second process"),
         (lambda: PARENT + 1.0, "`mean`"),
         (lambda: ssdgp.Oscillator(-1.0, 1.0, 1.0), "`frequency`"),

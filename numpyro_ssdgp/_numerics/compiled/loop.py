@@ -83,6 +83,18 @@ def unfused(function: Callable[..., Any], *arguments: Any) -> Any:
     return fast_or_plain(marked, function, *arguments)
 
 
+@jax.custom_jvp
+def fenced(value: Any) -> Any:
+    """`value`, computed once. XLA would compute a cheap vector again for each row that uses it."""
+    if _FENCES_HOLD:
+        return lax.optimization_barrier(value)
+    # Nothing fuses into a loop, and this one runs no step.
+    return lax.fori_loop(0, lax.optimization_barrier(0), lambda _, x: x + 1, value)
+
+
+fenced.defjvp(lambda primals, tangents: (fenced(*primals), tangents[0]))
+
+
 def runs_in_scalars(state_dim: int) -> bool:
     """Whether `scalar_scan` writes a step of this size out in scalars."""
     return 1 < state_dim <= _SCALAR_LIMIT

@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp.applications.drift.weighted_readout import LiftedTransitions
 from numpyro_ssdgp.filtering.gaussian.quadrature import Rule
 from numpyro_ssdgp.filtering.gaussian.step import Gaussian
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
@@ -59,10 +58,9 @@ class DriftModel(eqx.Module):
     @jax.jit
     def smooth(self, scales: dict[str, Array]) -> tuple[Moments, Moments]:
         """The filtered and the smoothed working states."""
-        mean, covariance = kalman_filter.filtered_moments(self._linear_model(**scales))
-        filtered = Moments(mean[:, -self.size :], covariance[:, -self.size :, -self.size :])
-        prior = _transitions(self.size, self.gaps, scales["length_scale"], scales["magnitude"])
-        return filtered, smoothed_moments(prior, filtered)
+        model = self._linear_model(**scales)
+        filtered = kalman_filter.filtered_moments(model)
+        return filtered, smoothed_moments(model.transitions, filtered)
 
     @eqx.filter_jit
     def linearize(self, rule: Rule, smoothed: Moments, length_scale: Array) -> ItoTerms:
@@ -92,9 +90,9 @@ class DriftModel(eqx.Module):
         rate = _rate(self.size, length_scale)
         curvature = (dispersion * rate) ** 2 * self.duration / 4
         weights = jnp.stack([self.ito.slope[:, 0], rate * self.ito.slope[:, 1], curvature], -1)
-        lifted = LiftedTransitions(prior, jnp.pad(weights, ((0, 0), (0, self.size - 3))))
+        row = jnp.pad(weights, ((0, 0), (0, self.size - 3)))
         noise_variance = noise_variance * self.ito.inflation + self.ito.error_variance
-        return LinearModel(lifted, self.velocity - self.ito.offset, noise_variance)
+        return LinearModel(prior, self.velocity - self.ito.offset, noise_variance, row)
 
 
 @jax.jit

@@ -20,8 +20,8 @@ from numpyro_ssdgp.filtering.kalman.filter import LinearModel
 from numpyro_ssdgp.filtering.kalman.step import Adjoint, Moments
 from numpyro_ssdgp.inputs.arrays import Array
 
-# From a pytree whose leaves have shape () or (T,), its model. A step may depend on the values at
-# this many times before its own.
+# From a pytree whose leaves have shape () or (T, ...), its model. A step may depend on the values
+# at this many times before its own.
 Build = Callable[[Any], LinearModel]
 _CONTEXT = 2
 
@@ -74,7 +74,7 @@ def _filter(build: Build, block_size: int, series: Any) -> tuple[Array, Moments]
 
 def _layout(series: Any, block_size: int) -> tuple[int, Array]:
     """The size of the first block, which takes the remainder, and where the others start."""
-    size = max(leaf.size for leaf in jax.tree.leaves(series))
+    size = max(len(leaf) for leaf in jax.tree.leaves(series) if leaf.ndim)
     head_size = _CONTEXT + (size - _CONTEXT) % block_size
     return head_size, jnp.arange(head_size, size, block_size)
 

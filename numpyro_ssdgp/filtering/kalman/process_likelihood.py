@@ -6,61 +6,101 @@ import jax.numpy as jnp
 from jax import lax
 
 from numpyro_ssdgp._numerics.parallel import is_parallel
-from numpyro_ssdgp.filtering.kalman import blocks
+from numpyro_ssdgp.filtering.kalman import blocks, coefficients
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.filter import LinearModel
+from numpyro_ssdgp.filtering.kalman.packed import PackedTransitions, is_worth_packing
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Process, mean_of, transitions_of
+from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of
+from numpyro_ssdgp.processes.parts import Parts
 
 # Both count the points of a whole batch. A block's working arrays fit a processor's cache, and
 # fewer points than the second are faster in one pass.
 _BLOCK_SIZE = 8000
 _BLOCKS_FROM = 150_000
+# The same for a large state, in entries of its covariances. Blocks take thrice as long to compile.
+_BLOCK_ENTRIES = 2**19
+_BLOCKS_FROM_ENTRIES = 2**25
 _MIN_BLOCK_TIMES = 32
 
 
-class _Regression(NamedTuple):
-    """Each leaf has shape () or (T,)."""
+class Observed(NamedTuple):
+    """A process with its data. Each leaf has shape (), or time as its leading axis."""
 
-    process: Process
+    parts: Parts
     steps: Array
     noise_scale: Array
-    y: Array
+    y: Array  # less the process's mean
     unit: Array  # near the data's size, to keep variances within float32's range
 
     @classmethod
-    def of(cls, process: Process, steps: Array, noise_scale: Array, y: Array) -> "_Regression":
-        y, noise_scale = as_float(y), as_float(noise_scale)
+    def of(cls, process: Process, steps: Array, noise_scale: Array, y: Array) -> "Observed":
+        """The observations `y` (T,) of a process on a grid."""
+        y, noise_scale, steps = as_float(y), as_float(noise_scale), as_float(steps)
+        missing = jnp.isnan(y)
+        process = from_elements([_unweighted_at(missing, e) for e in process.elements])
         # A NaN mean must not pass for a missing y. An infinite unit makes the density zero.
-        sizes = jnp.abs(y - mean_of(process))
-        unit = jnp.max(jnp.where(jnp.isnan(y), 0.0, jnp.where(jnp.isnan(sizes), jnp.inf, sizes)))
+        sizes = jnp.abs(y := y - mean_of(process))
+        unit = jnp.max(jnp.where(missing, 0.0, jnp.where(jnp.isnan(sizes), jnp.inf, sizes)))
         unit = lax.stop_gradient(jnp.maximum(unit, jnp.max(noise_scale)))
-        return cls(process, as_float(steps), noise_scale, y, jnp.where(unit > 0, unit, 1.0))
+        unit = jnp.where(unit > 0, unit, 1.0)
+        return cls(Parts.of(process, steps, unit), steps, noise_scale, y, unit)
 
-    def model(self) -> LinearModel:
-        process, steps, noise_scale, y, unit = self
-        unit = lax.stop_gradient(unit)
-        noise_variance = jnp.broadcast_to((noise_scale / unit) ** 2, y.shape)
-        residual = (y - mean_of(process)) / unit
-        return LinearModel(transitions_of(process, steps, unit), residual, noise_variance)
+    def model(self, pack: bool = True) -> LinearModel:
+        """The parts that move, in multiples of `unit`. A large state is packed, if it may be."""
+        parts, unit = self.parts, lax.stop_gradient(self.unit)
+        pack = pack and is_worth_packing(parts.block_sizes)
+        transitions, row = parts.transitions(self.steps, unit, stack=pack), parts.row()
+        row = None if row is None else jnp.broadcast_to(row, (len(self.y), transitions.state_dim))
+        noise_variance = jnp.broadcast_to((self.noise_scale / unit) ** 2, self.y.shape)
+        if not pack:
+            return LinearModel(transitions, self.y / unit, noise_variance, row)
+        steps = PackedTransitions.of(transitions)
+        row = None if row is None else steps.pack(row)
+        return LinearModel(steps, self.y / unit, noise_variance, row)
 
-
-def linear_model(
-    process: Process, steps: Array, noise_scale: Array, y: Array
-) -> tuple[LinearModel, Array]:
-    """The model of `y` less its mean, in multiples of a unit near the data's size, and the unit."""
-    regression = _Regression.of(process, steps, noise_scale, y)
-    return regression.model(), regression.unit
+    def design(self) -> Array | None:
+        """The parts that are fixed, as columns (T, p) with standard normal coefficients."""
+        return self.parts.design(self.steps, self.unit)
 
 
 def log_likelihood(
     process: Process, steps: Array, noise_scale: Array, y: Array, batch_size: int = 1
 ) -> Array:
     """log p(y) in the units of `y`, for one of `batch_size` series that `vmap` runs together."""
-    regression = _Regression.of(process, steps, noise_scale, y)
-    times = max(_BLOCK_SIZE // batch_size, _MIN_BLOCK_TIMES)
-    if batch_size * len(steps) < _BLOCKS_FROM or len(steps) < 2 * times or is_parallel():
-        in_units = kalman_filter.log_likelihood(regression.model())
+    observed = Observed.of(process, steps, noise_scale, y)
+    points, entries = batch_size * len(steps), sum(observed.parts.block_sizes) ** 2
+    times = max(min(_BLOCK_SIZE, _BLOCK_ENTRIES // entries) // batch_size, _MIN_BLOCK_TIMES)
+    is_short = points < _BLOCKS_FROM and points * entries < _BLOCKS_FROM_ENTRIES
+    if (design := observed.design()) is not None:
+        in_units = coefficients.log_likelihood(observed.model(), design)
+    elif is_short or len(steps) < 2 * times or is_parallel():
+        in_units = kalman_filter.log_likelihood(observed.model())
     else:
-        in_units = blocks.log_likelihood(_Regression.model, times, regression)
-    return in_units - jnp.sum(~jnp.isnan(y)) * jnp.log(regression.unit)
+        in_units = blocks.log_likelihood(Observed.model, times, observed)
+    return in_units - jnp.sum(~jnp.isnan(y)) * jnp.log(observed.unit)
+
+
+def leave_one_out(
+    process: Process, steps: Array, noise_scale: Array, y: Array
+) -> tuple[Array, Array, Array]:
+    """The log density of each y[k] given all other y, and its mean and standard deviation then.
+
+    Where it is missing, they are 0, NaN and NaN.
+    """
+    observed, missing = Observed.of(process, steps, noise_scale, y), jnp.isnan(y)
+    residual, precision = coefficients.leave_one_out_residuals(observed.model(), observed.design())
+    unit, terms = observed.unit, kalman_filter.normal_terms(y, residual, precision)
+    return (
+        terms - jnp.where(missing, 0.0, jnp.log(unit)),
+        y - unit * residual,
+        jnp.where(missing, jnp.nan, unit / jnp.sqrt(precision)),
+    )
+
+
+def _unweighted_at(missing: Array, element: Element) -> Element:
+    """A regressor may be NaN where y is, and must not reach the arithmetic."""
+    if element._weights is None:
+        return element
+    missing = missing.reshape(-1, *[1] * (element._weights.ndim - 1))
+    return element._with_parameters({"_weights": jnp.where(missing, 0.0, element._weights)})

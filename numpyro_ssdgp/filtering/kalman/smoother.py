@@ -4,6 +4,7 @@ Both run the posterior's Markov chain backward in time. Its covariances are buil
 positive semi-definite terms, so smoothed variances stay positive under a diffuse prior in float32.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,14 +17,23 @@ from numpyro_ssdgp.sde.linear import Transitions
 
 def smoothed_moments(transitions: Transitions, filtered: Moments) -> Moments:
     """Each state given all the observations."""
-    return Moments(*moment_recursion(*_backward_chain(transitions, filtered), reverse=True))
+    gain, kept, covariance = _backward_chain(transitions, filtered.covariance)
+    offset = small.matvec(kept, filtered.mean)
+    return Moments(*moment_recursion(gain, offset, covariance, reverse=True))
+
+
+def smoothed_means(transitions: Transitions, covariances: Array, means: Array) -> Array:
+    """The smoothed means of q series, from their filtered ones (T, d, q) and covariances."""
+    gain, kept, _ = _backward_chain(transitions, covariances)
+    recursion = jax.vmap(lambda offset: linear_recursion(gain, offset, reverse=True), 2, 2)
+    return recursion(small.matmul(kept, means))
 
 
 def posterior_states(transitions: Transitions, filtered: Moments, normals: Array) -> Array:
     """A joint posterior draw of the states (T, d), from standard `normals` of that shape."""
-    gain, offset, covariance = _backward_chain(transitions, filtered)
+    gain, kept, covariance = _backward_chain(transitions, filtered.covariance)
     noise = small.matvec(small.cholesky(covariance), normals)
-    return linear_recursion(gain, offset + noise, reverse=True)
+    return linear_recursion(gain, small.matvec(kept, filtered.mean) + noise, reverse=True)
 
 
 def moments_given_states(transitions: Transitions, known: Array, states: Array) -> Moments:
@@ -35,11 +45,11 @@ def moments_given_states(transitions: Transitions, known: Array, states: Array) 
     return Moments(*moment_recursion(transition, offsets, covariance))
 
 
-def _backward_chain(transitions: Transitions, filtered: Moments) -> tuple[Array, Array, Array]:
-    """G, b and L such that x[k] given x[k + 1] and the data is N(G x[k + 1] + b, L)."""
+def _backward_chain(transitions: Transitions, filtered: Array) -> tuple[Array, Array, Array]:
+    """G, K and L such that x[k] given x[k + 1] and the data is N(G x[k + 1] + K m, L), where m is
+    its filtered mean and `filtered` its covariance."""
     transition, covariance = (shift(matrix, reverse=True) for matrix in transitions.matrices())
-    cross = small.matmul(transition, filtered.covariance)
+    cross = small.matmul(transition, filtered)
     gain = small.solve_psd(small.matmul(cross, transition.mT) + covariance, cross).mT
     kept = np.eye(transitions.state_dim, dtype=gain.dtype) - small.matmul(gain, transition)
-    spread = small.congruence(kept, filtered.covariance) + small.congruence(gain, covariance)
-    return gain, small.matvec(kept, filtered.mean), spread
+    return gain, kept, small.congruence(kept, filtered) + small.congruence(gain, covariance)

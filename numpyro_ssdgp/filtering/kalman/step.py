@@ -1,7 +1,7 @@
 """One step of the Kalman filter for a scalar observation, and one of its adjoint.
 
-The observation is the sum of the `readout` components of the state, plus noise. A missing one is
-NaN. Leading axes broadcast, so each function serves inside a loop and across time alike.
+The observation is a `Readout` of the state, plus noise. A missing one is NaN. Leading axes
+broadcast, so each function serves inside a loop and across time alike.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,9 @@ import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array
+
+# The components of the state that add up to the signal, or the weight (..., d) of each.
+Readout = tuple[int, ...] | Array
 
 
 class Moments(NamedTuple):
@@ -36,13 +39,30 @@ class Adjoint(NamedTuple):
     information: Array  # (..., d, d)
 
 
-def read(vector: Array, readout: tuple[int, ...]) -> Array:
-    """The sum of the `readout` components along the last axis."""
+class Evidence(NamedTuple):
+    """One observation, seen from all the others. C is the covariance of all of them."""
+
+    weight: Array  # its entry of C⁻¹ y
+    curvature: Array  # its entry of diag(C⁻¹)
+    lever: Array  # (..., d); times the filtered covariance, a part of the readout's gradient
+
+
+def read(vector: Array, readout: Readout) -> Array:
+    """The `readout` of the last axis."""
+    if not isinstance(readout, tuple):
+        return small.dot(vector, readout)
     return small.total(vector[..., index] for index in readout)
 
 
-def indicator(readout: tuple[int, ...], like: Array) -> np.ndarray:
-    """`readout` as a vector of zeros and ones, with the size and dtype of the vector `like`."""
+def read_rows(matrix: Array, readout: Readout) -> Array:
+    """The `readout` of each row."""
+    return read(matrix, readout if isinstance(readout, tuple) else readout[..., None, :])
+
+
+def indicator(readout: Readout, like: Array) -> Array:
+    """`readout` as weights, with the size and dtype of the vector `like`."""
+    if not isinstance(readout, tuple):
+        return readout
     return np.isin(np.arange(like.shape[-1]), readout).astype(like.dtype)
 
 
@@ -55,17 +75,17 @@ def predict(state: Moments, transition: Array, covariance: Array) -> Moments:
 
 
 def update(
-    state: Moments, y: Array, noise_variance: Array, readout: tuple[int, ...]
+    state: Moments, y: Array, noise_variance: Array, readout: Readout
 ) -> tuple[Moments, Innovation]:
     """The state given one more observation."""
     missing = jnp.isnan(y)
-    cross = read(state.covariance, readout)
+    cross = read_rows(state.covariance, readout)
     variance = jnp.where(missing, 1.0, read(cross, readout) + noise_variance)
     precision = jnp.where(missing, 0.0, 1 / variance)
     residual = jnp.where(missing, 0.0, y - read(state.mean, readout))
     gain = cross * precision[..., None]
     covariance = state.covariance - small.outer(gain, cross)
-    if readout == (0,):
+    if isinstance(readout, tuple) and readout == (0,):
         # The observed component's covariances shrink by a factor; subtracting would cancel.
         shrunk = cross * jnp.where(missing, 1.0, noise_variance * precision)[..., None]
         first = np.arange(cross.shape[-1]) == 0
@@ -76,12 +96,9 @@ def update(
 
 
 def update_adjoint(
-    adjoint: Adjoint, innovation: Innovation, readout: tuple[int, ...]
-) -> tuple[Adjoint, Array, Array]:
-    """The adjoint before an update, with this observation's entries of C⁻¹ y and diag(C⁻¹).
-
-    C is the covariance of all the observations.
-    """
+    adjoint: Adjoint, innovation: Innovation, readout: Readout
+) -> tuple[Adjoint, Evidence]:
+    """The adjoint before an update, and the observation's evidence."""
     residual, precision, gain = innovation
     observed = indicator(readout, gain)
     pull = small.matvec(adjoint.information, gain)
@@ -92,7 +109,7 @@ def update_adjoint(
         adjoint.score + weight[..., None] * observed,
         adjoint.information - (correction + correction.mT),
     )
-    return earlier, weight, curvature
+    return earlier, Evidence(weight, curvature, pull + weight[..., None] * adjoint.score)
 
 
 def predict_adjoint(adjoint: Adjoint, transition: Array) -> Adjoint:

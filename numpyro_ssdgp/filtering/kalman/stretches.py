@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp.filtering.kalman.step import Moments, read
+from numpyro_ssdgp.filtering.kalman.step import Moments, Readout, read_rows
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.sde.factors import triangularize
 
@@ -30,14 +30,14 @@ class Stretch(NamedTuple):
 
 
 def single_step(
-    transition: Array, covariance: Array, y: Array, noise_variance: Array, readout: tuple[int, ...]
+    transition: Array, covariance: Array, y: Array, noise_variance: Array, readout: Readout
 ) -> Stretch:
     """One step with its observation, as a stretch."""
     size = len(transition)
     state = jnp.hstack(
         [transition, jnp.zeros((size, 1 + size), y.dtype), small.cholesky(covariance)]
     )
-    error = read(state.T, readout).at[size].set(-y).at[size + 1].set(jnp.sqrt(noise_variance))
+    error = read_rows(state.T, readout).at[size].set(-y).at[size + 1].set(jnp.sqrt(noise_variance))
     observed = jnp.where((np.arange(size)[:, None] == 0) & ~jnp.isnan(y), error, 0.0)
     rows = jnp.vstack([observed, state])
     return Stretch(rows[:, :size], rows[:, size], rows[:, size + 1 :])

@@ -4,13 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import constraints
 
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of
-from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
-from numpyro_ssdgp.filtering.kalman import smoother as kalman_smoother
-from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model
-from numpyro_ssdgp.filtering.kalman.step import read
+from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
+from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
 from numpyro_ssdgp.filtering.particle.marginal_passes import backward, forward
 from numpyro_ssdgp.filtering.particle.marginal_step import MarginalModel, States
 from numpyro_ssdgp.filtering.particle.results import SignalEstimate
@@ -25,7 +24,9 @@ from numpyro_ssdgp.inputs.units import LEVEL
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
+from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.paths import tabulate
+from numpyro_ssdgp.processes.weights import check_tables
 from numpyro_ssdgp.sde.definiteness import report_failure
 
 _FAILURE = (
@@ -91,6 +92,7 @@ def _estimate(
     y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
     process, noise_scale = in_units(units, process, noise_scale)
     noise_scale = read_noise_scale(noise_scale, grid.size, y)
+    check_tables(process, grid.size, y)
     process = tabulate(require_process(process), "process", grid)
     noise_scale = tabulate(noise_scale, "noise_scale", grid, constraints.nonnegative)
     arguments = {"process": process, "t": grid, "noise_scale": noise_scale, "y": Event(y)}
@@ -100,7 +102,8 @@ def _estimate(
                 f"`{name}` has batch shape {shape}, but a filter takes one series. Use `jax.vmap`."
             )
     known_noise = parent_of(noise_scale) is None and not is_traced(noise_scale)
-    if num_paths and known_noise and not jax.tree.leaves(noise_scale)[0].all():
+    known_scales = getattr(noise_scale, "factors", noise_scale)
+    if num_paths and known_noise and not all(map(np.all, jax.tree.leaves(known_scales))):
         raise ValueError("`noise_scale` reaches 0, but the smoother needs it positive. Raise it.")
     size = sum(element.state_dim for _, element in process.walk())
     check_size(num_particles, num_paths, grid.size, size**2)
@@ -162,12 +165,8 @@ def _given_parents(
     key: Array, signal: Process, steps: Array, noise_scale: Array, y: Array
 ) -> tuple[Array, Array, Array]:
     """The smoothed mean and standard deviation of a signal on a grid, and a joint draw."""
-    model, unit = linear_model(signal, steps, noise_scale, y)
-    transitions, filtered = model.transitions, kalman_filter.filtered_moments(model)
-    mean, covariance = kalman_smoother.smoothed_moments(transitions, filtered)
-    states = kalman_smoother.posterior_states(
-        transitions, filtered, jax.random.normal(key, mean.shape)
-    )
-    offset, readout = mean_of(signal), transitions.readout
-    std = unit * jnp.sqrt(jnp.maximum(read(read(covariance, readout), readout), 0.0))
-    return offset + unit * read(mean, readout), std, offset + unit * read(states, readout)
+    normals = jax.random.normal(key, (len(y), num_normals(signal)))
+    posterior = SignalPosterior.of(Observed.of(signal, steps, noise_scale, y), normals)
+    rows = {term: element._row() for term, element in enumerate(signal.elements)}
+    mean, std, sample = posterior.read(rows, jnp.arange(len(y)))
+    return mean_of(signal) + mean, std, mean_of(signal) + sample

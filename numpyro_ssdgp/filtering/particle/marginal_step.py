@@ -15,6 +15,7 @@ from numpyro_ssdgp.processes.joint.instant import Held, driven_values, evaluate,
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_leaves, unit_of
 from numpyro_ssdgp.processes.realization import NOISE, all_elements
+from numpyro_ssdgp.processes.weights import Weights
 
 # The state (d,) of each parent, by site.
 States = dict[str, Array]
@@ -38,9 +39,8 @@ class Instant(NamedTuple):
     @property
     def readout(self) -> Array:
         """The vector (d,) whose product with the state is the signal less its mean."""
-        firsts = [jnp.zeros_like(held.scale).at[0].set(held.scale[0]) for held in self.signal]
-        units = self._units()
-        return jnp.concatenate([f * (u / self.unit) for f, u in zip(firsts, units, strict=True)])
+        terms = zip(self.signal, self._units(), strict=True)
+        return jnp.concatenate([held.row * (unit / self.unit) for held, unit in terms])
 
     def _units(self) -> list[Array]:
         """The unit of each term's state; that of a warped Matérn is a pure number."""
@@ -73,7 +73,8 @@ class Instant(NamedTuple):
 
     def update(self, state: Moments, y: Array) -> tuple[Moments, Array]:
         """The signal given `y`, and the log density of `y`, which is 0 if it is missing."""
-        readout, missing = self.readout, jnp.isnan(y)
+        missing = jnp.isnan(y)
+        readout = jnp.where(missing, 0.0, self.readout)
         noise, cross = (self.noise_scale / self.unit) ** 2, small.matvec(state.covariance, readout)
         variance = jnp.where(missing, 1.0, small.dot(readout, cross) + noise)
         residual = jnp.where(missing, 0.0, self._centred(y) - small.dot(readout, state.mean))
@@ -142,6 +143,8 @@ class MarginalModel(NamedTuple):
 
     def _evaluate(self, index: Array, state_of: Any) -> Instant:
         def now(site: str, value: Any, _: Any) -> Parameter:
+            if isinstance(value, Weights):
+                return value.map_tables(lambda table: table.values[index][None]).evaluate()[0]
             table: Any = value.values if isinstance(value, Known) else None
             return value if table is None else table[index % len(table)]
 

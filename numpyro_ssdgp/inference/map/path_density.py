@@ -19,11 +19,10 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.dense_dgp import DenseDGP
 from numpyro_ssdgp.distributions.sde_path import SDEPath
 from numpyro_ssdgp.distributions.ssdgp import SSDGP
-from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
-from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model
+from numpyro_ssdgp.filtering.kalman.process_likelihood import log_likelihood
 from numpyro_ssdgp.inference.guide import GUIDE_NAME
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.base import Element, mean_of
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
 from numpyro_ssdgp.processes.realization import DrawnTree
@@ -82,22 +81,26 @@ def _tree_volume(tree: DrawnTree, y: Array | None) -> Array:
         volumes.append(_chain_volume(element, steps, 1.0))
         return simulate_element(element, steps, innovations)
 
-    signal, noise_scale, *_ = tree.realize(note)
+    realization = tree.realize(note)
     if y is not None:
         # At the signal's mode, the joint density has the marginal one's quadratic form. Only the
         # determinants differ, and the marginal one's is its value where y equals the mean.
-        model, unit = linear_model(signal, tree.grid.steps, noise_scale, y)
-        root = math.sqrt(2 * math.pi)
-        volumes.append(
-            kalman_filter.log_likelihood(model._replace(y=jnp.where(jnp.isnan(y), y, 0.0)))
+        signal, noise_scale, root = (
+            realization.signal,
+            realization.noise_scale,
+            math.sqrt(2 * math.pi),
         )
-        volumes.append(jnp.where(jnp.isnan(y), 0.0, jnp.log(root * noise_scale / unit)).sum())
+        at_mean = jnp.where(jnp.isnan(y), y, mean_of(signal))
+        volumes.append(log_likelihood(signal, tree.grid.steps, noise_scale, at_mean))
+        volumes.append(jnp.where(jnp.isnan(y), 0.0, jnp.log(root * noise_scale)).sum())
         volumes += [_chain_volume(element, tree.grid.steps, root) for element in signal.elements]
     return as_float(sum(volumes))
 
 
 def _chain_volume(element: Element, steps: Array, multiple: float) -> Array:
     """The volume of an element's natural states. A repeated time adds no state, so no volume."""
+    if element._is_fixed:
+        return jnp.log(multiple * element._first_scales()).sum()
     _, factor, unit = factored_steps(element, steps)
     scales = jnp.diagonal(factor, axis1=-2, axis2=-1)
     logs = jnp.log(jnp.where(scales > 0, scales, 1.0)) + jnp.log(element._state_scale())

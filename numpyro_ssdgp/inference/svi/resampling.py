@@ -63,8 +63,7 @@ def resample(
 
     def draw(key: Any) -> tuple[dict[str, Array], Array, Array]:
         drawn, log_prior, log_proposal = tree, 0.0, 0.0
-        # A parent's site extends its child's, so this order puts parents first.
-        for number, site in enumerate(sorted(tilts, reverse=True)):
+        for number, site in enumerate(filter(tilts.__contains__, tree.parents_first())):
             shape = tree.innovations[site].value.shape
             normals = jax.random.normal(jax.random.fold_in(key, number), shape)
             prior = map_batch(lambda one, site=site: one.prior_chain(site), drawn)

@@ -1,10 +1,9 @@
 """A process tree at one instant: each element's linear SDE, given its parents' states then.
 
-An element's state here excludes its mean. That of a warped Matérn is the state of its unit Matérn,
-so no parameter is ever differentiated in time.
+An element's state here excludes its mean. That of a warped Matérn or a season is the state of its
+unit process, so no parameter is ever differentiated in time.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Element, mean_of
-from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_leaves, parameter_values, unit_of
 
@@ -22,18 +20,23 @@ from numpyro_ssdgp.processes.paths import map_leaves, parameter_values, unit_of
 class Held(NamedTuple):
     """An element whose parameters are scalars."""
 
-    element: Element
+    element: Any
 
     @property
     def scale(self) -> Array:
         """What turns the state (d,) into the value less its mean, and its derivatives."""
         if is_warped(self.element):
-            return self.element.parameters["magnitude"] * self.element._state_scale()
+            return self.element.magnitude * self.element._state_scale()
         return jnp.ones(self.element.state_dim)
 
     def value(self, state: Array) -> Array:
         """The element's value, given its state (d,)."""
-        return mean_of(self.element) + self.scale[0] * state[0]
+        return mean_of(self.element) + small.dot(self.row, state)
+
+    @property
+    def row(self) -> Array:
+        """The weights (d,) of the state in the value less its mean."""
+        return self.element._row() * self.scale[0]
 
     def coefficients(self) -> tuple[Array, Array]:
         """A, shape (d, d), and B, shape (d, w)."""
@@ -72,11 +75,7 @@ class Held(NamedTuple):
 
     def _on_own_clock(self) -> tuple[Element, Array]:
         """The element that the state follows, and how fast its clock runs."""
-        element: Any = self.element
-        if not is_warped(element):
-            return element, as_float(1)
-        standard = {"length_scale": as_float(math.sqrt(2 * element.nu)), "magnitude": as_float(1)}
-        return element._with_parameters(standard), element._rate()
+        return self.element._on_own_clock() or (self.element, as_float(1))
 
     def _natural_factor(self, covariance: Array) -> Array:
         return self.unit * self.state_unit[:, None] * small.cholesky(covariance)
@@ -91,7 +90,7 @@ class Held(NamedTuple):
 
 def is_warped(element: Element) -> bool:
     """Whether the element is a unit process on a clock of its own."""
-    return isinstance(element, Matern) and element.warped
+    return "magnitude" in element._instantaneous
 
 
 def evaluate(

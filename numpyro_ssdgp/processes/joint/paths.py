@@ -12,7 +12,13 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, mean_of
 from numpyro_ssdgp.processes.joint.initial import first_factor, first_state
 from numpyro_ssdgp.processes.joint.instant import Held, at_time, evaluate
-from numpyro_ssdgp.processes.joint.sde import JointSDE, check_expressible, check_order, hold_tree
+from numpyro_ssdgp.processes.joint.sde import (
+    JointSDE,
+    check_expressible,
+    check_order,
+    hold_tree,
+    require_density,
+)
 from numpyro_ssdgp.processes.paths import state_columns
 from numpyro_ssdgp.sde.discretization import Discretization, check_discretization
 from numpyro_ssdgp.sde.lcd import LCD
@@ -30,6 +36,7 @@ def read_discretization(
         return None
     check_order(process, discretization, density=True, name=name)
     check_expressible(process, name)
+    require_density(process, name)
     return discretization
 
 

@@ -19,6 +19,8 @@ from numpyro_ssdgp.processes.joint.instant import Held, at_time, driven_values, 
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, state_columns
+from numpyro_ssdgp.processes.sharing import with_aliases
+from numpyro_ssdgp.processes.weights import reject_weights
 from numpyro_ssdgp.sde.discretization import Discretization, Euler
 from numpyro_ssdgp.sde.lcd import ConditionallyLinearSDE
 from numpyro_ssdgp.sde.tme import TME
@@ -28,8 +30,8 @@ class JointSDE(ConditionallyLinearSDE):
     """The SDE of all the elements of a process tree, for any filter, `simulate` or `SDEPath`.
 
     The state has the columns of `SSDGP`: an element's, then its parents' depth first in argument
-    order. Unlike there, it excludes each element's `mean`, and a warped Matérn has the state of its
-    unit Matérn. `signal` and `parents` read a state in natural units.
+    order. Unlike there, it excludes each element's `mean`, and a warped Matérn or a `Seasonal`
+    has the state of its unit process. `signal` and `parents` read a state in natural units.
 
     Args:
         process: A tree whose parameters are scalars, processes, or `Known` functions of time
@@ -39,7 +41,8 @@ class JointSDE(ConditionallyLinearSDE):
     process: Process
 
     def __init__(self, process: Process) -> None:
-        check_expressible(require_process(process))
+        process, _ = with_aliases(require_process(process))
+        check_expressible(process)
         if shape := batch_shape_of(process):
             raise ValueError(
                 f"`process` has batch shape {shape}, but an SDE has scalar parameters. Use "
@@ -136,7 +139,18 @@ def check_expressible(process: Process, name: str = "process") -> None:
             )
         return value
 
+    reject_weights(process, name, "An SDE needs it at all times. Use `observe` or `latent`.")
     map_leaves(check, process, name)
+
+
+def require_density(process: Process, name: str) -> None:
+    """Raise if the path of an element has no density."""
+    for site, element in process.walk(name):
+        if element._is_fixed:
+            raise ValueError(
+                f"`{site}` does not drift, so its path has no density. Give it a finite "
+                "`length_scale`, or use `observe` or `latent` with the default `discretization`."
+            )
 
 
 def check_order(

@@ -42,6 +42,7 @@ class Matern(Element):
         warped: Matters only when ℓ or σ varies. By default they are the coefficients of the SDE.
             If true, the value is mean + σ(t) z(∫dt/ℓ) for a unit Matérn z: its variance is
             exactly σ(t)², and it carries no slope out of a jump.
+        name: Names the term's sites and its component.
     """
 
     nu: float = eqx.field(static=True, converter=_read_order)
@@ -76,6 +77,19 @@ class Matern(Element):
     @property
     def _instantaneous(self) -> set[str]:
         return {"mean", "magnitude"} if self.warped else {"mean"}
+
+    @property
+    def _smoothness(self) -> float:
+        return self.state_dim - 1
+
+    def _on_own_clock(self) -> tuple[Element, Array] | None:
+        if not self.warped:
+            return None
+        standard = {"length_scale": as_float(math.sqrt(2 * self.nu)), "magnitude": as_float(1)}
+        return self._with_parameters(standard), self._rate()
+
+    def _derivative_row(self, order: int) -> Array:
+        return as_float(np.eye(self.state_dim)[order])
 
     def _rate(self) -> Array:
         return math.sqrt(2 * self.nu) / as_float(self.length_scale)

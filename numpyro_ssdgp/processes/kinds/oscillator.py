@@ -28,6 +28,7 @@ class Oscillator(Element):
         length_scale: ℓ, the time over which amplitude and phase are forgotten.
         magnitude: σ, the standard deviation, in the units of the signal.
         mean: Added to the value.
+        name: Names the term's sites and its component.
     """
 
     frequency: Parameter
@@ -55,6 +56,10 @@ class Oscillator(Element):
     def initial_covariance(self) -> Array:
         return as_float(self.magnitude) ** 2 * _IDENTITY
 
+    @property
+    def _smoothness(self) -> float:
+        return 0
+
     def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
         first = jnp.arange(len(steps)) == 0
         step = steps / hold(self.length_scale)
@@ -62,10 +67,10 @@ class Oscillator(Element):
         decay = jnp.where(first, 0.0, jnp.exp(-step))
         renewal = jnp.where(first, 1.0, -jnp.expm1(-2 * step))
         variance = renewal * (hold(self.magnitude) / unit) ** 2
-        return _Rotations(decay * jnp.cos(angle), decay * jnp.sin(angle), variance)
+        return Rotations(decay * jnp.cos(angle), decay * jnp.sin(angle), variance)
 
 
-class _Rotations(Transitions):
+class Rotations(Transitions):
     """Damped rotations with isotropic noise. Each array has shape (T,)."""
 
     cosine: Array

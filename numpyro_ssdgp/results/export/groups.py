@@ -16,14 +16,16 @@ import xarray as xr
 from jax.scipy.stats import norm
 from numpyro.distributions import Unit
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP, leave_one_out_moments
 from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
-from numpyro_ssdgp.results.export.labels import SAMPLE_DIMS, SIGNAL, Labels
+from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.request import Request, Terms
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.replay import Trace, concatenate, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, observations_of
@@ -92,9 +94,14 @@ def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dic
 
 def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) -> Groups:
     statements = statements_of(trace)
-    posterior, likelihood, predictive, observed, masks = {}, {}, {}, {}, {}
+    posterior: dict[str, Array] = {}
+    likelihood, predictive, observed, masks = {}, {}, {}, {}
     for name, site in trace.items():
         key, signal_key, noise_key = jax.random.split(key, 3)
+        if site["type"] == "deterministic" and name in statements:
+            terms = Terms.of(statements[name])
+            if terms.names or terms.tables:
+                _draw_signal(trace, signal_key, name, plans[name], posterior)
         if site["type"] == "deterministic" or is_latent(site):
             if INNOVATIONS not in name:  # `reparam` adds to the name
                 posterior[name] = site["value"]
@@ -115,8 +122,7 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
             continue
         y, signal = observations_of(site), None
         if name in statements:
-            fields = ("sample", "noise_scale")
-            drawn = conditional(trace, signal_key, name, plans[name], None, fields)
+            drawn = _draw_signal(trace, signal_key, name, plans[name], posterior)
             signal = drawn["sample"], drawn["noise_scale"]
             posterior[name + SIGNAL] = drawn["sample"]
         is_sampled = name + SIGNAL_INNOVATIONS in trace
@@ -125,6 +131,20 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
         observed[name] = jnp.broadcast_to(y, mean.shape)
     groups = ("posterior", *_POINTWISE, "masks")
     return dict(zip(groups, (posterior, likelihood, predictive, observed, masks), strict=True))
+
+
+def _draw_signal(
+    trace: Trace, key: Any, name: str, plan: Any, posterior: dict[str, Array]
+) -> dict[str, Any]:
+    """A draw of a signal and its noise. Its named terms and coefficients go to `posterior`."""
+    terms = Terms.of(statements_of(trace)[name])
+    fields = "sample", "noise_scale", "coefficients", *["terms"] * bool(terms.names)
+    drawn = conditional(trace, key, name, plan, Request(), fields)
+    for own in terms.names:
+        posterior[f"{name}.{own}"] = small.total(drawn["terms"][k] for k in terms.chosen(own))
+    for position, values in drawn["coefficients"].items():
+        posterior[name + terms.terms[position].site + COEFFICIENTS] = values
+    return drawn
 
 
 def _pointwise(

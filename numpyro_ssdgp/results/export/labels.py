@@ -9,10 +9,11 @@ import xarray as xr
 from numpyro_ssdgp._numerics.batching import batch_shape_of
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.results.posterior import Posterior, Series
+from numpyro_ssdgp.results.request import Terms
 from numpyro_ssdgp.statements.replay import Trace, inspect_trace, statements_of
 
 SAMPLE_DIMS = ("chain", "draw")
-SIGNAL = ".signal"
+SIGNAL, COEFFICIENTS = ".signal", ".coefficients"
 
 
 class _Site(NamedTuple):
@@ -31,6 +32,12 @@ class Labels:
         self._names: dict[Hashable, str] = {("axis", dim): dim for dim in SAMPLE_DIMS}
         for variable in variables:
             self.name(variable)
+        self._terms = {
+            name + term.site + COEFFICIENTS: (name, term)
+            for name, series in self._series.items()
+            for term in series.terms.terms
+            if term.columns
+        }
         self._times = {name: self._times_of(name) for name in self._series}
 
     def name(self, variable: str) -> str:
@@ -43,6 +50,9 @@ class Labels:
         """`values` on the axes of a `variable` of `shape`, or on as many of them as it has."""
         dims = [*(SAMPLE_DIMS if per_draw else ()), *self._dims(variable, shape)][: values.ndim]
         coords: dict[str, Any] = {d: np.arange(n) for d, n in zip(dims, values.shape, strict=True)}
+        if variable in self._terms:
+            term = self._terms[variable][1]
+            coords[dims[term.column_axis]] = list(term.columns)
         for times in self._times.values():
             if times.name in coords:
                 coords[str(times.name)] = times[times.name].variable
@@ -63,6 +73,12 @@ class Labels:
         return self._names[key]
 
     def _dims(self, variable: str, shape: tuple[int, ...]) -> list[str]:
+        if variable in self._terms:
+            name, term = self._terms[variable]
+            batch = shape[: term.column_axis]
+            dims = self._dims(name + SIGNAL, (*batch, self._series[name].offsets.shape[-1]))
+            column = self._claim(("column", variable), f"{name}{term.site}.column")
+            return [*dims[:-1], column, dims[-1]][: len(shape)]
         site = self._sites.get(variable, _Site([], 0))
         plates, last = _plates_by_axis(site, shape), len(shape) - 1
         owner = _owner(variable, shape, self._series) if site.may_run_over_time else None
@@ -98,7 +114,8 @@ def _sites_of(trace: Trace) -> dict[str, _Site]:
             plates = [frame for frame in site.get("cond_indep_stack", ()) if frame.dim is not None]
             sites[name] = _Site(plates, site["fn"].event_dim if "fn" in site else None)
     for name, statement in statements_of(trace).items():
-        for suffix in (SIGNAL, *statement.paths):
+        terms = (f".{own}" for own in Terms.of(statement).names)
+        for suffix in (SIGNAL, *statement.paths, *terms):
             sites[name + suffix] = _Site(sites[name].plates, 1)
         for prior, site in trace.items():
             if site["type"] == "sample" and prior.startswith(f"{name}."):

@@ -15,7 +15,7 @@ import numpy as np
 
 FORMAT = "numpyro_ssdgp.Fit"
 # Raise this for any change that an earlier release would misread, and go on reading the old form.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _VARIABLE = "$variable"
 _COMPLEX = "complex"

@@ -9,10 +9,11 @@ import numpy as np
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.results.prediction import MARGINALS
+from numpyro_ssdgp.results.request import Request
 from numpyro_ssdgp.statements.replay import Trace, concatenate, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
+_FIELDS = ("mean", "std", "noise_scale")
 # A change counts past this share of a standard deviation, or of a nat, plus what rounding explains.
 _TOLERANCE = 0.01
 _ROUNDING = 100 * float(np.finfo(np.float32).eps)
@@ -42,10 +43,10 @@ def difference(saved: dict[str, Any], found: dict[str, Any]) -> str | None:
     for name, old in saved["signals"].items():
         new = found["signals"][name]
         # Where the data pin the signal down, its typical spread is the better yardstick.
-        spread = old["std"] + old["std"].mean(-1, keepdims=True)
-        size = np.abs(old["mean"]).max(-1, keepdims=True)
+        spread = old["std"] + np.nan_to_num(old["std"]).mean(-1, keepdims=True)
+        size = np.abs(np.nan_to_num(old["mean"])).max(-1, keepdims=True)
         margin = _TOLERANCE * spread / 2 + rounding * size
-        for field in MARGINALS:
+        for field in _FIELDS:
             if not _agree(old[field], new[field], margin, rounding):
                 return f"the {field} of `{name}`"
     old, new = saved["log_densities"], found["log_densities"]
@@ -69,5 +70,7 @@ def _of_draw(trace: Trace, key: Any, plans: dict[str, Any]) -> dict[str, Any]:
         if site["type"] == "sample" and name not in statements and not name.endswith(INNOVATIONS):
             scale = 1.0 if site["scale"] is None else site["scale"]
             log_densities[name] = jnp.sum(scale * site["fn"].log_prob(site["value"]))
-    signals = {name: conditional(trace, key, name, plans[name], None, MARGINALS) for name in plans}
+    signals = {
+        name: conditional(trace, key, name, plans[name], Request(), _FIELDS) for name in plans
+    }
     return {"signals": signals, "log_densities": log_densities}

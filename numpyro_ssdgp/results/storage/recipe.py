@@ -10,12 +10,19 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
-from numpyro_ssdgp.processes.base import Sum, require_process
+from numpyro_ssdgp.processes.base import Element, Sum, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
+from numpyro_ssdgp.processes.kinds.regression import Coefficients
+from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
+from numpyro_ssdgp.processes.kinds.sho import SHO
+from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Softplus, read_noise_scale
+from numpyro_ssdgp.processes.vague import scaled_to_data
+from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.penalties import L1
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
@@ -23,6 +30,16 @@ from numpyro_ssdgp.statements.regression_model import RegressionModel
 KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Matern": (Matern, ("nu", "length_scale", "magnitude", "mean", "warped")),
     "Oscillator": (Oscillator, ("frequency", "length_scale", "magnitude", "mean")),
+    "SHO": (SHO, ("period", "quality", "magnitude", "mean")),
+    "Seasonal": (Seasonal, ("period", "magnitude", "length_scale", "harmonics")),
+    "Trend": (
+        Trend,
+        ("slope_scale", "level_scale", "damping", "mean", "initial_level", "initial_slope"),
+    ),
+    "Coefficients": (Coefficients, ("scale", "count")),
+    "Weights": (Weights, ("table", "columns", "factors", "summed", "inner", "is_noise")),
+    "Table": (Table, ("values", "source")),
+    "Source": (Source, ("name", "labels", "form", "number")),
     "Sum": (Sum, ("terms",)),
     "Exp": (Exp, ("process",)),
     "Softplus": (Softplus, ("process",)),
@@ -49,18 +66,22 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
 }
 _KIND_OF_CLASS = {constructor: kind for kind, (constructor, _) in KINDS.items()}
 _CODE = "code"
+# What any element may have, by its key in a file and its attribute.
+_COMMON = {"name": "name", "weights": "_weights", "alias": "_alias"}
+_WHOLE_NUMBERS = ("harmonics", "count", "columns", "number")
 _ARGUMENTS = ("process", "noise_scale", "l1")
 
 
 def describe_model(model: RegressionModel) -> dict[str, Any]:
     """The arguments of `fit` that define `model`, but for the data. Code leaves only a note."""
     units = {key: str(unit) for key, unit in vars(model.units).items() if unit is not None}
+    optional = {"units": units, "yerr": _describe(model.error_bars)}
     return {
         "process": _describe(model.process),
         "noise_scale": _describe(model.noise_scale),
         "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
         "knots": model.knots,
-    } | ({"units": units} if units else {})
+    } | {key: value for key, value in optional.items() if value}
 
 
 def rebuild_model(
@@ -84,17 +105,20 @@ def rebuild_model(
     grid = TimeGrid.of(t)
     units = dataclasses.replace(units_of(t), **recipe.get("units", {}))
     process, noise_scale = in_units(units, parts["process"], parts["noise_scale"])
+    if "process" in given:
+        process = scaled_to_data(require_process(process), grid, y)
+    error_bars = _rebuild(recipe.get("yerr"))
     noise_scale = read_noise_scale(noise_scale, grid.size, y)
     model = RegressionModel.of(
-        require_process(process), noise_scale, grid, y, recipe["knots"], units
+        require_process(process), noise_scale, grid, y, recipe["knots"], units, error_bars
     )
     return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
 
 
 def _describe(value: Any) -> Any:
-    if isinstance(value, bool | str):
+    if value is None or isinstance(value, bool | str):
         return value
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return [_describe(term) for term in value]
     if isinstance(value, int | float | np.number) or hasattr(value, "__array__"):
         array = np.asarray(value, float)
@@ -108,7 +132,12 @@ def _describe(value: Any) -> Any:
         fields["operator"] = value.matrix
     if callable(fields.get("operator")) or (kind == "Known" and value.function is not None):
         return {"kind": _CODE, "note": f"a function in {kind}"}
-    return {"kind": kind} | {name: _describe(field) for name, field in fields.items()}
+    if isinstance(value, Element):
+        common = {key: getattr(value, attribute) for key, attribute in _COMMON.items()}
+        fields |= {key: field for key, field in common.items() if field is not None}
+    described = {name: _describe(field) for name, field in fields.items()}
+    whole = {name: fields[name] for name in _WHOLE_NUMBERS if name in fields}
+    return {"kind": kind} | described | whole
 
 
 def _code_in(description: Any) -> list[str]:
@@ -124,7 +153,7 @@ def _code_in(description: Any) -> list[str]:
 
 def _rebuild(description: Any) -> Any:
     if isinstance(description, list):
-        return [_rebuild(part) for part in description]
+        return tuple(map(_rebuild, description))
     if not isinstance(description, dict):
         return description
     if description["kind"] not in KINDS:
@@ -133,4 +162,7 @@ def _rebuild(description: Any) -> Any:
             "`pip install --upgrade numpyro-ssdgp`."
         )
     constructor, names = KINDS[description["kind"]]
-    return constructor(**{name: _rebuild(description[name]) for name in names})
+    built = constructor(**{name: _rebuild(description[name]) for name in names})
+    if not isinstance(built, Element):
+        return built
+    return built._with_parameters({a: _rebuild(description.get(key)) for key, a in _COMMON.items()})

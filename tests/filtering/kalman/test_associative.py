@@ -12,7 +12,7 @@ from numpyro_ssdgp import Known, Matern
 from numpyro_ssdgp._numerics.parallel import is_parallel
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman import smoother as kalman_smoother
-from numpyro_ssdgp.filtering.kalman.process_likelihood import linear_model
+from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed, leave_one_out
 from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovations
 from numpyro_ssdgp.processes.paths import factored_steps, on_grid
 from tests import oracles
@@ -43,10 +43,10 @@ def loops_over_time(function, *arguments):
 
 def smoother(length):
     process = on_grid(Matern(0.5, Known(length), 1.0) + Matern(0.5, 3.0, 0.5), "", len(T))
-    linear, _ = linear_model(process, STEPS, 0.3, Y)
+    linear = Observed.of(process, STEPS, 0.3, Y).model()
     filtered = kalman_filter.filtered_moments(linear)
     return (
-        kalman_filter.leave_one_out(linear),
+        leave_one_out(process, STEPS, 0.3, Y)[0],
         kalman_smoother.smoothed_moments(linear.transitions, filtered),
         kalman_smoother.posterior_states(linear.transitions, filtered, NORMALS),
     )

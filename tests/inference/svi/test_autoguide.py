@@ -30,6 +30,7 @@ def linear_gaussian(t, y):
     numpyro.sample("y", dist.Normal(offset + signal, 0.3), obs=y)
 
 
+@pytest.mark.slow
 def test_the_guide_recovers_a_linear_gaussian_posterior():
     guide = ssdgp.AutoGaussMarkov(linear_gaussian)
     _, result = run(linear_gaussian, guide, 30_000)

@@ -87,6 +87,15 @@ def test_a_version_1_file_from_float64_opens_whole_in_float32(float32):
     assert fit.sparse["y.0.length_scale"].shape == (7,)
 
 
+@pytest.mark.slow
+def test_a_version_2_file_with_every_kind_of_term_opens_whole(float32):
+    fit = Fit.load(SAVED / "version_2_terms.nc")
+    covariates = {"band": ["r", "g"], "heat": [1, -1], "rain": [0.5, 2]}
+    prediction = fit.predict([0.5, 7.25], covariates=covariates)
+    np.testing.assert_allclose(prediction.mean, [0.82401057, -0.14827281], 1e-3)
+    np.testing.assert_allclose(prediction.std, [0.53220549, 0.96303166], 1e-3)
+
+
 def test_saving_again_changes_nothing(path, float32):
     Fit.load(SAVED / "version_1_map.nc").save(path)
     old, new = container.read(SAVED / "version_1_map.nc"), container.read(path)
@@ -95,6 +104,7 @@ def test_saving_again_changes_nothing(path, float32):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+@pytest.mark.slow
 def test_a_new_process_loads_and_outlives_a_full_disk(path):
     fit = ssdgp.fit(STEPS, Y, Matern(0.5, 3.0, 1.0), noise_scale=0.1)
     fit.save(path)
@@ -232,9 +242,11 @@ def test_the_format_covers_every_field():
     for kind, (constructor, names) in recipe.KINDS.items():
         if issubclass(constructor, eqx.Module):
             fields = {field.name for field in dataclasses.fields(constructor)}
-            assert fields - {"function", "matrix"} == set(names), kind
+            common = {"function", "matrix", "_twins", *recipe._COMMON.values()}
+            assert fields - common == set(names), kind
     fields = {field.name for field in dataclasses.fields(RegressionModel)}
-    assert fields == {"process", "noise_scale", "grid", "y", "knots", "penalties", "units"}
+    data = {"grid", "y", "units", "error_bars"}
+    assert fields == {"process", "noise_scale", "knots", "penalties", *data}
 
 
 class Shifted(Matern):

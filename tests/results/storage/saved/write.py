@@ -1,7 +1,8 @@
 """Add a file in the current format, with its predictions: `python write.py nuts` or `map`.
 
 Every later release must open these files, so none is ever replaced. Version 1's "nuts" is from
-JAX 0.10.2 in float32, and its "map" from JAX 0.12.1 in float64.
+JAX 0.10.2 in float32, and its "map" from JAX 0.12.1 in float64. Version 2's "terms" is an
+SVI fit in float32 with every kind of term, whose predictions stand in `test_storage.py`.
 """
 
 import json

@@ -1,0 +1,92 @@
+"""A linear model plus `design @ b`, with standard normal coefficients b integrated out.
+
+The coefficients take no room in the state. The filter whitens the design's columns with its own
+gains, which leaves a small least-squares problem. That is solved by QR, so a vague prior and
+collinear columns cost no precision, as they would in the filter's covariances.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.recursion import shift
+from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
+from numpyro_ssdgp.filtering.kalman.columns import filter_columns, smooth_columns
+from numpyro_ssdgp.filtering.kalman.filter import Forward, LinearModel
+from numpyro_ssdgp.inputs.arrays import Array, finite_or_impossible
+
+
+def without_data(model: LinearModel) -> LinearModel:
+    """`model` with zeros for its observations, whose pass of the filter gives the gains."""
+    return model._replace(y=jnp.where(jnp.isnan(model.y), jnp.nan, 0.0).astype(model.y.dtype))
+
+
+def solve(model: LinearModel, design: Array, forward: Forward) -> tuple[Array, Array, Array]:
+    """The posterior of b, given a `design` (T, p) and the `forward` pass `without_data`.
+
+    Returns:
+        What the data add to that pass's log density. The matrix (p, 1 + p) that holds the mean of
+        b, and then a factor of its covariance. And what each column of that matrix leaves for the
+        state to explain, (T, 1 + p).
+    """
+    count, precision = design.shape[1], forward.innovation.precision
+    y = jnp.where(jnp.isnan(model.y), 0.0, model.y)
+    _, residuals = filter_columns(model, forward, jnp.column_stack([design, y]), keep_means=False)
+    roots = jnp.where(precision == 0, 0.0, jnp.sqrt(jnp.where(precision == 0, 1.0, precision)))
+    prior = jnp.eye(count, count + 1, dtype=y.dtype)
+    upper = jnp.linalg.qr(jnp.vstack([roots[:, None] * residuals, prior]), mode="r")
+    root, fitted = upper[:count, :count], upper[:count, count]
+    added = -(upper[count, count] ** 2) / 2 - jnp.log(jnp.abs(jnp.diagonal(root))).sum()
+    posterior = solve_triangular(root, jnp.column_stack([fitted, prior[:, :count]]))
+    return added, posterior, (-small.matmul(design, posterior)).at[:, 0].add(y)
+
+
+@jax.custom_jvp
+def log_likelihood(model: LinearModel, design: Array) -> Array:
+    """log p(y), or -inf where the arithmetic breaks down."""
+    return _solved(model, design)[0]
+
+
+def _solved(model: LinearModel, design: Array) -> tuple[Array, Forward, Array, Array]:
+    forward = kalman_filter.forward_pass(without_data(model))
+    added, posterior, columns = solve(model, design, forward)
+    value = finite_or_impossible(kalman_filter.log_density(model, forward) + added)
+    return value, forward, posterior, columns
+
+
+@functools.partial(log_likelihood.defjvp, symbolic_zeros=True)
+def _log_likelihood_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    # The gradient is the mean, over the posterior of b, of that for y − design @ b. Its part that
+    # depends on the data is quadratic in them, and so is a sum over the columns.
+    model, steps = primals[0], primals[0].transitions
+    value, forward, posterior, columns = _solved(*primals)
+    means, weights, scores = smooth_columns(model, forward, columns)
+    from_columns = LinearModel(
+        steps.pull_back(steps.outer(scores, shift(means)), steps.outer(scores, scores) / 2),
+        -weights[:, 0],
+        (weights**2).sum(1) / 2,
+        None if model.row is None else (means * weights[:, None]).sum(-1),
+    )
+    gradient = jax.tree.map(jnp.add, kalman_filter.gradient_of(model, forward)[0], from_columns)
+    gradients = gradient, small.matmul(weights, posterior.T)
+    return value, kalman_filter.directional_derivative(gradients, tangents, like=value)
+
+
+def leave_one_out_residuals(model: LinearModel, design: Array | None) -> tuple[Array, Array]:
+    """y[k] less its mean given all other y, and its precision given them; 0 and 1 if missing."""
+    forward = kalman_filter.forward_pass(model if design is None else without_data(model))
+    _, (weight, curvature) = kalman_filter.backward_pass(
+        model, forward, None, lambda evidence, *_: evidence[:2]
+    )
+    if design is not None:
+        weights = smooth_columns(model, forward, solve(model, design, forward)[2]).weights
+        # Of a point that has a coefficient to itself, rounding may leave nothing.
+        least = jnp.finfo(curvature.dtype).eps * curvature
+        weight, curvature = weights[:, 0], curvature - (weights[:, 1:] ** 2).sum(1)
+        curvature = jnp.maximum(curvature, least)
+    curvature = jnp.where(jnp.isnan(model.y), 1.0, curvature)
+    return weight / curvature, curvature

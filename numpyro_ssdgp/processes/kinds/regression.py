@@ -1,0 +1,198 @@
+"""Regressors times coefficients, which are constant or follow processes."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import Distribution, constraints
+
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.covariates import Table, read_regressors
+from numpyro_ssdgp.inputs.units import Dimension
+from numpyro_ssdgp.processes.base import (
+    Element,
+    Process,
+    Sum,
+    first_of,
+    hold,
+)
+from numpyro_ssdgp.processes.names import read_name
+from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, read_constant
+from numpyro_ssdgp.processes.twins import twin_pairs
+from numpyro_ssdgp.processes.weights import Weights, site_part
+from numpyro_ssdgp.sde.linear import DenseTransitions, StackedTransitions, Transitions
+
+# The standard deviation of coefficients that are given none, unless `fit` scales it to the data.
+DEFAULT_SCALE = 100.0
+
+
+class Coefficients(Element):
+    """`count` independent normal coefficients, each the weight of one column."""
+
+    scale: Parameter
+    count: int = eqx.field(static=True)
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"scale": constraints.positive}
+    _optional: ClassVar[tuple[str, ...]] = ("scale",)
+    _dimensions: ClassVar[dict[str, Dimension]] = {"scale": Dimension(y=1)}
+
+    @classmethod
+    def of(cls, weights: Weights, scale: Parameter, name: str | None) -> Element:
+        """The coefficients of the columns of `weights`, which are not summed."""
+        element = cls(scale, len(weights.columns))
+        return element._with_parameters({"_weights": weights, "name": name})
+
+    @property
+    def state_dim(self) -> int:
+        return self.count
+
+    @property
+    def magnitude(self) -> Parameter:
+        """The coefficients' standard deviation."""
+        return DEFAULT_SCALE if self.scale is None else self.scale
+
+    def drift_matrix(self) -> Array:
+        return jnp.zeros((self.count, self.count))
+
+    def dispersion_matrix(self) -> Array:
+        return jnp.zeros((self.count, 1))
+
+    def initial_covariance(self) -> Array:
+        return jnp.diag(self._first_scales() ** 2)
+
+    @property
+    def _readout(self) -> tuple[int, ...]:
+        return tuple(range(self.count))
+
+    @property
+    def _instantaneous(self) -> set[str]:
+        return {"scale", "magnitude"}
+
+    @property
+    def _is_fixed(self) -> bool:
+        return True
+
+    @property
+    def _weighs_states(self) -> bool:
+        return True
+
+    @property
+    def _smoothness(self) -> float:
+        return np.inf
+
+    def _on_own_clock(self) -> tuple[Element, Array]:
+        return self._with_parameters({"scale": as_float(1)}), as_float(1)
+
+    def _derivative_row(self, order: int) -> Array:
+        return jnp.full(self.count, float(not order))
+
+    def _first_scales(self) -> Array:
+        return first_of(self.magnitude) * jnp.ones(self.count)
+
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        first, scale = jnp.arange(len(steps)) == 0, as_float(self.magnitude) / unit
+        return self._alike(jnp.where(first, 0.0, scale / hold(scale)), first * scale**2)
+
+    def _flow(self, steps: Array, backward: bool = False) -> Transitions:
+        gain = jnp.broadcast_to(as_float(self.magnitude) / first_of(self.magnitude), steps.shape)
+        return self._alike(gain, jnp.zeros_like(gain))
+
+    def _alike(self, *numbers: Array) -> Transitions:
+        shape = len(numbers[0]), self.count, 1, 1
+        blocks = (jnp.broadcast_to(x[:, None, None, None], shape) for x in numbers)
+        return StackedTransitions(DenseTransitions(*blocks), self.count)
+
+
+class Regression(Sum):
+    """X β, with β ~ Normal(0, `scale`). Under `observe` and `fit`, β is integrated out.
+
+    `Fit.coefficients` gives its posterior, and `Fit.predict` takes X at the new times as its
+    `covariates`. There is no intercept unless X has a column of ones.
+
+    Args:
+        X: One row per time, in the order of `t`: (T,), (..., T, p) or a data frame, whose labels
+            are kept. It may be NaN where y is.
+        scale: The coefficients' standard deviation, in units of y per unit of X: a number, a prior,
+            a linked process or `Known`. A process without a link is instead the coefficient itself,
+            an independent one for each column. A list, a dictionary by label or an array (..., p)
+            gives each column its own.
+        name: Names the term's sites and its component.
+    """
+
+    def __init__(self, X: Any, scale: Parameter, *, name: str | None = None) -> None:
+        table = read_regressors(X, name := read_name(name))
+        parts = _terms(table, scale, name)
+        self.terms = tuple(element for part in parts for element in part.elements)
+        self._twins = twin_pairs(*parts)
+
+
+def _terms(table: Table, scale: Parameter, name: str | None) -> list[Process]:
+    labels = table.source.labels
+    if scale is None:
+        raise TypeError("`scale` is None. Give the standard deviation of the coefficients.")
+    if (scales := _by_column(scale, labels)) is None:
+        is_array = not isinstance(scale, eqx.Module | Distribution) and np.ndim(scale)
+        scale = scale[..., 0] if is_array else scale
+        return [Coefficients.of(Weights(table, range(len(labels)), (), False), scale, name)]
+    constant = [k for k, x in enumerate(scales) if not isinstance(x, Process | Link | Known)]
+    factors = [
+        read_constant(scales[k], f"scale[{labels[k]!r}]", constraints.positive) for k in constant
+    ]
+    terms: list[Process] = []
+    if constant:
+        terms.append(Coefficients.of(Weights(table, constant, factors, False), 1.0, name))
+    for column, own in enumerate(scales):
+        own_name = name and (name if len(labels) == 1 else f"{name}.{site_part(labels[column])}")
+        if isinstance(own, Process):
+            terms.append(weighted(own, Weights(table, [column]), own_name))
+        elif column not in constant:
+            terms.append(Coefficients.of(Weights(table, [column], (), False), own, own_name))
+    return terms
+
+
+def _by_column(scale: Parameter, labels: tuple[str, ...]) -> list[Parameter] | None:
+    """One entry for each column, or None if they share a scale."""
+    if isinstance(scale, Process):
+        return [scale] if len(labels) == 1 else [independent_copy(scale) for _ in labels]
+    if isinstance(scale, Distribution) and scale.batch_shape[-1:] == (len(labels),) != (1,):
+        raise ValueError(
+            f"The prior of `scale` has batch shape {scale.batch_shape}. For one prior per column, "
+            "give a list of them; for one per series, give a scalar prior under a `plate`."
+        )
+    if hasattr(scale, "items"):
+        given = {str(label): value for label, value in scale.items()}
+        if set(given) != set(labels):
+            raise ValueError(
+                f"`scale` has the keys {list(given)}, but the columns are {list(labels)}."
+            )
+        return [given[label] for label in labels]
+    if isinstance(scale, list | tuple):
+        scales = list(scale)
+    elif isinstance(scale, eqx.Module | Distribution) or np.shape(scale)[-1:] in ((), (1,)):
+        return None
+    else:
+        scales = [scale[..., k] for k in range(scale.shape[-1])]
+    if len(scales) != len(labels):
+        raise ValueError(
+            f"`scale` has {len(scales)} entries, but `X` has {len(labels)} columns. Give one "
+            "number or one per column; for one per series, add a last axis: `scale[..., None]`."
+        )
+    return scales
+
+
+def independent_copy(process: Process) -> Process:
+    """The same model of a process, with parents of its own."""
+    return jax.tree.map(lambda leaf: leaf, process)
+
+
+def weighted(process: Process, weights: Weights, name: str | None) -> Process:
+    """The elements of `process` times `weights`, with their names under `name`."""
+    elements = []
+    for site, element in process.named_elements(""):
+        own = dataclasses.replace(weights, inner=element._weights)
+        own_name = element.name if name is None else name + site
+        elements.append(element._with_parameters({"_weights": own, "name": own_name}))
+    return Sum(tuple(elements), twin_pairs(process))

@@ -1,0 +1,157 @@
+"""A periodic shape, as a sum of harmonics."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpyro.distributions import constraints
+
+from numpyro_ssdgp._numerics.angles import cos_sin
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
+from numpyro_ssdgp.processes.base import Element, first_of, hold
+from numpyro_ssdgp.processes.kinds.oscillator import Rotations
+from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.sde.linear import StackedTransitions, Transitions
+
+DEFAULT_HARMONICS = 6
+_DAYS_PER_MONTH = 365.2425 / 12
+# Whole multiples of this share of a turn are summed exactly, as integers.
+_TICKS_PER_TURN = 2**20
+
+
+def _read_harmonics(harmonics: Any) -> int | None:
+    if harmonics is None:
+        return None
+    count = read_count(harmonics, "harmonics")
+    limits.check("`harmonics`", count, limits.STATE_SIZE // 2, "Use fewer.")
+    return count
+
+
+def _read_period(period: Any) -> Any:
+    """Calendar months and years as their mean length, with which dates stay in phase."""
+    if isinstance(period, np.timedelta64) and np.datetime_data(period.dtype)[0] in ("Y", "M"):
+        return pd.Timedelta(days=_DAYS_PER_MONTH * int(period.astype("m8[M]").astype(int)))
+    if type(period) is pd.DateOffset:
+        parts = dict(period.kwds) or {"days": 1}
+        months = 12 * parts.pop("years", 0) + parts.pop("months", 0)
+        rest = pd.Timedelta(**parts) if parts else pd.Timedelta(0)
+        return period.n * (pd.Timedelta(days=_DAYS_PER_MONTH * months) + rest)
+    return period
+
+
+class Seasonal(Element):
+    """A zero-mean periodic shape, which may drift.
+
+    The covariance is σ² exp(−|τ|/ℓ) Σ wⱼ cos(2π j τ / period), with weights wⱼ ∝ 1/j² that add up
+    to 1. The state is each harmonic and its quadrature. Each parameter is a number, an array (its
+    axes are batch axes), a NumPyro prior, a linked process or `Known`.
+
+    Args:
+        period: In the units of `t` (days for dates), or a duration. A calendar year is
+            `pd.DateOffset(years=1)`.
+        magnitude: σ, in the units of the signal. If it varies, it scales the same shape.
+        length_scale: ℓ, the time over which the shape is forgotten. By default it never is, which
+            is much faster.
+        harmonics: How many. By default 6; `fit` takes as many as the times resolve, up to 10.
+        name: Names the term's sites and its component.
+    """
+
+    period: Parameter
+    magnitude: Parameter
+    length_scale: Parameter = math.inf
+    harmonics: int | None = eqx.field(
+        static=True, default=None, kw_only=True, converter=_read_harmonics
+    )
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
+        ("period", "magnitude", "length_scale"), constraints.positive
+    )
+    _optional: ClassVar[tuple[str, ...]] = ("length_scale",)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "period", _read_period(self.period))
+        if isinstance(self.length_scale, float) and self.length_scale == math.inf:
+            object.__setattr__(self, "length_scale", None)
+        super().__post_init__()
+
+    @property
+    def state_dim(self) -> int:
+        return 2 * (self.harmonics or DEFAULT_HARMONICS)
+
+    def drift_matrix(self) -> Array:
+        turning = as_float(np.kron(np.diag(self._orders), [[0, -1], [1, 0]]))
+        return 2 * math.pi / self.period * turning - self._forgetting() * jnp.eye(self.state_dim)
+
+    def dispersion_matrix(self) -> Array:
+        return jnp.sqrt(2 * self._forgetting()) * jnp.diag(self._first_scales())
+
+    def initial_covariance(self) -> Array:
+        return jnp.diag(self._first_scales() ** 2)
+
+    @property
+    def _orders(self) -> np.ndarray:
+        return np.arange(1, self.state_dim // 2 + 1)
+
+    @property
+    def _shares(self) -> Array:
+        return as_float(self._orders**-2.0 / np.sum(self._orders**-2.0))
+
+    @property
+    def _readout(self) -> tuple[int, ...]:
+        return tuple(range(0, self.state_dim, 2))
+
+    @property
+    def _instantaneous(self) -> set[str]:
+        return {"magnitude"}
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self.length_scale is None
+
+    @property
+    def _smoothness(self) -> float:
+        return math.inf if self._is_fixed else 0
+
+    def _on_own_clock(self) -> tuple[Element, Array]:
+        return self._with_parameters({"magnitude": as_float(1)}), as_float(1)
+
+    def _forgetting(self) -> Array:
+        return as_float(0) if self._is_fixed else 1 / as_float(self.length_scale)
+
+    def _first_scales(self) -> Array:
+        return first_of(self.magnitude) * jnp.repeat(jnp.sqrt(self._shares), 2)
+
+    def _derivative_row(self, order: int) -> Array:
+        # Each derivative multiplies a harmonic by its rate, and turns it by a quarter.
+        rates = 2 * math.pi * self._orders / as_float(self.period)[..., None] if order else 1.0
+        turned = np.array([[1, 0], [0, -1], [-1, 0], [0, 1]])[order % 4]
+        rows = (rates**order * jnp.ones(len(self._orders)))[..., None] * as_float(turned)
+        return rows.reshape(*rows.shape[:-2], self.state_dim)
+
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        first, magnitude = jnp.arange(len(steps)) == 0, as_float(self.magnitude) / unit
+        step = steps * hold(self._forgetting())
+        gain = jnp.where(first, 0.0, jnp.exp(-step)) * (magnitude / hold(magnitude))
+        variance = jnp.where(first, 1.0, -jnp.expm1(-2 * step)) * magnitude**2
+        return self._rotations(steps / hold(self.period), gain, variance, backward)
+
+    def _flow(self, steps: Array, backward: bool = False) -> Transitions:
+        # A plain running sum would lose the phase in float32.
+        turns = steps / hold(self.period)
+        turns -= jnp.round(turns)
+        ticks = jnp.round(jax.lax.stop_gradient(turns) * _TICKS_PER_TURN)
+        whole = jnp.cumsum(ticks.astype(jnp.int32)) % _TICKS_PER_TURN
+        phase = as_float(whole) / _TICKS_PER_TURN + jnp.cumsum(turns - ticks / _TICKS_PER_TURN)
+        gain = jnp.broadcast_to(self.magnitude / first_of(self.magnitude), steps.shape)
+        return self._rotations(phase, gain, jnp.zeros_like(gain), backward)
+
+    def _rotations(self, turns: Array, gain: Array, variance: Array, backward: bool) -> Transitions:
+        cosine, sine = cos_sin((-1 if backward else 1) * turns[:, None] * as_float(self._orders))
+        gain, variances = gain[:, None], variance[:, None] * self._shares
+        rotations = Rotations(gain * cosine, gain * sine, variances)
+        return StackedTransitions(rotations, len(self._orders))

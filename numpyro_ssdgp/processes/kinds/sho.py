@@ -1,0 +1,143 @@
+"""The stochastically driven, damped harmonic oscillator.
+
+With the state (f, f′/ω), the scaled step x = ω Δ and the damping ζ = 1/(2Q), three numbers give a
+step: F₀₀, F₀₁ and the variance Q₀₀. Each is an entire function of ζ, so nothing happens at critical
+damping, and their derivatives are written out so that nothing happens to those either.
+"""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from numpyro.distributions import constraints
+
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.sde.linear import DenseTransitions, Transitions
+
+# Below this step, in units of the fastest rate, the closed form of Q₀₀ cancels.
+_SHORT_STEP = 0.3
+# After this many of the slowest decay times, nothing is remembered in either precision.
+_FORGOTTEN = 800.0
+
+
+class SHO(Element):
+    """A damped harmonic oscillator driven by white noise, as for stellar rotation and granulation.
+
+    It is celerite2's `SHOTerm(rho=period, Q=quality, sigma=magnitude)`. The state is the value and
+    its slope times period / 2π. Each parameter is a number, an array (its axes are batch axes), a
+    NumPyro prior, a linked process or `Known`. A period that varies keeps the phase and amplitude.
+
+    Args:
+        period: That of the undamped oscillator, in the units of `t` (days for dates).
+        quality: Q. Above 1/2 it rings, for about Q/π periods. At 1/2 it is a Matérn-3/2.
+        magnitude: σ, the standard deviation, in the units of the signal.
+        mean: Added to the value.
+        name: Names the term's sites and its component.
+    """
+
+    period: Parameter
+    quality: Parameter
+    magnitude: Parameter
+    mean: Parameter = 0.0
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
+        ("period", "quality", "magnitude"), constraints.positive
+    )
+
+    @property
+    def state_dim(self) -> int:
+        return 2
+
+    def drift_matrix(self) -> Array:
+        return 2 * math.pi / self.period * as_float([[0.0, 1.0], [-1.0, -1 / self.quality]])
+
+    def dispersion_matrix(self) -> Array:
+        strength = self.magnitude * jnp.sqrt(4 * math.pi / (self.period * self.quality))
+        return strength * as_float([[0.0], [1.0]])
+
+    def initial_covariance(self) -> Array:
+        return as_float(self.magnitude) ** 2 * jnp.eye(2)
+
+    @property
+    def _smoothness(self) -> float:
+        return 1
+
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        step, damping = 2 * math.pi * (steps / hold(self.period)), 0.5 / hold(self.quality)
+        forgotten = (jnp.arange(len(steps)) == 0) | (step * _slow_rate(damping) > _FORGOTTEN)
+        kept, moved, added = _unit_step(jnp.where(forgotten, 0.0, step), as_float(damping))
+        kept, added = jnp.where(forgotten, 0.0, kept), jnp.where(forgotten, 1.0, added)
+        sign, variance = -1 if backward else 1, (hold(self.magnitude) / unit) ** 2
+        cross = sign * 2 * damping * moved**2
+        slope_added = added + 4 * damping * moved * (kept - damping * moved)
+        return DenseTransitions(
+            _matrix(kept, sign * moved, -sign * moved, kept - 2 * damping * moved),
+            _matrix(*(variance * entry for entry in (added, cross, cross, slope_added))),
+        )
+
+
+def _matrix(*entries: Array) -> Array:
+    return jnp.stack(entries, -1).reshape(-1, 2, 2)
+
+
+def _splitting(damping: Array) -> Array:
+    """√|1 − ζ²|: the frequency of the ringing, or half the gap between the two rates of decay."""
+    return jnp.sqrt(jnp.abs(1 - damping)) * jnp.sqrt(1 + damping)
+
+
+def _slow_rate(damping: Array) -> Array:
+    return jnp.where(damping > 1, 1 / (damping + _splitting(damping)), damping)
+
+
+@jax.custom_jvp
+def _unit_step(step: Array, damping: Array) -> tuple[Array, Array, Array]:
+    """F₀₀, F₀₁ and Q₀₀ at unit magnitude."""
+    overdamped, rate, splitting = damping > 1, _slow_rate(damping), _splitting(damping)
+    angle, decay, lost = splitting * step, jnp.exp(-rate * step), -jnp.expm1(-rate * step)
+    sine = jnp.where(overdamped, -jnp.expm1(-2 * angle) / 2, jnp.sin(angle))
+    moved = decay * jnp.where(splitting == 0, step, sine / jnp.where(splitting == 0, 1, splitting))
+    kept = jnp.where(overdamped, decay, decay * jnp.cos(angle)) + rate * moved
+    # Both are 1 − F₀₀² − F₀₁², arranged so that the ones cancel exactly.
+    ringing = lost * (2 - lost) - 2 * damping * moved * kept
+    creeping = (lost - rate * moved) * (1 + kept) - moved**2
+    is_short = step * jnp.maximum(1, 2 * damping) < _SHORT_STEP
+    short = _short_variance(jnp.where(is_short, step, 0.0), damping)
+    return kept, moved, jnp.where(is_short, short, jnp.where(overdamped, creeping, ringing))
+
+
+def _short_variance(step: Array, damping: Array) -> Array:
+    """Q₀₀ = 4ζ ∫ F₀₁², by the Taylor series of F₀₁², which solves a linear ODE of third order."""
+    u, square = 2 * damping * step, step**2
+    weights = 4 * u * square, 2 * u**2 + 4 * square, 3 * u
+    # Clenshaw's recurrence sums the series from its far end.
+    sums = (0.0, 0.0, 0.0)
+    for order in range(16 if step.dtype == jnp.float64 else 9, 1, -1):
+        later = weights[2] * sums[0] + weights[1] * sums[1] + weights[0] * sums[2]
+        sums = 1 / math.factorial(order + 1) - later, *sums[:2]
+    return 4 * u * square * sums[0]
+
+
+@_unit_step.defjvp
+def _unit_step_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+    (step, damping), (step_change, damping_change) = primals, tangents
+    kept, moved, added = _unit_step(step, damping)
+    # ∂F₀₀/∂ζ = exp(−ζx) x³ (sin θ − θ cos θ) / θ³, where θ² = (1 − ζ²) x².
+    gap = (1 - damping) * (1 + damping)
+    is_near = jnp.abs(gap * step * step) < 0.25
+    near, series = jnp.where(is_near, step, 0.0), 0.0
+    for k in range(7, 0, -1):
+        series = 2 * k / math.factorial(2 * k + 1) - gap * near**2 * series
+    far = (moved - step * (kept - damping * moved)) / jnp.where(is_near, 1.0, gap)
+    kept_slope = jnp.where(is_near, jnp.exp(-damping * near) * near**3 * series, far)
+    moved_slope = damping * kept_slope - step * moved
+    return (kept, moved, added), (
+        kept_slope * damping_change - moved * step_change,
+        moved_slope * damping_change + (kept - 2 * damping * moved) * step_change,
+        4 * damping * moved**2 * step_change
+        - 2 * (kept * kept_slope + moved * moved_slope) * damping_change,
+    )

@@ -1,0 +1,184 @@
+"""The local linear trend, in continuous time."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import constraints
+
+from numpyro_ssdgp._numerics.recursion import shift
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, Dimension
+from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.parameters import Parameter, read_constant
+from numpyro_ssdgp.sde.linear import DenseTransitions, Transitions
+
+INITIAL_LEVEL, INITIAL_SLOPE = 100.0, 10.0
+# The filter's own state starts with about this share of the data's size as its spread.
+_KEPT_SPREAD = 0.01
+
+
+class Trend(Element):
+    """A level that follows a wandering slope: the local linear trend, in continuous time.
+
+        d level = slope dt + level_scale dW₁,    d slope = −damping slope dt + slope_scale dW₂
+
+    The state is the level and the slope. At the earliest time they are independent normals, and
+    before it they wander backward in the same way. Each of the first three parameters is a number,
+    an array (its axes are batch axes), a NumPyro prior, a linked process or `Known`.
+
+    Args:
+        slope_scale: The slope's standard deviation after one unit of `t` (a day for dates).
+        level_scale: Likewise for the level's own random walk.
+        damping: The rate at which the slope dies out, per unit of `t`.
+        mean: The first level's mean, by default 0.
+        initial_level: Its standard deviation, by default 100.
+        initial_slope: The first slope's, around 0, by default 10. Where these three defaults do
+            not suit the data, `fit` scales them and `observe` warns.
+        name: Names the term's sites and its component.
+    """
+
+    slope_scale: Parameter
+    level_scale: Parameter = 0.0
+    damping: Parameter = eqx.field(default=0.0, kw_only=True)
+    mean: Parameter = eqx.field(default=None, kw_only=True)
+    initial_level: Parameter = eqx.field(default=None, kw_only=True)
+    initial_slope: Parameter = eqx.field(default=None, kw_only=True)
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
+        **dict.fromkeys(("slope_scale", "level_scale", "damping"), constraints.nonnegative),
+        **dict.fromkeys(("initial_level", "initial_slope"), constraints.positive),
+    }
+    _optional: ClassVar[tuple[str, ...]] = (
+        "level_scale",
+        "damping",
+        "mean",
+        "initial_level",
+        "initial_slope",
+    )
+    _dimensions: ClassVar[dict[str, Dimension]] = {
+        "slope_scale": Dimension(t=-1.5, y=1),
+        "level_scale": Dimension(t=-0.5, y=1),
+        "damping": FREQUENCY,
+        "mean": LEVEL,
+        "initial_level": SPREAD,
+        "initial_slope": Dimension(t=-1, y=1),
+    }
+
+    def __post_init__(self) -> None:
+        for name in ("level_scale", "damping"):
+            if isinstance(value := getattr(self, name), int | float) and value == 0:
+                object.__setattr__(self, name, None)
+        for name in self.parameters.keys() & {"initial_level", "initial_slope"}:
+            read_constant(getattr(self, name), name, constraints.positive)
+        super().__post_init__()
+
+    @property
+    def state_dim(self) -> int:
+        return 2
+
+    @property
+    def magnitude(self) -> Parameter:
+        """A typical size of the level."""
+        return self.parameters.get("initial_level", 1.0)
+
+    def drift_matrix(self) -> Array:
+        return as_float([[0.0, 1.0], [0.0, -self.parameters.get("damping", 0.0)]])
+
+    def dispersion_matrix(self) -> Array:
+        return jnp.diag(as_float([self.parameters.get("level_scale", 0.0), self.slope_scale]))
+
+    def initial_covariance(self) -> Array:
+        return jnp.diag(self._first_spreads() ** 2)
+
+    @property
+    def _has_fixed_part(self) -> bool:
+        return True
+
+    @property
+    def _smoothness(self) -> float:
+        return int(self.level_scale is None)
+
+    def _first_spreads(self) -> Array:
+        level = self.parameters.get("initial_level", INITIAL_LEVEL)
+        slope = self.parameters.get("initial_slope", INITIAL_SLOPE)
+        # Where parameters were spread over time, these two are still constant.
+        return jnp.stack([jnp.ravel(as_float(level))[0], jnp.ravel(as_float(slope))[0]])
+
+    # The working slope is the change over the time in which the two first spreads are equal.
+
+    def _state_scale(self) -> Array:
+        spreads = jax.lax.stop_gradient(self._first_spreads())
+        return spreads / spreads[0]
+
+    def _first_scales(self) -> Array:
+        return self._first_spreads() / self._state_scale()
+
+    def _split(self, steps: Array, unit: Array) -> tuple[Element, Element]:
+        # A vague first state would cost the filter its precision, so nearly all of it becomes two
+        # coefficients. What is left lets the first observation have no noise.
+        level, slope = spreads = self._first_spreads()
+        kept = _KEPT_SPREAD * unit / jnp.maximum(level, slope * steps.max())
+        kept = jax.lax.stop_gradient(jnp.minimum(kept, 0.5))
+        moving, fixed = (
+            self._with_parameters(dict(zip(("initial_level", "initial_slope"), part, strict=True)))
+            for part in (kept * spreads, jnp.sqrt(1 - kept**2) * spreads)
+        )
+        return moving, fixed
+
+    def _decays(self, steps: Array) -> Array:
+        return steps * hold(self.parameters.get("damping", 0.0))
+
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        first, decay = jnp.arange(len(steps)) == 0, self._decays(steps)
+        reach = (-1 if backward else 1) * steps * self._state_scale()[1]
+        moved, variance, spread = 1.0, 1.0, 1 / 3
+        if self.damping is not None:
+            moved, variance, spread = _mean_decay(decay), _mean_decay(2 * decay), _spread(decay)
+        root = jnp.sqrt(jnp.where(steps > 0, steps, 1.0)) * (steps > 0)
+        slope = hold(self.slope_scale) / unit * root / self._state_scale()[1]
+        level = hold(self.parameters.get("level_scale", 0.0)) / unit * root
+        cross = slope**2 * reach * moved**2 / 2
+        transition = _matrix(1.0, reach * moved, 0.0, jnp.exp(-decay))
+        covariance = _matrix(
+            (slope * reach) ** 2 * spread + level**2, cross, cross, slope**2 * variance
+        )
+        initial = jnp.diag((self._first_scales() / unit) ** 2)
+        first = first[:, None, None]
+        return DenseTransitions(
+            jnp.where(first, 0.0, transition), jnp.where(first, initial, covariance)
+        )
+
+    def _flow(self, steps: Array, backward: bool = False) -> Transitions:
+        reach, left = (-1 if backward else 1) * steps * self._state_scale()[1], as_float(1)
+        if self.damping is not None:
+            left = jnp.exp(-jnp.cumsum(decay := self._decays(steps)))
+            reach *= shift(left) * _mean_decay(decay)
+        transition = _matrix(1.0, jnp.cumsum(reach), 0.0, left)
+        return DenseTransitions(transition, jnp.zeros_like(transition))
+
+
+def _matrix(*entries: Array) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*entries), -1).reshape(-1, 2, 2)
+
+
+def _series(u: Array, coefficients: list[float]) -> Array:
+    return jnp.polyval(as_float(np.array(coefficients[::-1])), -jnp.minimum(u, 0.5), unroll=32)
+
+
+def _mean_decay(u: Array) -> Array:
+    """(1 − exp(−u)) / u."""
+    long = jnp.maximum(u, 0.25)
+    short = _series(u, [1 / math.factorial(k + 1) for k in range(15)])
+    return jnp.where(u < 0.4, short, -jnp.expm1(-long) / long)
+
+
+def _spread(u: Array) -> Array:
+    """The level's variance after a step, as a share of slope_scale² Δ³."""
+    long = jnp.maximum(u, 0.25)
+    short = _series(u, [(2 ** (k + 2) - 2) / math.factorial(k + 3) for k in range(17)])
+    lost = -jnp.expm1(-long)
+    return jnp.where(u < 0.4, short, (1 - (lost + lost**2 / 2) / long) / long**2)

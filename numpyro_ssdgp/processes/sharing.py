@@ -1,0 +1,49 @@
+"""One parent that drives several parameters.
+
+A user says so by using one object twice. Here each further place gets the site of the first, and
+so the same priors and innovations.
+"""
+
+import copy
+from typing import Any
+
+from numpyro_ssdgp.processes.base import Process, from_elements
+from numpyro_ssdgp.processes.parameters import Link, Parameter, parent_of
+from numpyro_ssdgp.processes.twins import reject_shared_terms, twin_pairs
+
+NOISE = ".noise_scale"
+
+
+def with_aliases(process: Process, noise_scale: Parameter = None) -> tuple[Process, Parameter]:
+    """The signal and the noise scale of a statement, with their shared parents marked."""
+    noise = parent_of(noise_scale)
+    firsts = dict(twin_pairs(process, noise))
+    if not firsts:
+        return from_elements(list(process.elements)), noise_scale
+    reject_shared_terms(process, noise)
+    sites: list[str] = []
+
+    def marked(parameter: Parameter, name: str) -> Parameter:
+        if (parent := parent_of(parameter)) is None:
+            return parameter
+        elements = []
+        for site, element in parent.named_elements(name):
+            own = sites[firsts[len(sites)]] if len(sites) in firsts else site
+            sites.append(own)
+            changes: dict[str, Any] = {
+                key: marked(getattr(element, key), f"{own}.{key}") for key in element._parents
+            }
+            changes |= {"_twins": (), "_alias": None if own == site else (site, own)}
+            elements.append(element._with_parameters(changes))
+        return with_parent(parameter, from_elements(elements))
+
+    return marked(process, ""), marked(noise_scale, NOISE)
+
+
+def with_parent(parameter: Parameter, parent: Process) -> Parameter:
+    """`parameter` with another parent, through the same link."""
+    if not isinstance(parameter, Link):
+        return parent
+    link = copy.copy(parameter)
+    object.__setattr__(link, "process", parent)
+    return link

@@ -1,0 +1,51 @@
+"""Finding the places in a tree at which one process object is used again."""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from numpyro_ssdgp.processes.base import Element, Process
+
+
+def twin_pairs(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
+    """Where one element occurs again, as pairs of that place and its first.
+
+    Places count every occurrence, depth first through the processes in turn.
+    """
+    places: list[int] = []
+    firsts: dict[int, int] = {}
+
+    def visit(process: "Process") -> None:
+        start = len(places)
+        for element in process.elements:
+            own = len(places)
+            places.append(firsts.setdefault(id(element), own))
+            for parent in element._parents.values():
+                visit(parent)
+            recall(element, own)
+        recall(process, start)
+
+    def recall(process: Any, start: int) -> None:
+        for later, first in process._twins:
+            places[start + later] = min(places[start + later], places[start + first])
+
+    for process in filter(None, processes):
+        visit(process)
+    return tuple((later, first) for later, first in enumerate(places) if later != first)
+
+
+def reject_shared_terms(process: "Process", noise: "Process | None" = None) -> None:
+    """Raise if a term of `process` occurs again, in it or in the parent of a noise scale."""
+    terms, place = set(), 0
+    for element in process.elements:
+        terms.add(place)
+        place += _num_places(element)
+    if any(terms & {*pair} for pair in twin_pairs(process, noise)):
+        raise ValueError(
+            "One process object is used as a term of a sum and again elsewhere, but only a parent "
+            "can be shared. Build a second process for an independent path; to share a term's "
+            "path, draw it with `latent` and pass it on as `Known`."
+        )
+
+
+def _num_places(element: "Element") -> int:
+    return 1 + sum(_num_places(e) for parent in element._parents.values() for e in parent.elements)

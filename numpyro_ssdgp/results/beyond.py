@@ -1,0 +1,94 @@
+"""A fit continued past the first or the last of the data's times, for one posterior draw."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_ssdgp._numerics.batching import Event
+from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.parameters import Known, Parameter
+from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
+from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization, all_elements
+from numpyro_ssdgp.processes.weights import Weights
+from numpyro_ssdgp.results.new_times import Outside
+from numpyro_ssdgp.statements.statement import Statement
+
+
+class Beyond(NamedTuple):
+    """A grid that leads away from the data, with a statement's parameters on it."""
+
+    grid: Outside
+    process: Process
+    noise_scale: Parameter
+
+    @classmethod
+    def of(cls, statement: Statement, grid: Outside, edge: int) -> "Beyond":
+        """Past the first (`edge` 0) or last (-1) time. A known array keeps its value there."""
+
+        def table(site: str, value: Parameter, _: Any) -> Parameter:
+            if isinstance(value, Weights):
+                return 1.0  # These act only at the times that are asked for.
+            if not isinstance(value, Known):
+                return value
+            if value.function is not None:
+                return Known._unchecked(jnp.atleast_1d(as_float(value.function(grid.times))))
+            values = tabulate(value, site, statement.tree.grid).values
+            return Known._unchecked(values[..., edge, None])
+
+        process = map_leaves(table, statement.process, "")
+        return cls(grid, process, map_leaves(table, statement.noise_scale, NOISE))
+
+    def simulate_parents(self, fitted: Realization, edge: int, key: Any) -> Realization:
+        """The parents on this grid, continued from the fit."""
+        grid, parents = self.grid, all_elements(self.process, self.noise_scale)
+        for site, _ in self.process.named_elements(""):
+            del parents[site]
+        innovations = {
+            site: Event(jax.random.normal(site_key, (len(grid.steps), element.state_dim)), 2)
+            for (site, element), site_key in zip(
+                parents.items(), jax.random.split(key, len(parents)), strict=True
+            )
+        }
+
+        def continued(site: str, element: Element, steps: Array, normals: Array) -> ElementPath:
+            old, element = fitted.paths[site], self._held(element)
+            first = old.states[edge] * _rescaling(old.element, edge, element)
+            return simulate_element(element, steps, normals, first, backward=edge == 0)
+
+        times = TimeGrid(grid.times, grid.steps)
+        tree = DrawnTree(self.process, self.noise_scale, times, innovations, None)
+        return tree.realize(continued)._replace(error_bars=take(fitted.error_bars, edge))
+
+    def extend(
+        self, posterior: SignalPosterior, index: Array, signal: Process, edge: int, key: Any
+    ) -> SignalPosterior:
+        """The `signal` on this grid, which starts from the point `index` of `posterior`."""
+        elements = [self._held(element) for element in signal.elements]
+        pairs = zip(posterior.parts.elements, elements, strict=True)
+        scales = [_rescaling(old, index, new) for old, new in pairs]
+        steps = as_float(self.grid.steps)
+        return posterior.extended(index, from_elements(elements), scales, steps, key, edge == 0)
+
+    def _held(self, element: Element) -> Element:
+        """`element` with its dynamics held between the lattice's points, so that a new time
+        between two of them splits a step and changes nothing else."""
+        dynamics = element.parameters.keys() - element._instantaneous
+        return element._with_parameters(
+            {key: take(getattr(element, key), self.grid.source) for key in dynamics}
+        )
+
+
+def take(values: Array, index: Any) -> Array:
+    """A parameter on a grid, at the points `index`."""
+    return values[index] if np.ndim(values) else values
+
+
+def _rescaling(old: Element, index: Any, new: Element) -> Array:
+    """What turns a working state of `old` at `index` into one of `new` at its first time."""
+    before, after = old._state_scale(), new._state_scale()
+    return (before[index] if before.ndim > 1 else before) / (after[0] if after.ndim > 1 else after)

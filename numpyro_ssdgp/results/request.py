@@ -1,0 +1,143 @@
+"""What a prediction is asked for, checked: its terms, derivative and covariates."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from numpyro_ssdgp.inputs.arrays import is_traced, read_count
+from numpyro_ssdgp.inputs.covariates import Source, Table, read_new_tables
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.kinds.matern import Matern
+from numpyro_ssdgp.processes.parameters import Known, parent_of
+from numpyro_ssdgp.processes.weights import tables_in
+from numpyro_ssdgp.statements.statement import Statement
+
+
+class Request(eqx.Module):
+    """What to read of a signal.
+
+    Attributes:
+        terms: The positions of the elements to add up, or None for all.
+        derivative: Its order.
+        tables: The covariates at the new times, or None for the model's own.
+    """
+
+    terms: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    derivative: int = eqx.field(static=True, default=0)
+    tables: tuple[Table, ...] | None = None
+
+
+class Term(NamedTuple):
+    """What is constant about one element of a signal."""
+
+    site: str  # less the statement's name
+    name: str | None
+    sources: tuple[Source, ...]
+    columns: tuple[str, ...]  # the labels of its coefficients, if it has any
+    column_axis: int  # theirs: -1, or -2 if they run over time
+    derivatives: float  # how many the element has
+    roughness: str  # why it has no more
+
+    def is_part_of(self, component: str) -> bool:
+        """Whether the term has this name, or one under it."""
+        return self.name is not None and f"{self.name}.".startswith(f"{component}.")
+
+
+class Terms(NamedTuple):
+    """The terms of a statement, and its covariates as far as they are constant."""
+
+    terms: tuple[Term, ...]
+    noise_sources: tuple[Source, ...]
+    tables: dict[Source, np.ndarray | None]
+
+    @classmethod
+    def of(cls, statement: Statement) -> "Terms":
+        """Those of a statement in a trace."""
+        terms = tuple(_term(*named) for named in statement.process.named_elements(""))
+        tables = tables_in((statement.process, statement.noise_scale))
+        known = {source: None if is_traced(x) else np.asarray(x) for source, x in tables.items()}
+        return cls(terms, tuple(tables_in(statement.noise_scale)), known)
+
+    @property
+    def names(self) -> list[str]:
+        """The names that the user gave, each once."""
+        return list(dict.fromkeys(term.name.split(".")[0] for term in self.terms if term.name))
+
+    def chosen(self, component: int | str | None) -> tuple[int, ...]:
+        """The positions of the elements that the argument `component` means."""
+        if isinstance(component, str):
+            positions = tuple(k for k, term in enumerate(self.terms) if term.is_part_of(component))
+        elif component is None:
+            return tuple(range(len(self.terms)))
+        else:
+            positions = (int(component),) if component in range(len(self.terms)) else ()
+        if not positions:
+            raise ValueError(
+                f"`component` counts the terms of a sum from 0, and there are {len(self.terms)}; "
+                f"or it is one of the names {self.names}. Got {component!r}."
+            )
+        return positions
+
+    def needed(self, component: int | str | None) -> list[Source]:
+        """The covariates without which `component` cannot be predicted."""
+        sources = [source for k in self.chosen(component) for source in self.terms[k].sources]
+        return list(dict.fromkeys([*sources, *self.noise_sources * (component is None)]))
+
+    def request(
+        self, component: Any, derivative: Any, covariates: Any, size: int, at_data: bool
+    ) -> Request:
+        """The arguments of `Fit.predict`, for `size` new times, which may be `at_data`."""
+        positions, order = self.chosen(component), read_count(derivative, "derivative", 0)
+        for k in positions:
+            if (term := self.terms[k]).derivatives < order:
+                raise ValueError(
+                    f"`derivative` is {order}, but the term {(term.name or k)!r} has "
+                    f"{term.derivatives or 'none'}: {term.roughness}. Choose a smoother process, "
+                    "or a `component` without that term."
+                )
+        needed = self.needed(component)
+        if covariates is not None:
+            # Bands that only the noise needs are taken if they are given in the plainest way.
+            optional = self.noise_sources if len(self.tables) == 1 else ()
+            needed = list(dict.fromkeys([*needed, *optional]))
+            return Request(
+                positions, order, read_new_tables(covariates, [*self.tables], needed, size)
+            )
+        if needed and not at_data:
+            raise ValueError(
+                f"To predict at new times, give {' and '.join(map(str, needed))} there as "
+                "`covariates`, or choose a `component` that needs none."
+            )
+        return Request(positions, order, None if at_data else ())
+
+    def has_gaps(self) -> bool:
+        """Whether the model's own regressors may hold NaN."""
+        return any(x is None or np.isnan(x).any() for x in self.tables.values())
+
+
+def _term(site: str, element: Element) -> Term:
+    sources, columns = tuple(tables_in(element)), ()
+    if sources and (element._weighs_states or sources[-1].form != "bands"):
+        columns = element._weights.layers[-1].labels
+    scale = element.parameters.get("scale")
+    varies = not element._weighs_states or isinstance(scale, Known) or parent_of(scale) is not None
+    return Term(site, element.name, sources, columns, -1 - varies, *_derivatives(element, sources))
+
+
+def _derivatives(element: Element, sources: tuple[Source, ...]) -> tuple[float, str]:
+    if any(source.form != "bands" for source in sources):
+        return 0, "its regressors are known only at the observations"
+    limits = [(element._smoothness, f"this {type(element).__name__} is too rough")]
+    for key, value in element.parameters.items():
+        is_function = isinstance(value, Known) and value.function is not None
+        if not (isinstance(value, Known) or parent_of(value) is not None) or (
+            key == "mean" and is_function
+        ):
+            continue
+        reason = f"its `{key}` varies, and is held from one observation to the next"
+        if key in element._instantaneous:
+            limits.append((0, reason))
+        elif not (isinstance(element, Matern) and not element.warped):
+            limits.append((1, reason))
+    return min(limits)
