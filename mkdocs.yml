@@ -11,6 +11,7 @@ nav:
   - How to:
       - how_to/results.md
       - how_to/models.md
+      - how_to/terms.md
       - how_to/diagnostics.md
       - how_to/saving.md
       - how_to/svi_and_map.md

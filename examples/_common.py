@@ -5,7 +5,7 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
 import numpyro_ssdgp as ssdgp
 
@@ -83,14 +83,46 @@ def fit_sparse(options, t, y, process, noise_scale, strengths, operator):
     return fit
 
 
-def report(ours, stationary):
+def report(ours, other, name="stationary GP"):
     """Print two models' mean log densities of the held-out points, and their difference."""
-    gain = ours - stationary
+    gain = ours - other
     print(
         f"Held-out log density per point, over {len(gain)} points: this model {ours.mean():.3f}, "
-        f"stationary GP {stationary.mean():.3f}, "
+        f"{name} {other.mean():.3f}, "
         f"gain {gain.mean():.3f} ± {gain.std(ddof=1) / len(gain) ** 0.5:.3f}"
     )
+
+
+def celerite_scores(make_term, start, t, y, yerr, held):
+    """The log densities of the `held` points under celerite2, fitted by maximum likelihood.
+
+    `make_term` takes the positive parameters whose first guess is `start`. A jitter is added.
+    """
+    import celerite2
+
+    kept, mean = ~held, y[~held].mean()
+
+    def fitted(logs):
+        *parameters, jitter = np.exp(logs)
+        gp = celerite2.GaussianProcess(make_term(*parameters), mean=mean)
+        gp.compute(t[kept], diag=yerr[kept] ** 2 + jitter**2, quiet=True)
+        return gp
+
+    first = np.log([*start, np.median(yerr)])
+    bounds = np.column_stack([first - 7, first + 7])
+    runs = (
+        optimize.minimize(
+            lambda logs: -fitted(logs).log_likelihood(y[kept]) / kept.sum(),
+            first,
+            method=method,
+            bounds=bounds,
+        )
+        for method in ("L-BFGS-B", "Nelder-Mead", "Powell")
+    )
+    best = min(runs, key=lambda run: run.fun).x
+    centre, variance = fitted(best).predict(y[kept], t[held], return_var=True)
+    spread = np.sqrt(variance + yerr[held] ** 2 + np.exp(2 * best[-1]))
+    return stats.norm.logpdf(y[held], centre, spread)
 
 
 def draw_band(axes, t, prediction, with_noise=False):

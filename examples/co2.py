@@ -25,27 +25,23 @@ def main(argv=None):
     t, y = series
     held, training = common.hold_out(y)
 
-    decades = dist.LogNormal(np.log(50), 1)
-    terms = {
-        "trend": ssdgp.Matern(1.5, decades, dist.HalfNormal(50), mean=np.nanmean(training)),
-        "yearly": ssdgp.Oscillator(1.0, decades, dist.HalfNormal(3)),
-    }
-    if not options.short:  # Each term adds to the time to compile.
-        terms["half-yearly"] = ssdgp.Oscillator(2.0, decades, dist.HalfNormal(3))
-        terms["irregular"] = ssdgp.Matern(0.5, dist.LogNormal(np.log(0.1), 1), dist.HalfNormal(1))
-    trend, *others = terms.values()
-    process = sum(others, start=trend)
-    fit = ssdgp.fit(
-        t, training, process, noise_scale=dist.HalfNormal(1), **common.effort(options, method="map")
+    # The seasonal cycle has grown over the decades, and a parent lets it.
+    amplitude = ssdgp.Matern(1.5, 50.0, dist.HalfNormal(0.3), dist.Normal(1, 1))
+    process = (
+        ssdgp.Trend(dist.HalfNormal(1), name="trend")
+        + ssdgp.Seasonal(1.0, ssdgp.Exp(amplitude), harmonics=4, name="season")
+        + ssdgp.Matern(0.5, dist.LogNormal(np.log(0.3), 1), dist.HalfNormal(1), name="irregular")
     )
+    settings = common.effort(options, method="svi", knots=20, num_samples=200)
+    fit = ssdgp.fit(t, training, process, noise_scale=dist.HalfNormal(1), **settings)
 
     stationary = common.stationary_gp(t, training)
     common.report(fit.predict().log_density(y)[held], stationary.log_density(y)[held])
 
-    figure, axes = plt.subplots(len(terms), figsize=(9, 6), sharex=True, layout="constrained")
+    figure, axes = plt.subplots(3, figsize=(9, 6), sharex=True, layout="constrained")
     axes[0].plot(t, y, ".", color="0.5", markersize=1.5)
-    for component, (panel, name) in enumerate(zip(axes, terms, strict=True)):
-        common.draw_band(panel, t, fit.predict(component=component))
+    for panel, name in zip(axes, ["trend", "season", "irregular"], strict=True):
+        common.draw_band(panel, t, fit.predict(component=name))
         panel.vlines(t[np.isnan(y)], 0, 0.06, "C3", transform=panel.get_xaxis_transform())
         panel.set_ylabel(f"{name} (ppmv)")
     axes[-1].set_xlabel("year (red marks: missing weeks)")

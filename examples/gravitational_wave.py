@@ -53,6 +53,10 @@ def slowly_varying(median):
 def wave(kind):
     if kind == "matern":
         return ssdgp.Matern(1.5, slowly_varying(0.01), dist.HalfNormal(0.5))
+    if kind == "sho":
+        return ssdgp.SHO(
+            slowly_varying(1 / 60), dist.LogNormal(np.log(10), 1), dist.HalfNormal(0.5)
+        )
     magnitude = slowly_varying(0.2) if kind == "chirp" else dist.HalfNormal(0.5)
     return ssdgp.Oscillator(slowly_varying(60), dist.LogNormal(np.log(0.05), 1), magnitude)
 
@@ -105,10 +109,10 @@ def main(argv=None):
     parser.add_argument("--waveform", help="GWOSC's text file of the waveform")
     parser.add_argument(
         "--wave",
-        choices=["chirp", "oscillator", "matern"],
+        choices=["chirp", "oscillator", "sho", "matern"],
         default="chirp",
         help="an oscillator with parents on its frequency and magnitude, one with a parent on its "
-        "frequency alone, or a Matérn with a parent on its length scale",
+        "frequency alone, an SHO with one on its period, or a Matérn with one on its length scale",
     )
     parser.add_argument("--noise", choices=["coloured", "white"], default="coloured")
     options = parser.parse_args(argv)
