@@ -46,7 +46,9 @@ def mixing(draws):
         columns = values.reshape(values.shape[0] * values.shape[1], -1)
         for part in np.array_split(columns, 1 + columns.shape[1] // 1000, 1):
             ranks = part.argsort(0).argsort(0).reshape(*values.shape[:2], -1).astype(float)
-            sizes.append(effective_sample_size(ranks).min())
+            # The estimate turns negative for draws that alternate, and so beat independent ones.
+            found = effective_sample_size(ranks)
+            sizes.append(np.where(found < 0, np.inf, found).min())
             r_hats.append(split_gelman_rubin(ranks).max())
     return min(sizes), max(r_hats)
 

@@ -25,16 +25,18 @@ from numpyro_ssdgp.filtering.kalman.step import (
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.sde.linear import Transitions
 
-_PACKED_FROM = 5
 _MAX_PADDING = 2.5
 
 
 def is_worth_packing(block_sizes: tuple[int, ...]) -> bool:
     """Whether blocks of these sizes are filtered faster packed."""
     size, count = sum(block_sizes), len(block_sizes)
-    if is_parallel() or size < _PACKED_FROM or count * max(block_sizes) > _MAX_PADDING * size:
+    if is_parallel() or count < 3 or runs_in_scalars(size):
         return False
-    return count > 2 or (count == 2 and not runs_in_scalars(size))
+    # While a dense step is still unrolled, it beats building and padding larger blocks.
+    if size <= small.UNROLL_LIMIT and max(block_sizes) > 2:
+        return False
+    return count * max(block_sizes) <= _MAX_PADDING * size
 
 
 class PackedTransitions(eqx.Module):
