@@ -24,7 +24,7 @@ from numpyro_ssdgp.inputs.arrays import (
     require_concrete,
     warn_if_misaligned,
 )
-from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
@@ -165,4 +165,6 @@ def build_model(
         scales = defaults.fit_scales(grid, y, error_bars)
         process = defaults.default_process(scales)
         noise_scale = defaults.default_noise_scale(scales) if noise_scale is None else noise_scale
-    return RegressionModel.of(process, noise_scale, grid, y, knots, units, error_bars)
+    return RegressionModel.of(
+        process, noise_scale, grid, y, knots, units_to_keep(units, t), error_bars
+    )

@@ -1,5 +1,6 @@
 """Sorted times and their steps, with the way back to the user's order."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -93,6 +94,12 @@ def units_of(t: Any, y: Any = None, y_name: str = "y") -> Units:
         return Units(y=unit_of(y, y_name))
     clock = Clock.of(t)
     return Units(clock.unit, unit_of(y, y_name), clock.time_scale)
+
+
+def units_to_keep(units: Units, t: Any) -> Units:
+    """`units` less that of dates, which say it themselves. They then compile as numbers do."""
+    is_calendar = not isinstance(t, TimeGrid) and Clock.of(t).is_calendar
+    return dataclasses.replace(units, t=None) if is_calendar else units
 
 
 def _traced_grid(t: Array, name: str) -> TimeGrid:

@@ -10,7 +10,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.inputs.units import DAY, Units
+from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.realization import all_elements
@@ -43,11 +43,8 @@ class RegressionModel(eqx.Module):
         error_bars: Known | None = None,
     ) -> "RegressionModel":
         """The model with every leaf a NumPy array of its own; a number would be compiled in."""
-        units = units or Units()
-        if units.t is DAY:  # Dates say so themselves, and then share a compilation with numbers.
-            units = dataclasses.replace(units, t=None)
         return jax.tree.map(
-            np.array, cls(process, noise_scale, grid, y, knots, {}, units, error_bars)
+            np.array, cls(process, noise_scale, grid, y, knots, {}, units or Units(), error_bars)
         )
 
     def penalized(self, l1: Any) -> "RegressionModel":

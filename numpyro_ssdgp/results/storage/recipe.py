@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_ssdgp.inputs.covariates import Source, Table
-from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
+from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
@@ -110,7 +110,13 @@ def rebuild_model(
     error_bars = _rebuild(recipe.get("yerr"))
     noise_scale = read_noise_scale(noise_scale, grid.size, y)
     model = RegressionModel.of(
-        require_process(process), noise_scale, grid, y, recipe["knots"], units, error_bars
+        require_process(process),
+        noise_scale,
+        grid,
+        y,
+        recipe["knots"],
+        units_to_keep(units, t),
+        error_bars,
     )
     return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
 
