@@ -30,5 +30,5 @@ def is_parallel() -> bool:
     if _choice.value is not None:
         return _choice.value
     # `jax.default_device` takes a device or the name of a platform.
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) != "cpu"

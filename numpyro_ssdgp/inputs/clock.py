@@ -180,7 +180,7 @@ def looks_wrapped(times: Array) -> Array:
 
     Those step backwards somewhere, and spread over more than half of the type's range.
     """
-    if times.dtype.kind not in "iu" or times.dtype.itemsize != 4 or jax.config.jax_enable_x64:
+    if times.dtype.kind not in "iu" or times.dtype.itemsize != 4 or jax.enable_x64.value:
         return np.zeros((*times.shape[:-1], 1), bool)
     backwards = (times[..., 1:] < times[..., :-1]).any(-1, keepdims=True)
     return backwards & (integer_span(times) >= np.uint32(2**31))

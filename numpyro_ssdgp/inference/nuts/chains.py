@@ -121,7 +121,7 @@ def _from_every_process(draws: np.ndarray) -> np.ndarray:
 
 def _mesh(num_chains: int) -> Mesh | None:
     """As many devices, the same number from each process, as share the chains evenly."""
-    chosen = jax.config.jax_default_device  # a device, a platform or None
+    chosen = jax.default_device.value  # a device, a platform or None
     processes = jax.process_count()
     if num_chains % processes:
         raise ValueError(
