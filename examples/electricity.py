@@ -15,7 +15,7 @@ with the columns date, y (MW), temperature_max (°C) and holiday (0 or 1)."""
 
 def simulate(rng):
     date, heat = pd.date_range("2012", periods=120), rng.normal(22, 6, 120)
-    y = rng.normal(4600 + 50 * np.maximum(heat - 22, 0) - 600 * (date.dayofweek > 4), 100)
+    y = rng.normal(4600 + 50 * np.maximum(heat - 22, 0) - 600 * (date.day_of_week > 4), 100)
     return pd.DataFrame({"date": date, "y": y, "temperature_max": heat, "holiday": date.day == 1})
 
 

@@ -24,7 +24,7 @@ def regressor(folder):
     """Victoria's daily demand for electricity: a deep level, heat and days off."""
     table = pd.read_csv(Path(folder) / "vic_elec_daily.csv", parse_dates=["date"])
     heat = np.maximum(table.temperature_max - 22, 0) / 10
-    x = np.column_stack([heat, table.holiday | (table.date.dt.dayofweek > 4)])
+    x = np.column_stack([heat, table.holiday | (table.date.dt.day_of_week > 4)])
 
     def model(t, x, y):
         weights = numpyro.sample("weights", dist.Normal().expand([2]).to_event(1))

@@ -118,6 +118,7 @@ def test_plot_has_a_panel_per_parent_on_one_date_axis(fitted):
     plt.close(figure)
 
 
+@pytest.mark.slow
 def test_a_pickle_predicts_the_same_in_a_new_process(fitted, tmp_path):
     (tmp_path / "fit.pickle").write_bytes(pickle.dumps(fitted[0]))
     script = (

@@ -71,6 +71,7 @@ def with_a_parameter(t, y):
     ssdgp.observe("y", Matern(0.5, 2.0, 0.3, mean=Matern(0.5, 5.0, 0.2)), t, noise_scale, y)
 
 
+@pytest.mark.slow
 def test_autonormal_on_observe_gives_a_fit_with_its_parameters():
     svi, result = run(with_a_parameter, autoguide.AutoNormal(with_a_parameter), 10_000)
     fit = pickle.loads(pickle.dumps(ssdgp.Fit.from_svi(svi, result, T, y=Y)))
