@@ -21,6 +21,20 @@ def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
+def polynomial(coefficients: np.ndarray, x: Array) -> Array:
+    """Σ coefficients[k] xᵏ, by Horner's rule."""
+    result, *lower = coefficients[::-1].astype(x.dtype)
+    for coefficient in lower:
+        result = result * x + coefficient
+    return result
+
+
+def two_by_two(*entries: Array) -> Array:
+    """Matrices (..., 2, 2) from their four entries, row by row."""
+    stacked = jnp.stack(jnp.broadcast_arrays(*entries), -1)
+    return stacked.reshape(*stacked.shape[:-1], 2, 2)
+
+
 def dot(left: Array, right: Array) -> Array:
     """The inner product over the last axis."""
     product = left * right

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
@@ -57,7 +56,6 @@ def score_l1(
     Returns:
         The mean log predictive density in nats per point, (candidates,). Higher is better.
     """
-    require_unforked()
     require_concrete("score_l1", t, y)
     settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
     if read_count(num_folds, "num_folds") > _HELD_OUT_EVERY:

@@ -51,7 +51,6 @@ class Observed(NamedTuple):
         parts, unit = self.parts, lax.stop_gradient(self.unit)
         pack = pack and is_worth_packing(parts.block_sizes)
         transitions, row = parts.transitions(self.steps, unit, stack=pack), parts.row()
-        row = None if row is None else jnp.broadcast_to(row, (len(self.y), transitions.state_dim))
         noise_variance = jnp.broadcast_to((self.noise_scale / unit) ** 2, self.y.shape)
         if not pack:
             return LinearModel(transitions, self.y / unit, noise_variance, row)

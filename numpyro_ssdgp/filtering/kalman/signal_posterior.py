@@ -124,13 +124,13 @@ class SignalPosterior(eqx.Module):
         fixed = jnp.concatenate([self.fixed[:0], *starts])
         return SignalPosterior(parts, steps, self.unit, moving, fixed, covariances, None, backward)
 
-    def states(self, term: int, index: Array, column: int = -1) -> Array:
-        """One column of an element's working states (n, d) at the points `index` (n,)."""
+    def states(self, term: int, index: Array) -> Array:
+        """An element's working states (n, d) in the joint draw, at the points `index` (n,)."""
         parts = []
         if (span := self.parts.spans.get(term)) is not None:
-            parts.append(self.moving[index, span, column])
+            parts.append(self.moving[index, span, -1])
         if (start := self._starts().get(term)) is not None:
-            parts.append(self._flow(term, index).advance(start[:, column, None])[..., 0])
+            parts.append(self._flow(term, index).advance(start[:, -1:])[..., 0])
         return self.unit * small.total(parts)
 
     def read(self, rows: dict[int, Array], index: Array) -> tuple[Array, Array, Array]:

@@ -125,8 +125,8 @@ class MaternTransitions(Transitions):
         step, decay = self.step[..., None, None], self.decay[..., None, None]
         covariance = self.renewal[..., None, None] * self._signed(unit.stationary)
         if self.size > 1:
-            covariance += decay * (decay * _polynomial(self._signed(unit.covariance), step))
-        return decay * _polynomial(self._signed(unit.transition), step), covariance
+            covariance += decay * (decay * small.polynomial(self._signed(unit.covariance), step))
+        return decay * small.polynomial(self._signed(unit.transition), step), covariance
 
     def _carried(self) -> Array:
         """The factor (..., 1, d) on each column of F."""
@@ -148,13 +148,6 @@ class MaternTransitions(Transitions):
         return (self.size,)
 
 
-def _polynomial(coefficients: np.ndarray, x: Array) -> Array:
-    result, *lower = coefficients[::-1].astype(x.dtype)
-    for coefficient in lower:
-        result = result * x + coefficient
-    return result
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _incomplete_gamma(order: int, u: Array, exp_minus_u: Array) -> Array:
     """P(order, u) for a whole `order`, given exp(-u); some 20 times as fast as `gammainc`."""
@@ -166,8 +159,10 @@ def _incomplete_gamma(order: int, u: Array, exp_minus_u: Array) -> Array:
     terms = 1 + int(np.sum(ratios > jnp.finfo(u.dtype).eps / 4))
     series_terms = np.cumprod([1.0, *(1 / np.arange(order + 1, order + terms))])
     head_terms = np.cumprod([1.0, *(1 / np.arange(1, order))])
-    series = _poisson(order, u, exp_minus_u) * _polynomial(series_terms, jnp.minimum(u, switch))
-    head = exp_minus_u * _polynomial(head_terms, jnp.where(exp_minus_u > 0, u, 0.0))
+    series = _poisson(order, u, exp_minus_u) * small.polynomial(
+        series_terms, jnp.minimum(u, switch)
+    )
+    head = exp_minus_u * small.polynomial(head_terms, jnp.where(exp_minus_u > 0, u, 0.0))
     return jnp.where(u < switch, series, 1 - head)
 
 

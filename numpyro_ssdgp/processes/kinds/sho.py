@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Element, hold
 from numpyro_ssdgp.processes.parameters import Parameter
@@ -74,13 +75,9 @@ class SHO(Element):
         cross = sign * 2 * damping * moved**2
         slope_added = added + 4 * damping * moved * (kept - damping * moved)
         return DenseTransitions(
-            _matrix(kept, sign * moved, -sign * moved, kept - 2 * damping * moved),
-            _matrix(*(variance * entry for entry in (added, cross, cross, slope_added))),
+            small.two_by_two(kept, sign * moved, -sign * moved, kept - 2 * damping * moved),
+            small.two_by_two(*(variance * entry for entry in (added, cross, cross, slope_added))),
         )
-
-
-def _matrix(*entries: Array) -> Array:
-    return jnp.stack(entries, -1).reshape(-1, 2, 2)
 
 
 def _splitting(damping: Array) -> Array:

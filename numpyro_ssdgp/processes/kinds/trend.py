@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.recursion import shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, Dimension
@@ -142,8 +143,8 @@ class Trend(Element):
         slope = hold(self.slope_scale) / unit * root / self._state_scale()[1]
         level = hold(self.parameters.get("level_scale", 0.0)) / unit * root
         cross = slope**2 * reach * moved**2 / 2
-        transition = _matrix(1.0, reach * moved, 0.0, jnp.exp(-decay))
-        covariance = _matrix(
+        transition = small.two_by_two(1.0, reach * moved, 0.0, jnp.exp(-decay))
+        covariance = small.two_by_two(
             (slope * reach) ** 2 * spread + level**2, cross, cross, slope**2 * variance
         )
         initial = jnp.diag((self._first_scales() / unit) ** 2)
@@ -157,16 +158,12 @@ class Trend(Element):
         if self.damping is not None:
             left = jnp.exp(-jnp.cumsum(decay := self._decays(steps)))
             reach *= shift(left) * _mean_decay(decay)
-        transition = _matrix(1.0, jnp.cumsum(reach), 0.0, left)
+        transition = small.two_by_two(1.0, jnp.cumsum(reach), 0.0, left)
         return DenseTransitions(transition, jnp.zeros_like(transition))
 
 
-def _matrix(*entries: Array) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*entries), -1).reshape(-1, 2, 2)
-
-
 def _series(u: Array, coefficients: list[float]) -> Array:
-    return jnp.polyval(as_float(np.array(coefficients[::-1])), -jnp.minimum(u, 0.5), unroll=32)
+    return small.polynomial(np.array(coefficients), -jnp.minimum(u, 0.5))
 
 
 def _mean_decay(u: Array) -> Array:
