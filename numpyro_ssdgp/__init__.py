@@ -27,6 +27,8 @@ from numpyro_ssdgp.filtering.particle.marginal import (
 )
 from numpyro_ssdgp.filtering.particle.results import ParticleEstimate, SignalEstimate
 from numpyro_ssdgp.fitting.fit import fit
+from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation
+from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.fitting.strength_scores import score_l1
 from numpyro_ssdgp.inference.diagnostics import Convergence, ConvergenceWarning
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate, find_map
@@ -43,7 +45,8 @@ from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
 from numpyro_ssdgp.processes.kinds.sho import SHO
 from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Link, Softplus
-from numpyro_ssdgp.results.fit import Fit
+from numpyro_ssdgp.results.checks.residuals import Residuals
+from numpyro_ssdgp.results.checks.summary import Summary
 from numpyro_ssdgp.results.prediction import Prediction
 from numpyro_ssdgp.sde.discretization import Discretization, Euler
 from numpyro_ssdgp.sde.equation import SDE
@@ -72,6 +75,7 @@ __all__ = [
     "Bands",
     "Convergence",
     "ConvergenceWarning",
+    "CrossValidation",
     "Cubature",
     "Curve",
     "DenseDGP",
@@ -96,12 +100,14 @@ __all__ = [
     "Prediction",
     "Process",
     "Regression",
+    "Residuals",
     "SDEPath",
     "Seasonal",
     "SignalEstimate",
     "Softplus",
     "SpectralGP",
     "Spectrogram",
+    "Summary",
     "Trend",
     "Unscented",
     "conditional_covariance",

@@ -76,9 +76,9 @@ def starts_of(start, site, shape, unit=1.0):
 
 def run_preconditioned(start, lengths):
     """`fit`'s sampler: the run, and its draws."""
-    run_svi(start, 1, 0, False)
+    run_svi(start, 1, 0)
     begin = time.perf_counter()
-    potential = run_svi(start, PILOT_STEPS, 0, False).potential
+    potential = run_svi(start, PILOT_STEPS, 0).potential
     pilot_seconds = time.perf_counter() - begin
     starts = [Position(*offsets) for offsets in scatter([x.shape for x in start.layout.origin()])]
     run = run_chains(potential.__call__, starts, *lengths)

@@ -9,11 +9,13 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp._numerics.reuse import call_compiled
 from numpyro_ssdgp.distributions.support import real_or_missing
 from numpyro_ssdgp.filtering.gaussian.filter import (
     DEFAULT_DISCRETIZATION,
     DEFAULT_RULE,
     GaussianFilter,
+    probe,
     total_log_density,
 )
 from numpyro_ssdgp.filtering.gaussian.quadrature import Rule
@@ -86,11 +88,14 @@ class FilteredSDE(dist.Distribution):
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         values = self.model.observation.read(value, self.grid.size, "value")
-
-        def single(mean: Array, covariance: Array, *series: Array) -> Array:
-            return self.model.forward(mean, covariance, Series(*series))[2]
-
-        mean, covariance = vector_moments(self.initial, "initial")
-        arrays = mean, covariance, *Series.of(self.grid, values)
+        arrays = *vector_moments(self.initial, "initial"), *Series.of(self.grid, values)
         events = map(Event, arrays, (1, 2, 1, 1, 1, 2))
-        return total_log_density(map_batch(jax.jit(single), *events))
+        model = self.model, self.initial
+        return total_log_density(call_compiled(_log_densities, probe, model, *events))
+
+
+def _log_densities(model: tuple[GaussianFilter, Any], *events: Event) -> Array:
+    def single(mean: Array, covariance: Array, *series: Array) -> Array:
+        return model[0].forward(mean, covariance, Series(*series))[2]
+
+    return map_batch(single, *events)

@@ -103,9 +103,18 @@ class MarginalGP(NoisySeries):
         )
 
 
-def leave_one_out_moments(gp: MarginalGP, value: Any) -> tuple[Array, Array]:
-    """The mean and standard deviation of each y[k] given all other y; NaN where it is missing."""
-    return jax.tree.map(gp.grid.unsort, gp._map(leave_one_out, gp._sorted(value))[1:])
+def leave_one_out_moments(
+    gp: MarginalGP, value: Any, only_earlier: bool = False
+) -> tuple[Array, Array]:
+    """The mean and standard deviation of each y[k] given all other y, or `only_earlier` ones.
+
+    They are NaN where it is missing.
+    """
+    moments = gp._map(_one_step if only_earlier else leave_one_out, gp._sorted(value))[1:]
+    return jax.tree.map(gp.grid.unsort, moments)
+
+
+_one_step = functools.partial(leave_one_out, only_earlier=True)
 
 
 @jax.jit(static_argnums=0)

@@ -81,6 +81,11 @@ class Observation(eqx.Module):
             return self.function(x, t)
         return self.function(x, t, jnp.asarray(self.covariates)[index])
 
+    def probe(self, sde: Any, state_size: int) -> Any:
+        """One call of each of the user's functions, for `call_compiled`."""
+        x, t = jnp.zeros(state_size), as_float(0)
+        return sde.coefficients(x, t), self.distribution(x, t, 0)
+
     def read(self, y: Any, length: int, name: str = "y") -> Array:
         """Observations of shape (..., T, d_y), with NaN for each missing entry."""
         values = read_numbers(y, name)

@@ -1,103 +1,158 @@
-"""The default process and noise prior, scaled by a stationary fit to the data."""
+"""The default model: the parts that the search chose, with priors around their best scales."""
 
+import dataclasses
 import math
-import warnings
-from typing import NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from numpyro.distributions import HalfNormal, LogNormal, Normal
 
-from numpyro_ssdgp.inference.potential import Potential
-from numpyro_ssdgp.inference.start import stationary_start
-from numpyro_ssdgp.inputs.fill_values import reject_fill_values
-from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
+from numpyro_ssdgp.distributions.floored import FlooredLogNormal
+from numpyro_ssdgp.fitting.choice import Choice, Parts, choose
+from numpyro_ssdgp.fitting.selection.candidate import FIRST_LEVEL, FIRST_SLOPE, Candidate, Season
+from numpyro_ssdgp.fitting.selection.sample import envelope
+from numpyro_ssdgp.inputs.spread import is_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.kinds.bands import band_table, noise_by_band
 from numpyro_ssdgp.processes.kinds.matern import Matern
-from numpyro_ssdgp.processes.parameters import Exp, Known, Parameter
+from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
+from numpyro_ssdgp.processes.kinds.trend import Trend
+from numpyro_ssdgp.processes.parameters import Exp, Growing, Known, Parameter
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
-# The smoother order is taken only when it wins by this many nats. A Matérn-3/2 is the safer
-# choice: one sharp burst can hide the roughness of the rest from a stationary fit.
-_DECISIVE_EVIDENCE = 20.0
-_PRIOR_DRAWS = 64
+K = dict(damp=1.0, slope=1.2, len=0.0, rate=0.5, slopemin=0.0, parent=1.2, mem=1.2, v0=1.0) | eval(
+    __import__("os").environ.get("K", "{}")
+)
 
 
-class Scales(NamedTuple):
-    """The span of a series' times, its mean, and a stationary Matérn fitted to it."""
-
-    span: float
-    mean: float
-    nu: float
-    length_scale: float
-    magnitude: float
-    noise_scale: float
+def default_process(choice: Choice) -> Process:
+    """A level whose log length scale is a Matérn-1/2, and the trend and seasons of `choice`."""
+    seasons = (_season(choice, position) for position in range(len(choice.model.seasons)))
+    return from_elements([_level(choice), *_trends(choice), *seasons])
 
 
-def fit_scales(grid: TimeGrid, y: np.ndarray, error_bars: Known | None = None) -> Scales:
-    """The scales of the series `y` (T,), in its own units."""
-    remedy = "Drop those points; only y may be missing."
-    reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
-    span, observed = float(grid.steps.sum()) or 1.0, y[~np.isnan(y)]
-    if not observed.size:
-        warnings.warn(
-            "Every `y` is missing, so the fit is the prior, and the default priors assume values "
-            "near 0 ± 1.",
-            stacklevel=4,
-        )
-        return Scales(span, 0.0, 1.5, 0.1 * span, 1.0, 0.2)
-    reject_constant(observed, "Give both `process` and `noise_scale`.", jnp.result_type(float))
-    mean, spread = float(observed.mean()), float(observed.std())
-    priors = _around(0.03 * span, 2.0), _around(spread, 1.5), _around(0.2 * spread, 2.0)
-    # The priors are log-normal, so their unconstrained values are logarithms.
-    locs, scales = np.array([(prior.loc, prior.scale) for prior in priors], float).T
-    draws = locs + scales * np.random.default_rng(0).normal(size=(_PRIOR_DRAWS, len(priors)))
-
-    def best_fit(nu: float) -> tuple[float, Scales]:
-        model = RegressionModel.of(
-            Matern(nu, *priors[:2], mean), priors[2], grid, y, None, None, error_bars
-        )
-        best = stationary_start(Potential.of(model), draws)
-        energy = float(best.evaluate(best.layout.origin()).value)
-        return energy, Scales(span, mean, nu, *map(math.exp, best.coordinates.loc))
-
-    (rough_energy, rough), (smooth_energy, smooth) = best_fit(1.5), best_fit(2.5)
-    return smooth if smooth_energy < rough_energy - _DECISIVE_EVIDENCE else rough
-
-
-def default_process(scales: Scales) -> Process:
-    """A warped Matérn whose log length scale is a Matérn-1/2."""
-    log_length = Matern(
-        0.5,
-        length_scale=_around(0.3 * math.sqrt(scales.length_scale * scales.span), 1.5),
-        # Mass near zero suits stationary data; a heavier tail would let exact jumps run away.
-        magnitude=HalfNormal(1.2),
-        mean=Normal(math.log(scales.length_scale), 1.5),
-    )
-    magnitude = _around(scales.magnitude, 1.5)
-    return Matern(scales.nu, Exp(log_length), magnitude, scales.mean, warped=True)
-
-
-def default_noise_scale(scales: Scales) -> LogNormal:
-    """A prior around the stationary fit's noise scale."""
-    return _around(scales.noise_scale, 1.5)
+def default_noise_scale(choice: Choice) -> Parameter:
+    """A prior around the stationary fit's noise scale, and above what the data can show."""
+    typical = max(choice.spread * choice.model.value("noise"), choice.least_noise)
+    floor = choice.least_noise / envelope(choice.height, choice.model.logs.get("growth", 0.0)).min()
+    return _growing(FlooredLogNormal(math.log(typical), 1.5, floor), choice, "growth")
 
 
 def noise_scale_for(
-    process: Process, grid: TimeGrid, y: np.ndarray, error_bars: Known | None
+    process: Process, grid: TimeGrid, y: np.ndarray, error_bars: Known | None, noise_df: Parameter
 ) -> Parameter:
     """The default noise scale beside a user's process: one prior, or one for each band."""
+    parts = Parts(False, {}, False, noise_df is not None)
     if (table := band_table(process)) is None:
-        return default_noise_scale(fit_scales(grid, y, error_bars))
+        return default_noise_scale(choose(grid, y, error_bars, parts))
     priors = {}
     for label, indicator in zip(table.source.labels, table.values.T, strict=True):
         own = np.where(indicator > 0, y, np.nan)
         # A band with too little of its own to go by takes after all of them.
         usable = np.isfinite(own).sum() > 2 and not is_constant(own[np.isfinite(own)])
-        priors[label] = default_noise_scale(fit_scales(grid, own if usable else y, error_bars))
+        priors[label] = default_noise_scale(choose(grid, own if usable else y, error_bars, parts))
     return noise_by_band(process, priors)
+
+
+def rescaled(model: RegressionModel, chosen: tuple[str, ...]) -> RegressionModel:
+    """`model` with the same parts, and its `chosen` fields scaled anew to its y."""
+    data, fields = (model.grid, model.y, model.error_bars), {}
+    if "process" in chosen:
+        pinned = _candidate_of(model.process, float(model.grid.steps.sum()) or 1.0)
+        choice = choose(*data, Parts(heavy_tails=model.noise_df is not None, pinned=pinned))
+        fields = {"process": default_process(choice), "noise_scale": default_noise_scale(choice)}
+    elif chosen:
+        fields = {"noise_scale": noise_scale_for(model.process, *data, model.noise_df)}
+    return dataclasses.replace(
+        model, **{key: jax.tree.map(np.array, fields[key]) for key in chosen}
+    )
+
+
+def _candidate_of(process: Any, span: float) -> Candidate:
+    """The parts of a `default_process`."""
+    level, *terms = process.elements
+    seasons = []
+    for term in (term for term in terms if isinstance(term, Seasonal)):
+        is_free = isinstance(term.period, LogNormal)
+        period = float(np.exp(term.period.loc) if is_free else term.period) / span
+        drifts = term.length_scale is not None
+        seasons.append(Season(period, term.state_dim // 2, term.name, is_free, drifts))
+    grows = isinstance(level.magnitude, Growing)
+    return Candidate(level.nu, len(terms) > len(seasons), tuple(seasons), grows)
+
+
+def _level(choice: Choice) -> Element:
+    model = choice.model
+    # The times cannot tell apart length scales below their step.
+    length = choice.span * max(model.value("length"), choice.step / 2)
+    magnitude = choice.spread * model.value("magnitude")
+    if model.nu == 0.5:
+        longer = max(choice.span / length, 1) ** K["len"]
+        length, magnitude = length * longer, magnitude * longer**0.5
+    log_length = Matern(
+        0.5,
+        length_scale=_around(0.3 * math.sqrt(min(length, choice.span) * choice.span), 1.5),
+        # Mass near zero suits stationary data; a heavier tail would let exact jumps run away.
+        magnitude=HalfNormal(K["parent"]),
+        mean=Normal(math.log(length), 1.5),
+    )
+    magnitude = _growing(_around(magnitude, 1.5), choice, "growth")
+    # Warping would scale the level itself by the envelope, and not only its changes.
+    return Matern(model.nu, Exp(log_length), magnitude, choice.mean, warped=not model.grows)
+
+
+def _trends(choice: Choice) -> list[Element]:
+    if not choice.model.trend:
+        return []
+    slope = choice.spread / choice.span
+    trend = Trend(
+        _around(
+            max(choice.model.value("slope"), K["slopemin"]) * slope / math.sqrt(choice.span),
+            K["slope"],
+        ),
+        damping=_around(K["damp"] / choice.span, 1.5),
+        initial_level=FIRST_LEVEL * choice.spread,
+        initial_slope=K["v0"] * FIRST_SLOPE * slope,
+        name="trend",
+    )
+    return [trend]
+
+
+def _season(choice: Choice, position: int) -> Element:
+    model, season = choice.model, choice.model.seasons[position]
+    period: Parameter = choice.span * model.period(position)
+    if season.is_free:  # to within a small share of a turn over the whole span
+        period = _around(period, 0.05 * season.period)
+    magnitude = _around(choice.spread * model.value(f"season {position}"), 1.0)
+    memory: Parameter = math.inf
+    if season.drifts:
+        memory = _around(choice.span * model.value(f"memory {position}"), K["mem"])
+    unnamed = sum(earlier.name is None for earlier in model.seasons[:position])
+    return Seasonal(
+        period,
+        _growing(magnitude, choice, "swell"),
+        memory,
+        harmonics=season.harmonics,
+        falloff=model.logs[f"falloff {position}"],
+        name=season.name or f"season{unnamed + 1 if unnamed else ''}",
+    )
+
+
+def _growing(scale: Parameter, choice: Choice, key: str) -> Parameter:
+    """`scale` times its envelope, which goes on at half the pace of its nearer half."""
+    if not choice.model.grows:
+        return scale
+    values, times = envelope(choice.height, choice.model.logs[key]), choice.times
+    first, last = choice.span * np.array(choice.window)
+    in_order = choice.grid.sort(times), choice.grid.sort(values)
+    middle, *ends = np.interp([(first + last) / 2, first, last], *in_order)
+    rates = K["rate"] * (1 - middle / np.array(ends)) / ((last - first) / 2 or 1.0)
+    growing = Growing(values, scale, rates)
+    for edge, distances in ((0, first - times), (-1, times - last)):  # where y is missing
+        values = values * growing.beyond(edge, np.maximum(distances, 0.0))
+    return Growing(values, scale, rates)
 
 
 def _around(median: float, log_spread: float) -> LogNormal:

@@ -3,36 +3,35 @@
 from typing import Any
 
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
+from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF
 from numpyro_ssdgp.fitting import defaults
-from numpyro_ssdgp.fitting.options import GuideOptions, read_options
+from numpyro_ssdgp.fitting.choice import choose, read_parts
+from numpyro_ssdgp.fitting.options import Setup, read_options, taken_by
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean, warn_if_rounded
-from numpyro_ssdgp.fitting.sampling import run_nuts
-from numpyro_ssdgp.inference.diagnostics import (
-    NOTHING_TO_FIT,
-    warn_about_sampling,
-    warn_unless_converged,
-)
-from numpyro_ssdgp.inference.guide import untilted
-from numpyro_ssdgp.inference.map.estimation import MAPSettings, run_map
-from numpyro_ssdgp.inference.potential import Potential
-from numpyro_ssdgp.inference.start import stationary_start
-from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
-from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.fitting.result import Fit
+from numpyro_ssdgp.fitting.runs import run
+from numpyro_ssdgp.fitting.ties import warn_if_piled_up
 from numpyro_ssdgp.inputs.arrays import (
+    names_of,
     read_count,
     read_series,
     require_concrete,
     warn_if_misaligned,
 )
+from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
-from numpyro_ssdgp.processes.parameters import Parameter, read_error_bars, read_noise_scale
+from numpyro_ssdgp.processes.parameters import (
+    Parameter,
+    read_error_bars,
+    read_noise_df,
+    read_noise_scale,
+)
 from numpyro_ssdgp.processes.vague import scaled_to_data
 from numpyro_ssdgp.processes.weights import check_tables
-from numpyro_ssdgp.results.fit import Fit
-from numpyro_ssdgp.results.posterior import Posterior, posterior_at
+from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 
@@ -43,6 +42,10 @@ def fit(
     *,
     noise_scale: Parameter | None = None,
     yerr: Any = None,
+    noise_df: Parameter = None,
+    trend: bool | None = None,
+    seasons: Any = None,
+    growth: bool | None = None,
     method: str = "nuts",
     seed: int = 0,
     knots: int | None = None,
@@ -57,17 +60,23 @@ def fit(
     tolerance: float | None = None,
     progress_bar: bool = True,
 ) -> Fit:
-    """Fit y = process(t) + Gaussian noise. The model is one `observe` statement named "y".
+    """Fit y = process(t) + noise. The model is one `observe` statement named "y".
 
     Args:
         t: The times (T,): numbers or dates, in any order, repeats allowed.
         y: The observations (T,), with NaN where missing.
-        process: The signal, in the units of `t` (days for dates) and `y`. The default is a warped
-            Matérn-3/2 (5/2 if the data clearly prefer it) whose log length scale is a Matérn-1/2,
-            with priors scaled to the data.
+        process: The signal, in the units of `t` (days for dates) and `y`. By default it is chosen
+            from the data: a Matérn level whose log length scale is a Matérn-1/2, and a trend and
+            seasons where there is evidence for them. `Fit.process` shows the choice.
         noise_scale: As in `observe`. The default is a prior scaled to the data, and with `Bands`
             one for each band.
         yerr: Known error bars (T,), which add to `noise_scale` in quadrature.
+        noise_df: The degrees of freedom of Student-t noise, a number or a prior; False for Gaussian
+            noise. Without `process` and `noise_scale`, it is 4 if the series has lone outliers.
+        trend: Whether the default process has a trend. None leaves it to the data.
+        seasons: Its seasons, or False for none: a period, a list of them, or a dictionary of them
+            by name. With dates, a period may be a duration, "hour", "day", "week" or "year".
+        growth: Whether its seasons and its noise grow with the series' level.
         method: "nuts"; "svi", with the guide `AutoGaussMarkov`; or "map", as in `find_map`.
         seed: Seeds the inference.
         knots: If given, the parents live on this many of the times.
@@ -86,47 +95,28 @@ def fit(
         progress_bar: Whether to show progress.
 
     Warns:
-        ConvergenceWarning: On divergences, if the chains disagree, or at `max_steps`.
+        ConvergenceWarning: On divergences, if the chains disagree, at `max_steps`, or if a
+            MAP's bands fail on held-out points.
     """
-    options = read_options(
-        method,
-        seed,
-        progress_bar,
-        num_samples=num_samples,
-        num_warmup=num_warmup,
-        num_chains=num_chains,
-        target_accept_prob=target_accept_prob,
-        max_tree_depth=max_tree_depth,
-        max_steps=max_steps,
-        objective=objective,
-        tolerance=tolerance,
-    )
-    model = build_model(t, y, process, noise_scale, knots, yerr).penalized(l1)
-    if isinstance(options, MAPSettings):
-        mode = run_map(model, options)
-        warn_unless_converged(mode.convergence)
-        return Fit(posterior_at(model, mode.values, t), method, {}, mode.convergence, mode.sparse)
-    potential = Potential.of(model)
-    size = sum(map(len, potential.layout.origin()))
-    shape = options.shape(size) if isinstance(options, GuideOptions) else options.shape
-    limits.check(
-        "The count of numbers in the draws",
-        shape[0] * shape[1] * size,
-        limits.DRAWN_NUMBERS,
-        "Lower `num_samples`, or put the parents on fewer `knots`.",
-    )
-    if not size:
-        # With every parameter given, the smoother alone is the posterior.
-        exact = NOTHING_TO_FIT if method == "svi" else None
-        return Fit(Posterior(model, {}, shape, t), method, {}, exact)
-    if isinstance(options, GuideOptions):
-        run = run_svi(stationary_start(untilted(potential)), options.max_steps, seed, progress_bar)
-        draws, report = draw_sites(run, shape[1], seed)
-        warn_unless_converged(report)
-        return Fit(Posterior(model, draws, shape, t), method, {}, report)
-    draws, statistics = run_nuts(model, options, seed, progress_bar)
-    warn_about_sampling(draws, statistics)
-    return Fit(Posterior(model, draws, shape, t), method, statistics)
+    given: dict[str, Any] = {
+        "num_samples": num_samples,
+        "num_warmup": num_warmup,
+        "num_chains": num_chains,
+        "target_accept_prob": target_accept_prob,
+        "max_tree_depth": max_tree_depth,
+        "max_steps": max_steps,
+        "objective": objective,
+        "tolerance": tolerance,
+    }
+    options = read_options(method, seed, progress_bar, **given)
+    parts = {"trend": trend, "seasons": seasons, "growth": growth}
+    model = build_model(t, y, process, noise_scale, knots, yerr, noise_df, **parts).penalized(l1)
+    found = run(model, options)
+    chosen = {"process": process is None, "noise_scale": noise_scale is None}
+    own = taken_by(method, given) | {"seed": seed, "progress_bar": bool(progress_bar)}
+    setup = Setup(own, tuple(filter(chosen.get, chosen)))
+    posterior = Posterior(model, found.draws, found.shape, t, names_of(t, y))
+    return Fit(posterior, method, *found[2:], setup=setup)._checked()
 
 
 def build_model(
@@ -136,6 +126,11 @@ def build_model(
     noise_scale: Parameter | None,
     knots: int | None,
     yerr: Any = None,
+    noise_df: Parameter = None,
+    *,
+    trend: Any = None,
+    seasons: Any = None,
+    growth: Any = None,
 ) -> RegressionModel:
     """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
     require_unforked()
@@ -153,18 +148,30 @@ def build_model(
         noise_scale = read_noise_scale(noise_scale, grid.size, y)
     error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, y)
     if process is not None:
+        if not (trend is seasons is growth is None):
+            raise ValueError(
+                "`trend`, `seasons` and `growth` shape the default process, but `process` is "
+                "given. Drop them, and add `Trend` or `Seasonal` terms to it."
+            )
         check_tables(require_process(process), grid.size, y)
         process = require_process(scaled_to_data(process, grid, y))
         warn_if_far_from_mean(process, y)
     if knots is not None:
         knots = read_count(knots, "knots", minimum=2)
     warn_if_rounded(y)
-    if process is not None and noise_scale is None:
-        noise_scale = defaults.noise_scale_for(process, grid, y, error_bars)
-    elif process is None:
-        scales = defaults.fit_scales(grid, y, error_bars)
-        process = defaults.default_process(scales)
-        noise_scale = defaults.default_noise_scale(scales) if noise_scale is None else noise_scale
+    is_open = noise_df is noise_scale is None
+    noise_df = read_noise_df(noise_df)
+    if noise_scale is None and error_bars is None:
+        warn_if_piled_up(y)
+    if process is None:
+        parts = read_parts(trend, seasons, growth, units, Clock.of(t).is_calendar)
+        parts = parts._replace(heavy_tails=None if is_open else noise_df is not None)
+        choice = choose(grid, y, error_bars, parts)
+        process = defaults.default_process(choice)
+        noise_scale = defaults.default_noise_scale(choice) if noise_scale is None else noise_scale
+        noise_df = DEFAULT_DF if is_open and choice.heavy_tails else noise_df
+    elif noise_scale is None:
+        noise_scale = defaults.noise_scale_for(process, grid, y, error_bars, noise_df)
     return RegressionModel.of(
-        process, noise_scale, grid, y, knots, units_to_keep(units, t), error_bars
+        process, noise_scale, grid, y, knots, units_to_keep(units, t), error_bars, noise_df
     )

@@ -1,19 +1,25 @@
-"""The chains of `fit`: the kernel `NUTS`, compiled once for all series of one length."""
+"""The chains of `fit`: the transition of `NUTS`, compiled once for all series of one shape."""
 
 import operator
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
-from numpyro_ssdgp._numerics.compiled.outside import outside_traces
+from numpyro_ssdgp._numerics.compiled.effort import GENERATOR
 from numpyro_ssdgp.fitting.options import SamplingOptions
 from numpyro_ssdgp.inference.nuts.chains import Chains
-from numpyro_ssdgp.inference.nuts.kernel import NUTS
-from numpyro_ssdgp.inference.nuts.sampler import NUTSState
-from numpyro_ssdgp.inference.potential import Potential
-from numpyro_ssdgp.statements.regression_model import RegressionModel
+from numpyro_ssdgp.inference.nuts.pilot import pilot
+from numpyro_ssdgp.inference.nuts.sampler import (
+    NUTSState,
+    Settings,
+    advance,
+    first_state,
+    state_like,
+)
+from numpyro_ssdgp.inference.potential import Arrays, Potential
+from numpyro_ssdgp.inference.progress import Progress
+from numpyro_ssdgp.statements.replay import Model
 
 _STATISTICS = (
     "diverging",
@@ -26,24 +32,35 @@ _STATISTICS = (
 
 
 def run_nuts(
-    model: RegressionModel, options: SamplingOptions, seed: int, progress_bar: bool
+    potential: Potential, signals: set[str], options: SamplingOptions, first: Arrays | None
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The draws by site and the sampler's statistics, each with leading axes (chain, draw)."""
+    """The draws by site and the sampler's statistics, each with leading axes (chain, draw).
+
+    The other arguments are those of `pilot`.
+    """
     (num_chains, num_samples), depth = options.shape, options.max_tree_depth
-    kernel = NUTS(model, target_accept_prob=options.target_accept_prob, max_tree_depth=depth)
+    settings = Settings(
+        potential.layout,
+        options.num_warmup,
+        target_accept_prob=options.target_accept_prob,
+        max_tree_depth=depth,
+    )
+    seeds = np.random.SeedSequence(options.seed).generate_state(2 * num_chains).reshape(-1, 2)
+    keys = [jax.random.wrap_key_data(jax.device_put(seed), impl=GENERATOR) for seed in seeds]
     total = num_chains * (options.num_warmup + num_samples)
-    with outside_traces(), tqdm(total=total, desc="NUTS", disable=not progress_bar) as progress:
-        keys = np.random.SeedSequence(seed).generate_state(2 * num_chains).reshape(-1, 2)
-        states = [kernel.init(key, options.num_warmup) for key in keys]
-        draws, statistics = Chains(_draw, model, states).run(
-            options.num_warmup, num_samples, progress
+    with Progress("NUTS", options.progress_bar, total) as progress:
+        chains = Chains(
+            _draw, potential.model, state_like(potential, settings, keys[0]), num_chains
         )
+        start = pilot(potential, signals, first)
+        states = [first_state(start, settings, key) for key in keys]
+        draws, statistics = chains.run(states, options.num_warmup, num_samples, progress)
     return draws, statistics | {"reached_max_treedepth": statistics["num_steps"] >= 2**depth - 1}
 
 
 @jax.jit
-def _draw(model: RegressionModel, state: NUTSState) -> tuple[NUTSState, Any]:
-    state = NUTS(model).sample(state, (), {})
+def _draw(model: Model, state: NUTSState) -> tuple[NUTSState, Any]:
+    state = advance(model, state)
     settings, coordinates, position, *_ = state.frame
     values = Potential(model, settings.layout, coordinates).sites(position).values
     draw = state.z | {name: values[name] for name, _ in settings.layout.priors}

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
 from numpyro_ssdgp.inference.map.estimation import (
@@ -18,10 +19,10 @@ from numpyro_ssdgp.inference.map.estimation import (
 )
 from numpyro_ssdgp.inference.map.path_density import NonCentred
 from numpyro_ssdgp.inference.map.start import first_problem
+from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, require_concrete
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
-from numpyro_ssdgp.results.fit import Fit
 from numpyro_ssdgp.results.posterior import posterior_at
 
 _HELD_OUT_EVERY = 5
@@ -74,11 +75,12 @@ def score_l1(
         held = observed[(2 + 2 * fold) % _HELD_OUT_EVERY :: _HELD_OUT_EVERY]
         model = dataclasses.replace(whole, y=whole.y.copy(), penalties=choices[0])
         model.y[held] = np.nan
-        problem, solution = first_problem(model, settings.joint, seed, progress_bar)[0], None
+        problem, solution = first_problem(model, settings.joint, seed)[0], None
         for penalties, terms in zip(choices, scores, strict=True):
             model = dataclasses.replace(model, penalties=penalties)
             problem = dataclasses.replace(problem, model=NonCentred(model))
-            solution = solve(problem, max_steps, settings.tolerance, progress_bar, solution)
+            with Progress("MAP", progress_bar) as progress:
+                solution = solve(problem, max_steps, settings.tolerance, progress, solution)
             warn_unless_converged(solution.convergence)
             prediction = Fit(posterior_at(model, solution.values, t), "map", {}).predict()
             terms.extend(prediction.log_density(whole.y)[held])

@@ -43,16 +43,20 @@ def warn_unless_converged(convergence: Convergence) -> None:
 
 
 def warn_about_sampling(draws: dict[str, np.ndarray], statistics: dict[str, np.ndarray]) -> None:
-    """Warn of divergences and of chains that disagree. Arrays lead with (chain, draw)."""
-    for name, diverging in statistics.items():
-        if name.endswith("diverging") and diverging.any():
-            warnings.warn(
-                f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be "
-                "biased (a few in a thousand seldom matter). Raise `target_accept_prob` toward 1, "
-                "or narrow the priors of the parents' magnitudes.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
+    """Warn the caller's caller of `sampling_problems`."""
+    for problem in sampling_problems(draws, statistics):
+        warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+
+
+def sampling_problems(draws: dict[str, np.ndarray], statistics: dict[str, np.ndarray]) -> list[str]:
+    """Divergences and chains that disagree, in words. Arrays lead with (chain, draw)."""
+    problems = [
+        f"{diverging.sum()} of {diverging.size} draws diverged, so the posterior may be "
+        "biased (a few in a thousand seldom matter). Raise `target_accept_prob` toward 1, "
+        "or narrow the priors of the parents' magnitudes."
+        for name, diverging in statistics.items()
+        if name.endswith("diverging") and diverging.any()
+    ]
     r_hats = {
         name: _worst_r_hat(values)
         for name, values in draws.items()
@@ -61,13 +65,12 @@ def warn_about_sampling(draws: dict[str, np.ndarray], statistics: dict[str, np.n
     }
     worst = max(r_hats, key=r_hats.__getitem__, default=None)
     if worst is not None and r_hats[worst] > _MAX_R_HAT:
-        warnings.warn(
+        problems.append(
             f"The chains have not mixed: R-hat of `{worst}` is {r_hats[worst]:.3f}, above "
             f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples`, or give the parents fewer "
-            "`knots`.",
-            ConvergenceWarning,
-            stacklevel=3,
+            "`knots`."
         )
+    return problems
 
 
 def _worst_r_hat(values: np.ndarray) -> float:

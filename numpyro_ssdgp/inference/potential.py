@@ -14,12 +14,14 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, jit_with
+from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.realization import PriorChain
 from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, trace_of
-from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
+from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
 from numpyro_ssdgp.statements.turns import own_turn
 
 Arrays = dict[str, Array]
@@ -139,17 +141,22 @@ class Potential(eqx.Module):
         }
         return Position(priors, layout.pack(points | untilted).innovations)
 
-    @jax.jit(static_argnames="count")
     def prior_draws(self, count: int) -> Array:
-        """Unconstrained draws (count, n) of the priors' sites from their priors."""
+        """Unconstrained draws (count, n) of the priors' sites, with the noise's weights at 1."""
+        with outside_traces():
+            return jit_with(BRIEF, _prior_draws, 1, 2)(self.model, self.layout, count)
 
-        def draw(key: Any) -> Array:
-            trace = trace_of(self.model, {}, key)
-            sites = {name: trace[name] for name, _ in self.layout.priors}
-            points = {n: biject_to(s["fn"].support).inv(s["value"]) for n, s in sites.items()}
-            return self.layout.pack_priors(points)
 
-        return jax.vmap(draw)(jax.random.split(jax.random.key(0, impl="unsafe_rbg"), count))
+def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
+    weights = {n: jnp.zeros(shape) for n, shape in layout.priors if n.endswith(NOISE_WEIGHTS)}
+
+    def draw(key: Any) -> Array:
+        trace = trace_of(model, weights, key)
+        sites = {name: trace[name] for name, _ in layout.priors}
+        points = {n: biject_to(s["fn"].support).inv(s["value"]) for n, s in sites.items()}
+        return layout.pack_priors(points)
+
+    return jax.vmap(draw)(jax.random.split(jax.random.key(0, impl=GENERATOR), count))
 
 
 @jax.jit(static_argnums=(0, 1))

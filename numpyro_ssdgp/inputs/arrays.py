@@ -172,3 +172,10 @@ def tail_of(probability: float) -> float:
     if not 0 < probability < 1:
         raise ValueError(f"`probability` must lie between 0 and 1, as 0.9 does, not {probability}.")
     return (1 - probability) / 2
+
+
+def names_of(t: Any, y: Any) -> tuple[str | None, str | None]:
+    """The names that pandas, polars or xarray gave the times and the observations."""
+    names = [getattr(values, "name", None) for values in (t, y)]
+    time_name, y_name = (name if isinstance(name, str) and name else None for name in names)
+    return time_name, y_name

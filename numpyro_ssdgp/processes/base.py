@@ -16,6 +16,7 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
 from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, TIME, Dimension
+from numpyro_ssdgp.processes.describe import describe
 from numpyro_ssdgp.processes.names import check_names, numbered_after, read_name
 from numpyro_ssdgp.processes.parameters import (
     Parameter,
@@ -49,6 +50,9 @@ class Process(Random):
             )
         check_names(self, other)
         return Sum(self.elements + numbered_after(self, other), twin_pairs(self, other))
+
+    def __repr__(self) -> str:
+        return describe(self)
 
     @property
     @abc.abstractmethod

@@ -55,6 +55,40 @@ class Known(eqx.Module):
         return jax.tree.unflatten(jax.tree.structure(cls(0.0)), [values])
 
 
+class Growing(Known):
+    """A `scale`, which may be a prior, times known positive `values` (T,) that go on growing.
+
+    `rates` (2,) are their relative slopes at the first and last times, leading away from the data.
+    """
+
+    values: Array
+    scale: Parameter
+    rates: Array
+
+    def __init__(self, values: Array, scale: Parameter, rates: Array) -> None:
+        self.values, self.function, self.scale, self.rates = values, None, scale, rates
+
+    def scaled(self, scale: Array) -> "Growing":
+        """With a draw of the scale multiplied in."""
+        return Growing(jnp.asarray(scale)[..., None] * self.values, None, self.rates)
+
+    def extended(self, times: np.ndarray, new: np.ndarray) -> "Growing":
+        """On its own `times` (T,) and then at `new` ones, which may lie anywhere."""
+        order, rates = np.argsort(times), np.array(self.rates)
+        values = np.interp(new, times[order], self.values[order])
+        for edge, distances in ((0, times.min() - new), (-1, new - times.max())):
+            ratios = self.beyond(edge, np.maximum(distances, 0.0))
+            values, farthest = values * ratios, ratios[np.argmax(distances)]
+            rates[edge] *= 1 / farthest if farthest > 1 else farthest
+        return Growing(np.append(self.values, values), self.scale, rates)
+
+    def beyond(self, edge: int, distances: Array) -> Array:
+        """The values' ratio to that at the first (0) or last (-1) time, at `distances` from it."""
+        xp: Any = jnp if is_traced((self.rates, distances)) else np
+        change = self.rates[edge] * distances
+        return xp.where(change > 0, 1 + change, 1 / (1 + xp.abs(change)))
+
+
 class Link(eqx.Module):
     """A parameter that follows `function(process(t))`.
 
@@ -138,7 +172,7 @@ def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
     if isinstance(value, Distribution):
         return _read_prior(value, name, constraint)
     if isinstance(value, Known):
-        if value.values is None:
+        if value.values is None or isinstance(value, Growing):
             return value
         values = _keeping_unit(value.values, name, constraint)
         return Known._unchecked(values) if is_traced(values) else value
@@ -194,6 +228,15 @@ def read_error_bars(value: Any, size: int, y: Array | None) -> Known | None:
         raise TypeError("`yerr` must be numbers. Give noise that is not known as `noise_scale`.")
     bars = read_noise_scale(value, size, y, "yerr")
     return bars if isinstance(bars, Known) else Known(bars)
+
+
+def read_noise_df(value: Any) -> Parameter:
+    """The argument `noise_df`, or None for Gaussian noise."""
+    if value is None or value is False or (isinstance(value, float) and value == np.inf):
+        return None
+    if value is True:
+        raise TypeError("`noise_df` must be a number or a prior, not True. Try 4.")
+    return read_constant(value, "noise_df", constraints.positive)
 
 
 def read_constant(value: Any, name: str, constraint: Any) -> Parameter:

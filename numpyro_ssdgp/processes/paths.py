@@ -17,6 +17,7 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
 from numpyro_ssdgp.processes.parameters import (
+    Growing,
     Known,
     Parameter,
     apply_link,
@@ -71,7 +72,7 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
     """`parameter` with every `Known` in it turned into values in increasing time."""
 
     def table(site: str, value: Parameter, constraint: Any) -> Parameter:
-        if isinstance(value, Distribution):
+        if isinstance(value.scale if isinstance(value, Growing) else value, Distribution):
             raise TypeError(
                 f"`{site}` is a prior, but a distribution needs its parameters' values. Use "
                 "`observe` or `latent`, which sample priors, or call `numpyro.sample` first."

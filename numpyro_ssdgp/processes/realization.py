@@ -9,7 +9,7 @@ import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event
-from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, own_mean
 from numpyro_ssdgp.processes.joint.paths import joint_states
@@ -27,6 +27,7 @@ from numpyro_ssdgp.processes.paths import (
 from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.sde.discretization import Discretization
 
+NOISE_DF = ".noise_df"
 # Given a site, its element on a grid, the grid's steps and the innovations, returns the path.
 PathOf = Callable[[str, Element, Array, Array], ElementPath]
 
@@ -45,11 +46,13 @@ class Realization(NamedTuple):
     paths: dict[str, ElementPath]  # each element that has innovations; parents are on the knots
     driven: dict[str, Array]  # each parameter that a process drives, (T,)
     error_bars: Array | None = None
+    log_weights: Array | None = None  # of Student-t noise, (T,)
 
     @property
     def noise_scale(self) -> Array:
-        """The standard deviation of all the noise."""
-        return self.jitter if self.error_bars is None else jnp.hypot(self.jitter, self.error_bars)
+        """The standard deviation of all the noise, given any weights."""
+        scale = self.jitter if self.error_bars is None else jnp.hypot(self.jitter, self.error_bars)
+        return scale if self.log_weights is None else scale * jnp.exp(-self.log_weights / 2)
 
 
 class PriorChain(NamedTuple):
@@ -74,6 +77,9 @@ class DrawnTree(eqx.Module):
         joint: For a latent signal under another scheme than LCD, the untabulated process and that
             scheme.
         error_bars: Tabulated, if there are any.
+        noise_df: The degrees of freedom of Student-t noise, if it is that.
+        noise_weights: Its `StandardLogGamma` values (..., T, 1).
+        is_stationary: Whether each parent stays at its first value.
     """
 
     process: Process
@@ -83,12 +89,16 @@ class DrawnTree(eqx.Module):
     knots: int | None = eqx.field(static=True)
     joint: tuple[Process, Discretization] | None = None
     error_bars: Known | None = None
+    noise_df: Array | None = None
+    noise_weights: Event | None = None
+    is_stationary: bool = eqx.field(static=True, default=False)
 
     def realize(self, path_of: PathOf | None = None) -> Realization:
         """The paths, for a tree without batch axes."""
         path_of = path_of or self._own_paths()
         knots = None if self.knots is None else Knots.of(self.grid, self.knots)
         parent_steps = self.grid.steps if knots is None else knots.steps
+        parent_steps = 0 * parent_steps if self.is_stationary else parent_steps
         paths: dict[str, ElementPath] = {}
         driven: dict[str, Array] = {}
 
@@ -120,7 +130,13 @@ class DrawnTree(eqx.Module):
             if site in self.innovations:
                 paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
         error_bars = None if self.error_bars is None else values("", self.error_bars)
-        return Realization(signal, noise_scale, paths, driven, error_bars)
+        return Realization(signal, noise_scale, paths, driven, error_bars, self.log_weights())
+
+    def log_weights(self) -> Array | None:
+        """The logarithm (..., T) of each point's weight under Student-t noise, in time order."""
+        if self.noise_weights is None:
+            return None
+        return self.noise_weights.value[..., 0] * jnp.sqrt(2 / as_float(self.noise_df))[..., None]
 
     def _own_paths(self) -> PathOf:
         if self.joint is None:

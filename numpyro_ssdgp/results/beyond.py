@@ -11,7 +11,7 @@ from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
-from numpyro_ssdgp.processes.parameters import Known, Parameter
+from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
 from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization, all_elements
 from numpyro_ssdgp.processes.weights import Weights
@@ -38,7 +38,10 @@ class Beyond(NamedTuple):
             if value.function is not None:
                 return Known._unchecked(jnp.atleast_1d(as_float(value.function(grid.times))))
             values = tabulate(value, site, statement.tree.grid).values
-            return Known._unchecked(values[..., edge, None])
+            growth = (
+                value.beyond(edge, jnp.cumsum(grid.steps, -1)) if isinstance(value, Growing) else 1
+            )
+            return Known._unchecked(values[..., edge, None] * growth)
 
         process = map_leaves(table, statement.process, "")
         return cls(grid, process, map_leaves(table, statement.noise_scale, NOISE))

@@ -25,6 +25,9 @@ from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import Statement, observations_of
 
+# The fields of `Conditional` that need a joint draw of the signal.
+_DRAWN = {"sample", "terms", "coefficients"}
+
 
 class Conditional(NamedTuple):
     """Arrays whose last axis runs over the new times."""
@@ -34,6 +37,7 @@ class Conditional(NamedTuple):
     sample: Array
     noise_scale: Array | None
     jitter: Array | None  # the noise scale without the error bars
+    noise_df: Array | None  # None for Gaussian noise
     parents: dict[str, Array]
     terms: dict[int, Array]  # each element's share of `sample`, by its position
     # Likewise the coefficients in that draw: (k, N), or (k,) if they are constant.
@@ -105,7 +109,7 @@ def _predict_series(fields: tuple[str, ...], series: _Series, key: Any) -> Condi
     if series.normals.value is not None:
         paths = signal_paths(fitted, series.tree.grid.steps, y, series.normals.value)
         fitted, y = fitted._replace(paths=fitted.paths | paths), None
-    posterior = _smooth(fitted, y, inside, inside_key)
+    posterior = _smooth(fitted, y, inside, inside_key, bool(_DRAWN & set(fields)))
     at_inside = _at_new_times(series, fitted, inside.source[inside.position], inside.wanted)
     parts = [_read(posterior, inside.position, at_inside, series, fields)]
     for edge, side, key in zip((0, -1), series.sides, outside_keys, strict=True):
@@ -123,7 +127,9 @@ def _predict_series(fields: tuple[str, ...], series: _Series, key: Any) -> Condi
     )
 
 
-def _smooth(fitted: Realization, y: Array | None, inside: Inside, key: Any) -> SignalPosterior:
+def _smooth(
+    fitted: Realization, y: Array | None, inside: Inside, key: Any, drawn: bool
+) -> SignalPosterior:
     """The posterior on the merged grid, with each new time holding its predecessor's parameters."""
     on_data = fitted.signal, fitted.noise_scale
     signal, noise_scale = jax.tree.map(lambda values: take(values, inside.source), on_data)
@@ -133,7 +139,7 @@ def _smooth(fitted: Realization, y: Array | None, inside: Inside, key: Any) -> S
         states = [fitted.paths[site].states[inside.source] for site, _ in signal.named_elements("")]
         return SignalPosterior.given_states(signal, steps, inside.is_data, states, normals)
     y = jnp.where(inside.is_data, as_float(y)[inside.source], jnp.nan)
-    return SignalPosterior.of(Observed.of(signal, steps, noise_scale, y), normals, other_key)
+    return SignalPosterior.of(Observed.of(signal, steps, noise_scale, y), normals, other_key, drawn)
 
 
 def _at_new_times(
@@ -200,7 +206,7 @@ def _read(
         term: offsets[term] + posterior.read({term: rows[term]}, index)[2]
         for term in (terms if "terms" in fields else ())
     }
-    noise = at_index.noise_scale, at_index.jitter
+    noise = at_index.noise_scale, at_index.jitter, series.tree.noise_df
     result = Conditional(offset + mean, std, offset + sample, *noise, at_index.driven, shares, {})
     return jax.tree.map(lambda values: jnp.broadcast_to(values, index.shape), result)
 

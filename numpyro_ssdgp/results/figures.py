@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.units import DAY
 
@@ -44,20 +46,41 @@ def draw_curve(
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
 
 
+def own_panels(ax: Any) -> tuple["Figure", list[Any]]:
+    """The user's axes, one or several, and their figure."""
+    axes = list(np.ravel(ax))
+    if not axes or not all(hasattr(one, "fill_between") for one in axes):
+        raise TypeError("`ax` must be Matplotlib axes, or a list of them from the top panel down.")
+    return axes[0].figure, axes
+
+
+def member_of(batch_shape: tuple[int, ...], index: Any) -> tuple[int, ...]:
+    """The argument `index`, which chooses one series of a batch."""
+    member = () if index is None else tuple(np.atleast_1d(index).tolist())
+    if len(member) != len(batch_shape):
+        raise ValueError(
+            f"The statement holds a batch {batch_shape}. Choose one series by `index`."
+        )
+    return member
+
+
+def unit_name(unit: Any) -> str:
+    """A unit in words, or nothing."""
+    return "" if unit is None else "days" if str(unit) == DAY else str(unit)
+
+
 def with_unit(label: str, unit: Any) -> str:
     """An axis label, with its unit if it has one."""
-    if unit is None or not str(unit):
-        return label
-    return f"{label} ({'days' if str(unit) == DAY else unit})"
+    return f"{label} ({unit_name(unit)})" if unit_name(unit) else label
 
 
-def label_time_axis(axes: Any, clock: Clock) -> None:
+def label_time_axis(axes: Any, clock: Clock, label: str = "time") -> None:
     """Name the horizontal axis, and show dates concisely in their own time zone."""
     from matplotlib import dates
 
     zone = clock.time_zone
     scale = clock.time_scale and clock.time_scale.upper()
-    axes.set_xlabel(with_unit("time", (zone or scale) if clock.is_calendar else clock.unit))
+    axes.set_xlabel(with_unit(label, (zone or scale) if clock.is_calendar else clock.unit))
     if clock.is_dates:
         locator = dates.AutoDateLocator(tz=zone)
         axes.xaxis.set_major_locator(locator)

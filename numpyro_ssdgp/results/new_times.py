@@ -8,6 +8,8 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from numpyro_ssdgp.inputs.buckets import bucket
+
 # Outside the data, parameters are held between the points of a lattice that the data alone fix.
 # It takes this many steps of the data's typical length, and as many for each doubling of that
 # length. Past its last point, some 10¹² typical steps away, nothing is renewed.
@@ -15,7 +17,7 @@ _LEVEL_SIZE = 128
 _STEP_LENGTHS = 2.0 ** np.append(0, np.arange(33))
 _LATTICE = np.append(0.0, np.cumsum(np.repeat(_STEP_LENGTHS, _LEVEL_SIZE)))
 # A grid takes whole blocks of the lattice, so that nearby horizons share one compilation.
-_BLOCK_SIZE = 32
+_BLOCK_SIZE = 128
 # The typical step of a series that has only one time.
 _LONE_STEP = 2.0**-10
 
@@ -73,6 +75,16 @@ def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
         choice,
         start + new,
     )
+
+
+def bucketed(data: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The columns of `new`, and then repeats that give each part of its plan a standard size."""
+    columns = [np.arange(new.shape[-1])]
+    if data.ndim == new.ndim == 1:
+        before, after = new < data.min(), new > data.max()
+        for part in map(np.flatnonzero, (before, after, ~(before | after))):
+            columns.append(part[-1:].repeat(bucket(len(part)) - len(part)))
+    return np.concatenate(columns)
 
 
 def _merge(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

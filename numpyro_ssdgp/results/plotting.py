@@ -1,4 +1,4 @@
-"""The picture of a fit: the data and the signal, above a panel for each parent."""
+"""The pictures of a fit: the signal above its parents, and the signal term by term."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,7 +7,15 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.processes.realization import NOISE
-from numpyro_ssdgp.results.figures import draw_curve, label_time_axis, stacked_panels, with_unit
+from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
+from numpyro_ssdgp.results.figures import (
+    draw_curve,
+    label_time_axis,
+    member_of,
+    own_panels,
+    stacked_panels,
+    with_unit,
+)
 from numpyro_ssdgp.results.posterior import Posterior, Series
 from numpyro_ssdgp.results.request import Request
 
@@ -28,94 +36,155 @@ class _Curve(NamedTuple):
     data: Any = True  # the observations (..., T) that belong to it
 
 
+class View(NamedTuple):
+    """The arguments that `Fit.plot` and `Fit.plot_components` share."""
+
+    t_new: Any
+    horizon: Any
+    covariates: Any
+    probability: float
+    index: Any
+    ax: Any
+
+
 def plot_fit(
-    posterior: Posterior,
-    t_new: Any,
-    site: str | None,
-    component: int | str | None,
-    covariates: Any,
-    probability: float,
-    with_noise: bool,
-    index: Any,
+    posterior: Posterior, name: str, view: View, component: Any, with_noise: bool
 ) -> "Figure":
     """See `Fit.plot`."""
-    name = posterior.choose(site)
+    series, drawing = posterior.series[name], _Drawing(posterior, name, view, component)
+    parents = drawing.last.parents
+    if not drawing.is_whole:
+        owners = [*drawing.terms, *[None] * with_noise]
+        parents = {p: x for p, x in parents.items() if _owner(p[len(name) :], series) in owners}
+    figure, axes = _panels(view.ax, [2.2] + [1.0] * len(parents), 3.2 + 1.5 * len(parents))
+    drawing.draw_signal(axes[0], with_noise)
+    for panel, (parent, paths) in zip(axes[1:], parents.items(), strict=False):
+        drawing.draw_parent(panel, parent.removeprefix(f"{name}."), paths)
+    return _finished(figure, axes[: 1 + len(parents)], series)
+
+
+def plot_components(posterior: Posterior, name: str, view: View) -> "Figure":
+    """See `Fit.plot_components`."""
     series = posterior.series[name]
-    curves, predictions = list(_curves(series, t_new, component, covariates)), {}
-    for offsets, request, *_ in curves:
-        if id(request) not in predictions:
-            draws = int(np.clip(_PATH_VALUES // offsets.size, 20, _DRAWS))
-            times = series.clock.times(offsets)
-            predictions[id(request)] = posterior.predict(offsets, times, name, request, draws, 0)
-    prediction = predictions[id(curves[-1].request)]
-    batch_shape, parents = prediction.mean.shape[:-1], prediction.parents
-    if np.ndim(np.empty(batch_shape)[() if index is None else index]) != 0:
-        raise ValueError(f"`{name}` holds a batch {batch_shape} of series. Choose one by `index`.")
-
-    def one(values: Any) -> Any:
-        if not batch_shape or not np.ndim(values):
-            return values
-        return np.broadcast_to(values, batch_shape + values.shape[-1:])[index]
-
-    # All curves have the same times.
-    order = np.argsort(one(curves[0].offsets), kind="stable")
-    times, terms = one(prediction.t)[order], series.terms.terms
-    chosen = [terms[k] for k in series.terms.chosen(component)]
-    whole = len(chosen) == len(terms)
-    drawn = (
-        name
-        if whole
-        else f"{name}.{component if isinstance(component, str) else chosen[0].name or component}"
+    unnamed = [k for k, term in enumerate(series.terms.terms) if term.name is None]
+    components = [None, *unnamed, *series.terms.names] if len(series.terms.terms) > 1 else [None]
+    figure, axes = _panels(
+        view.ax, [1.6] + [1.0] * len(components[1:]), 1.5 + 1.5 * len(components)
     )
-    if not whole:
-        parents = {
-            parent: paths
-            for parent, paths in parents.items()
-            if _owner(parent.removeprefix(name), series) in [*chosen, *[None] * with_noise]
-        }
-    heights = [2.2] + [1.0] * len(parents)
-    figure, axes = stacked_panels(heights, (9, 3.2 + 1.5 * len(parents)))
-    top, *panels = axes
-    for number, curve in enumerate(curves):
-        own, color = predictions[id(curve.request)], f"C{number}"
-        if whole and series.y is not None:
-            labels, y = (
-                one(split_zone(series.labels, "t")[0]),
-                one(np.where(curve.data, series.y, np.nan)),
-            )
-            style = {"color": color} if curve.band else {"color": "0.35", "label": "data"}
-            top.plot(labels, y, ".", markersize=3, **style)
-        shown = np.broadcast_to(one(curve.shown), order.shape)[order]
-        mean, *band = (
-            one(x)[order][shown]
-            for x in (own.mean, *own.interval(probability, with_noise=with_noise))
-        )
-        note = " with noise" * with_noise
-        draw_curve(top, times[shown], mean, band, probability, note, color, curve.band)
-    top.set_ylabel(with_unit(drawn, series.y_unit))
-    levels = [(1 - probability) / 2, 0.5, (1 + probability) / 2]
-    for panel, (parent, paths) in zip(panels, parents.items(), strict=True):
-        low, median, high = (one(x)[order] for x in np.quantile(paths, levels, axis=0))
-        panel.plot(times, median, color="C1", linewidth=1.2)
-        panel.fill_between(times, low, high, color="C1", alpha=0.3, lw=0)
-        panel.set_yscale("log" if low.min() > 0 and high.max() > 5 * low.min() else "linear")
-        unit = series.clock.unit if parent.endswith(("length_scale", "period")) else None
-        panel.set_ylabel(with_unit(parent.removeprefix(f"{name}.").replace(".", "\n"), unit))
-    label_time_axis(axes[-1], series.clock)
-    figure.align_ylabels()
+    if len(axes) < len(components):
+        raise ValueError(f"`ax` has {len(axes)} axes, but there are {len(components)} panels.")
+    for panel, component in zip(axes, components, strict=False):
+        _Drawing(posterior, name, view, component).draw_signal(panel, False)
+        if component is not None:
+            panel.get_legend().remove()
+            panel.set_ylabel(with_unit(_panel_name(component, unnamed), series.y_unit))
+    return _finished(figure, axes[: len(components)], series)
+
+
+def _panel_name(component: int | str, unnamed: list[int]) -> str:
+    if isinstance(component, str):
+        return component
+    return "level" if len(unnamed) == 1 else f"term {component}"
+
+
+def _panels(ax: Any, heights: list[float], height: float) -> tuple["Figure", list[Any]]:
+    return stacked_panels(heights, (9, height)) if ax is None else own_panels(ax)
+
+
+def _finished(figure: "Figure", axes: list[Any], series: Series) -> "Figure":
+    label_time_axis(axes[-1], series.clock, series.time_label)
+    figure.align_ylabels(axes)
     return figure
 
 
-def _curves(series: Series, t_new: Any, component: Any, covariates: Any) -> Iterator[_Curve]:
+class _Drawing:
+    """The predictions of one component of one series, for each of its curves."""
+
+    def __init__(self, posterior: Posterior, name: str, view: View, component: Any) -> None:
+        series = self.series = posterior.series[name]
+        self.posterior, self.name, self.view, self.component = posterior, name, view, component
+        self.curves = list(_curves(series, view, component))
+        self.predictions: dict[int, Any] = {}
+        for offsets, request, *_ in self.curves:
+            if id(request) not in self.predictions:
+                draws = int(np.clip(_PATH_VALUES // offsets.size, 20, _DRAWS))
+                times = series.clock.times(offsets)
+                self.last = posterior.predict(offsets, times, name, request, draws, 0)
+                self.predictions[id(request)] = self.last
+        self.member = member_of(self.last.mean.shape[:-1], view.index)
+        # All curves have the same times.
+        self.order = np.argsort(self.one(self.curves[0].offsets), kind="stable")
+        self.times = self.one(self.last.t)[self.order]
+        self.terms = [series.terms.terms[k] for k in series.terms.chosen(component)]
+        self.is_whole = len(self.terms) == len(series.terms.terms)
+
+    def one(self, values: Any) -> Any:
+        """The chosen series' part of `values` (..., n)."""
+        if not self.member or not np.ndim(values):
+            return values
+        return np.broadcast_to(values, self.last.mean.shape[:-1] + values.shape[-1:])[self.member]
+
+    def draw_signal(self, axes: Any, with_noise: bool) -> None:
+        series, probability = self.series, self.view.probability
+        for number, curve in enumerate(self.curves):
+            own, color = self.predictions[id(curve.request)], f"C{number}"
+            if self.is_whole and series.y is not None:
+                style = {"color": color} if curve.band else {"color": "0.35", "label": "data"}
+                axes.plot(*self._points(curve.data), ".", markersize=3, **style)
+                if (
+                    not number
+                    and (far := outlier_probabilities(self.posterior, self.name) > 0.5).any()
+                ):
+                    axes.plot(
+                        *self._points(far), "o", color="C3", fillstyle="none", label="outlier"
+                    )
+            shown = np.broadcast_to(self.one(curve.shown), self.order.shape)[self.order]
+            lines = own.mean, *own.interval(probability, with_noise=with_noise)
+            mean, *band = (self.one(x)[self.order][shown] for x in lines)
+            note = " with noise" * with_noise
+            draw_curve(axes, self.times[shown], mean, band, probability, note, color, curve.band)
+        if self.view.horizon is not None:
+            end = series.clock.times(self.one(series.offsets).max(keepdims=True))[0]
+            axes.axvline(end, color="0.6", linewidth=0.8, linestyle=":")
+        own_name = self.component if isinstance(self.component, str) else self.terms[0].name
+        term = "" if self.is_whole else f".{own_name or self.component}"
+        axes.set_ylabel(with_unit((series.y_name or self.name) + term, series.y_unit))
+
+    def draw_parent(self, axes: Any, site: str, paths: np.ndarray) -> None:
+        tail = (1 - self.view.probability) / 2
+        quantiles = np.quantile(paths, [tail, 0.5, 1 - tail], axis=0)
+        low, median, high = (self.one(x)[self.order] for x in quantiles)
+        axes.plot(self.times, median, color="C1", linewidth=1.2)
+        axes.fill_between(self.times, low, high, color="C1", alpha=0.3, lw=0)
+        axes.set_yscale("log" if low.min() > 0 and high.max() > 5 * low.min() else "linear")
+        unit = self.series.clock.unit if site.endswith(("length_scale", "period")) else None
+        axes.set_ylabel(with_unit(site.replace(".", "\n"), unit))
+
+    def _points(self, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
+        y = np.where(chosen, np.asarray(self.series.y), np.nan)
+        return self.one(split_zone(self.series.labels, "t")[0]), self.one(y)
+
+
+def _offsets(series: Series, view: View, pinned: bool) -> np.ndarray:
+    """Where the curves are evaluated. A forecast continues the data's window."""
+    if view.t_new is not None or pinned:
+        return series.new_times(view.t_new, view.horizon)[0]
+    even = np.linspace(series.offsets.min(-1), series.offsets.max(-1), _CURVE_POINTS, axis=-1)
+    ahead = [] if view.horizon is None else [series.new_times(None, view.horizon)[0]]
+    return np.concatenate([series.offsets, even, *ahead], axis=-1)
+
+
+def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
     """One curve, or one for each band."""
     terms, needed = series.terms, series.terms.needed(component)
+    covariates = (
+        view.covariates if needed or component is None or len(terms.noise_sources) else None
+    )
     bands = [source for source in needed if source.form == "bands"]
-    at_data = t_new is None and (len(bands) < len(needed) or np.ndim(covariates) > 0)
-    if t_new is not None:
-        offsets = series.clock.offsets(t_new, "t_new")
-    else:
-        even = np.linspace(series.offsets.min(-1), series.offsets.max(-1), _CURVE_POINTS, axis=-1)
-        offsets = series.offsets if at_data else np.concatenate([series.offsets, even], axis=-1)
+    # Regressors are known only at the data's times, or at those that the covariates are for.
+    pinned = view.covariates is not None and any(x.form != "bands" for x in terms.tables)
+    pinned = pinned or len(bands) < len(needed) or np.ndim(covariates) > 0
+    offsets, at_data = _offsets(series, view, pinned), pinned and view.t_new is view.horizon is None
     size, own = offsets.shape[-1], terms.tables[bands[0]] if bands else None
     if own is None or (covariates is not None and len(bands) < len(needed)):
         yield _Curve(offsets, terms.request(component, 0, covariates, size, at_data))

@@ -8,17 +8,28 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import cloudpickle
+import jax
 import numpy as np
 
-from numpyro_ssdgp.inputs.arrays import is_traced, read_count, read_only, read_seed, read_series
+from numpyro_ssdgp.inputs.arrays import (
+    is_traced,
+    names_of,
+    read_count,
+    read_only,
+    read_seed,
+    read_series,
+)
 from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.inputs.horizon import times_ahead
 from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
+from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
-from numpyro_ssdgp.results.request import Request, Terms
+from numpyro_ssdgp.results.request import Request, Term, Terms
+from numpyro_ssdgp.statements.padding import Padding
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.primitives import UNITS
+from numpyro_ssdgp.statements.primitives import UNITS, Y_NAME
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.replay import (
     Model,
@@ -31,6 +42,8 @@ from numpyro_ssdgp.statements.replay import (
 )
 
 _SIGNAL_PAIRS = 100
+# Those of the times and of the observations, if they came with any.
+Names = tuple[str | None, str | None]
 
 
 class Series(NamedTuple):
@@ -42,11 +55,52 @@ class Series(NamedTuple):
     y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
     terms: Terms
     y_unit: Any = None
+    time_name: str | None = None
+    y_name: str | None = None
+
+    @classmethod
+    def of(
+        cls, t: Any, y: Any, terms: Terms, units: Units, names: Names, restore: bool = False
+    ) -> "Series":
+        """The times of a saved fit come back without their `units`, which `restore` puts on."""
+        clock = Clock.of(t)
+        if restore:
+            unit = clock.unit if units.t is None else units.t
+            clock = dataclasses.replace(clock, unit=unit, time_scale=units.time_scale)
+        return cls(
+            clock,
+            clock.offsets(t),
+            read_only(clock.labels(t)),
+            read_only(y),
+            terms,
+            units.y,
+            *names,
+        )
+
+    def new_times(self, t_new: Any, horizon: Any) -> tuple[np.ndarray, Any]:
+        """The offsets and the labels of the times `t_new`, of a `horizon`, or of the data."""
+        if horizon is not None:
+            if t_new is not None:
+                raise ValueError("Give `t_new` or `horizon`, not both.")
+            t_new = times_ahead(self.clock, self.labels, horizon)
+        if t_new is None:
+            return self.offsets, self.labels
+        return self.clock.offsets(t_new, "t_new"), self.clock.labels(t_new, "t_new")
+
+    @property
+    def time_label(self) -> str:
+        """What a table or an axis calls the times."""
+        return self.time_name or "time"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the times and the data together."""
+        return np.broadcast_shapes(self.offsets.shape, () if self.y is None else self.y.shape)
 
     @property
     def num_points(self) -> int:
         """The number of points, over the whole batch."""
-        return max(self.offsets.size, 0 if self.y is None else self.y.size)
+        return math.prod(self.shape)
 
 
 class Posterior:
@@ -56,13 +110,20 @@ class Posterior:
     """
 
     def __init__(
-        self, model: Model, draws: dict[str, np.ndarray], shape: tuple[int, int], t: Any = None
+        self,
+        model: Model,
+        draws: dict[str, np.ndarray],
+        shape: tuple[int, int],
+        t: Any = None,
+        names: Names = (None, None),
     ) -> None:
-        """`t` stands in for the times of a model that holds them only as a grid."""
+        """`t` and `names` stand in for those of a model that holds only a grid and numbers."""
         self.model, self.draws, self.shape = model, _protected(draws), shape
-        units = model.units if isinstance(model, RegressionModel) else None
-        series_of = functools.partial(_series_of, t=t, units=units)
-        self.series: dict[str, Series] = inspect_trace(model, series_of)
+        self.series: dict[str, Series]
+        if isinstance(model, RegressionModel) and t is not None:
+            self.series = {"y": Series.of(t, model.y, Terms.of(model), model.units, names, True)}
+        else:
+            self.series = inspect_trace(model, _series_of)
         if not self.series:
             raise ValueError("The model has no `observe` or `latent` statement to make a Fit from.")
 
@@ -74,6 +135,10 @@ class Posterior:
         self.__dict__.update(state, model=cloudpickle.loads(state["model"]))
         self.draws = _protected(self.draws)
 
+    def set_draws(self, draws: dict[str, np.ndarray], shape: tuple[int, int] | None = None) -> None:
+        """Replace the draws of a posterior that no user holds yet."""
+        self.draws, self.shape = _protected(draws), shape or self.shape
+
     def choose(self, site: str | None) -> str:
         """The name of the statement that the argument `site` means."""
         if site is None and len(self.series) == 1:
@@ -83,13 +148,52 @@ class Posterior:
         return site
 
     def map(
-        self, function: Any, *arguments: Any, seed: int, points: int, index: Any = None
+        self,
+        function: Any,
+        *arguments: Any,
+        seed: int,
+        points: int,
+        index: Any = None,
+        padding: Padding | None = None,
     ) -> Iterator[Any]:
         """`map_draws` over the draws at the flat `index`, or over every draw in order."""
-        count = math.prod(self.shape)
+        count, padding = math.prod(self.shape), padding or Padding(self.model)
         draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
         index = np.arange(count) if index is None else index
-        return map_draws(function, self.model, draws, index, seed, points, *arguments)
+        model, pad = padding.model, padding.pad
+        return map_draws(function, model, draws, index, seed, points, *arguments, prepare=pad)
+
+    def at_data(self, function: Any, name: str, *arguments: Any, count: int) -> Any:
+        """`function(trace, key, name, *arguments)` for at most `count` draws, concatenated.
+
+        Its arrays end in an axis over the statement's times.
+        """
+        padding, index = Padding.of(self.model), self.some_draws(count if self.draws else 1)
+        kept = slice(None) if padding.points is None else padding.rank
+        points = self.series[name].num_points if padding.points is None else len(padding.points)
+        chunks = self.map(
+            function, name, *arguments, seed=0, points=points, index=index, padding=padding
+        )
+        return concatenate(jax.tree.map(lambda x: x[..., kept], chunk) for chunk in chunks)
+
+    def marginals(self, name: str, chosen: np.ndarray, count: int) -> Pointwise:
+        """The signal and the noise (draws, n) at the n `chosen` (..., T) of the data's points."""
+        chunks = self._conditionals(name, self.series[name].offsets, Request(), count, 0, MARGINALS)
+        found = concatenate(jax.tree.map(lambda x: x[:, chosen].astype(float), c) for c in chunks)
+        return Pointwise(*(found[field] for field in Pointwise._fields))
+
+    def observed(self, site: str | None, purpose: str) -> str:
+        """`choose`, for a `purpose` that needs the data of an `observe`."""
+        if self.series[name := self.choose(site)].y is None:
+            raise ValueError(
+                f"{purpose} needs the data of an `observe` statement, but `{name}` is latent, or "
+                "its data are computed in the model. Check it by ArviZ, on `to_arviz()`."
+            )
+        return name
+
+    def some_draws(self, count: int) -> np.ndarray:
+        """The flat positions of at most `count` draws, which are the same on every call."""
+        return np.random.default_rng(0).permutation(math.prod(self.shape))[:count]
 
     def thinned(self, thin: int) -> "Posterior":
         """Every `thin`-th draw of each chain."""
@@ -110,13 +214,11 @@ class Posterior:
     ) -> Prediction:
         """The statement `name` at `offsets` on its clock. See `Fit.predict`."""
         series = self.series[name]
-        plan = new_times.place(series.offsets, offsets, series.clock.start)
         num_samples, seed = read_count(num_samples, "num_samples"), read_seed(seed)
-        stream = functools.partial(self._conditionals, name, plan, request, num_samples, seed)
+        stream = functools.partial(self._conditionals, name, offsets, request, num_samples, seed)
         has_gaps = request.tables is None and series.terms.has_gaps()
-        return Prediction(
-            copy.deepcopy(labels), name, stream, series.y_unit, has_gaps, request.derivative
-        )
+        details = series.y_unit, has_gaps, request.derivative, series.time_label
+        return Prediction(copy.deepcopy(labels), name, stream, *details)
 
     def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         """See `Fit.coefficients`."""
@@ -124,8 +226,9 @@ class Posterior:
         terms = series.terms.terms
         if not any(term.columns for term in terms):
             raise ValueError(f"`{name}` has no `Regression`, and no offsets of `Bands`.")
-        plan = new_times.place(series.offsets, series.offsets, series.clock.start)
-        chunks = self._conditionals(name, plan, Request(), num_samples, seed, ("coefficients",))
+        chunks = self._conditionals(
+            name, series.offsets, Request(), num_samples, seed, ("coefficients",)
+        )
         labels, found = [label for term in terms for label in term.columns], {}
         for position, values in concatenate(chunks)["coefficients"].items():
             term = terms[position]
@@ -139,25 +242,51 @@ class Posterior:
     def _conditionals(
         self,
         name: str,
-        plan: new_times.NewTimes,
+        offsets: np.ndarray,
         request: Request,
         num_samples: int,
         seed: int,
         fields: tuple[str, ...],
     ) -> Iterator[Any]:
-        count = math.prod(self.shape)
-        index = np.random.default_rng(0).permutation(count)[:num_samples]
-        if count == 1 or not self.draws:
+        series, padding = self.series[name], Padding.of(self.model)
+        data = series.offsets if padding.points is None else series.offsets[padding.points]
+        columns = kept = np.arange(offsets.shape[-1])
+        if not np.array_equal(offsets, series.offsets):
+            columns = new_times.bucketed(data, offsets)
+        elif padding.points is not None:
+            columns, kept = padding.points, padding.rank
+        plan = new_times.place(data, offsets[..., columns], series.clock.start)
+        index = self.some_draws(num_samples)
+        if math.prod(self.shape) == 1 or not self.draws:
             # A point estimate is repeated only for what is random given it.
             simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
             index = np.zeros(num_samples if simulates_parents or fields != MARGINALS else 1, int)
-        points = self.series[name].num_points + plan.choice.size
-        arguments = name, plan, request, fields
-        return self.map(conditional, *arguments, seed=seed, points=points, index=index)
+        points = max(series.num_points, data.size) + plan.choice.size
+        arguments = name, plan, request.at(columns), fields
+        terms = series.terms.terms
+        for chunk in self.map(
+            conditional, *arguments, seed=seed, points=points, index=index, padding=padding
+        ):
+            yield jax.tree.map_with_path(
+                lambda path, x: x if _is_constant(path, terms) else x[..., kept], chunk
+            )
+
+
+def _is_constant(path: Any, terms: tuple[Term, ...]) -> bool:
+    """Whether a leaf of a `Conditional` has no axis for time."""
+    return path[0].key == "coefficients" and terms[path[1].key].column_axis == -1
 
 
 def posterior_at(model: Model, values: dict[str, np.ndarray], t: Any = None) -> Posterior:
-    """The mode as the draws of one chain.
+    """The posterior that `draws_at` a mode make."""
+    draws, shape = draws_at(model, values)
+    return Posterior(model, draws, shape, t)
+
+
+def draws_at(
+    model: Model, values: dict[str, np.ndarray]
+) -> tuple[dict[str, np.ndarray], tuple[int, int]]:
+    """The mode as the draws of one chain, and their shape.
 
     It is one draw, unless a signal is penalised. Mirrored pairs of draws then give that signal its
     mode as their mean, and the spread of the smoother given the parents.
@@ -179,7 +308,7 @@ def posterior_at(model: Model, values: dict[str, np.ndarray], t: Any = None) -> 
         if name.endswith(SIGNAL_INNOVATIONS):
             normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
             draws[name] = draws[name] + np.concatenate([normals, -normals])
-    return Posterior(model, draws, (1, count), t)
+    return draws, (1, count)
 
 
 def _protected(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -187,23 +316,18 @@ def _protected(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: read_only(values) for name, values in draws.items()}
 
 
-def _series_of(trace: Trace, t: Any, units: Units | None) -> dict[str, Series]:
+def _series_of(trace: Trace) -> dict[str, Series]:
     series = {}
     for name, statement in statements_of(trace).items():
-        times = statement.t if t is None else t
-        if is_traced(times):
+        if is_traced(statement.t):
             raise ValueError(
                 f"The times of `{name}` depend on a sampled value, so a Fit cannot place new times "
                 "among them. Pass fixed times to the model."
             )
-        site, clock = trace[name], Clock.of(times)
-        if units is not None:  # The times of a saved fit come back without them.
-            clock = dataclasses.replace(
-                clock, unit=clock.unit if units.t is None else units.t, time_scale=units.time_scale
-            )
-        y, y_unit = None, (units or site["infer"].get(UNITS, Units())).y
+        site, y = trace[name], None
         if site.get("is_observed") and not is_traced(site["value"]):
             y = read_series(site["value"], statement.tree.grid.size, name)
-        offsets, labels = clock.offsets(times), read_only(clock.labels(times))
-        series[name] = Series(clock, offsets, labels, read_only(y), Terms.of(statement), y_unit)
+        units, y_name = site["infer"].get(UNITS, Units()), site["infer"].get(Y_NAME)
+        names = names_of(statement.t, None)[0], y_name
+        series[name] = Series.of(statement.t, y, Terms.of(statement), units, names)
     return series

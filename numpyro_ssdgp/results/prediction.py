@@ -8,21 +8,23 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
-from numpyro_ssdgp.inputs.arrays import read_scale, read_series, tail_of
+from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
+from numpyro_ssdgp.results import mixtures
+from numpyro_ssdgp.results.tables import point_table
 from numpyro_ssdgp.statements.replay import concatenate
 
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
 Stream = Callable[[tuple[str, ...]], Iterator[dict[str, Any]]]
 
-MARGINALS = ("mean", "std", "noise_scale", "jitter")
+MARGINALS = ("mean", "std", "noise_scale", "jitter", "noise_df")
 # A prediction keeps the marginals of as many draws as make this many values, and at least a few.
 _KEPT_VALUES = 2**23
 _MIN_KEPT_DRAWS = 16
-_QUANTILE_ITERATIONS = 60
 
 
 class Prediction:
@@ -48,9 +50,10 @@ class Prediction:
         y_unit: Any = None,
         has_gaps: bool = False,
         derivative: int = 0,
+        time_name: str = "time",
     ) -> None:
         """With `has_gaps`, regressors may be NaN, and the signal is unknown there."""
-        self._derivative = derivative
+        self._derivative, self._time_name = derivative, time_name
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
         kept: list[dict[str, Any]] = []
         count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
@@ -100,12 +103,31 @@ class Prediction:
             yerr: As for `log_density`. It implies `with_noise`.
         """
         tail = tail_of(probability)
-        means, stds = self._kept["mean"].astype(float), self._kept["std"].astype(float)
-        if with_noise or yerr is not None:
-            stds = np.hypot(
-                stds, self._noise_scale(self._kept, None, self._read_noise(yerr, "yerr"))
-            )
-        return _mixture_quantile(means, stds, tail), -_mixture_quantile(-means, stds, tail)
+        means, stds = self._normals(with_noise, yerr)
+        return mixtures.quantile(means, stds, tail), -mixtures.quantile(-means, stds, tail)
+
+    def quantile(self, levels: Any, *, with_noise: bool = False, yerr: Any = None) -> np.ndarray:
+        """The quantiles (L, N) at `levels` (L,) between 0 and 1, or (N,) at one. See `interval`."""
+        levels = read_finite(levels, "levels")
+        if np.any((levels <= 0) | (levels >= 1)):
+            raise ValueError(f"`levels` must lie between 0 and 1, as 0.05 does, not {levels}.")
+        means, stds = self._normals(with_noise, yerr)
+        found = [mixtures.quantile(means, stds, level) for level in levels.ravel()]
+        return np.reshape(found, levels.shape + self.mean.shape)
+
+    def to_dataframe(
+        self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
+    ) -> pd.DataFrame:
+        """The columns `mean`, `std`, `lower` and `upper`, indexed by the times.
+
+        `std` is the signal's, and the ends are those of `interval`, whose arguments these are. For
+        a batch, the index has the series' positions before the times.
+        """
+        ends = self.interval(probability, with_noise=with_noise, yerr=yerr)
+        columns = dict(
+            zip(("mean", "std", "lower", "upper"), (self.mean, self.std, *ends), strict=True)
+        )
+        return point_table(columns, self.t, self._time_name)
 
     def log_density(self, y_new: Any, *, noise_scale: Any = None, yerr: Any = None) -> np.ndarray:
         """The log predictive density of each of the observations `y_new` (N,), noise included.
@@ -125,16 +147,24 @@ class Prediction:
         complete = len(self._kept["mean"]) == self._count
         total = np.full(np.broadcast_shapes(self.mean.shape, y_new.shape), -np.inf)
         for chunk in [self._kept] if complete else self._stream(MARGINALS):
-            noise = self._noise_scale(chunk, *given)
+            noise = np.broadcast_to(self._noise_scale(chunk, *given), chunk["std"].shape)
             # The draws go last, so that `y_new` may bring batch axes of its own.
-            means, stds = jax.tree.map(
-                lambda array: np.moveaxis(array, 0, -1),
-                (chunk["mean"], np.hypot(chunk["std"].astype(float), noise)),
+            means, *spreads = jax.tree.map(
+                lambda array: np.moveaxis(array, 0, -1).astype(float),
+                (chunk["mean"], chunk["std"], noise, chunk["noise_df"]),
             )
-            terms = -(((y_new[..., None] - means) / stds) ** 2) / 2 - np.log(stds)
+            terms = mixtures.log_densities(y_new[..., None] - means, *spreads)
             with np.errstate(invalid="ignore"):
                 total = np.logaddexp(total, special.logsumexp(terms, axis=-1))
-        return total - math.log(self._count) - math.log(2 * math.pi) / 2
+        return total - math.log(self._count)
+
+    def _normals(self, with_noise: bool, yerr: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The means and standard deviations of a mixture for the signal, or for an observation."""
+        means, stds = self._kept["mean"].astype(float), self._kept["std"].astype(float)
+        if not with_noise and yerr is None:
+            return means, stds
+        noise = self._noise_scale(self._kept, None, self._read_noise(yerr, "yerr"))
+        return mixtures.as_normals(means, stds, noise, self._kept["noise_df"])
 
     def _read_noise(self, scale: Any, name: str) -> np.ndarray | None:
         if scale is None:
@@ -162,29 +192,3 @@ class Prediction:
                 "`log_density` a `noise_scale`, or predict the whole signal."
             )
         return chunk["noise_scale"] if error_bars is None else np.hypot(chunk["jitter"], error_bars)
-
-
-def _mixture_quantile(means: np.ndarray, stds: np.ndarray, level: float) -> np.ndarray:
-    """A quantile of equal-weight Gaussian mixtures along axis 0, by bracketed Newton steps."""
-    shape = means.shape[1:]
-    means, stds = means.reshape(len(means), -1), stds.reshape(len(stds), -1)
-    own = means + special.ndtri(level) * stds
-    low, high, point = own.min(0), own.max(0), own.mean(0)
-    tolerance = 1e-9 * (high - low)
-    stds = np.maximum(stds, tolerance + np.finfo(float).tiny)
-    active = np.flatnonzero(high > low)
-    for _ in range(_QUANTILE_ITERATIONS):
-        if not len(active):
-            break
-        now, scales = point[active], stds[:, active]
-        z = (now - means[:, active]) / scales
-        excess = special.ndtr(z).mean(0) - level
-        density = (np.exp(-(z**2) / 2) / scales).mean(0) / math.sqrt(2 * math.pi)
-        low[active] = np.where(excess < 0, now, low[active])
-        high[active] = np.where(excess < 0, high[active], now)
-        with np.errstate(all="ignore"):
-            newton = now - excess / density
-        bracketed = (low[active] <= newton) & (newton <= high[active])
-        point[active] = np.where(bracketed, newton, (low[active] + high[active]) / 2)
-        active = active[np.abs(point[active] - now) > tolerance[active]]
-    return point.reshape(shape)

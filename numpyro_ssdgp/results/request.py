@@ -11,6 +11,7 @@ from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, parent_of
 from numpyro_ssdgp.processes.weights import tables_in
+from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.statement import Statement
 
 
@@ -26,6 +27,13 @@ class Request(eqx.Module):
     terms: tuple[int, ...] | None = eqx.field(static=True, default=None)
     derivative: int = eqx.field(static=True, default=0)
     tables: tuple[Table, ...] | None = None
+
+    def at(self, columns: np.ndarray) -> "Request":
+        """The request for these of its times."""
+        if self.tables is None:
+            return self
+        tables = tuple(Table(table.values[..., columns, :], table.source) for table in self.tables)
+        return Request(self.terms, self.derivative, tables)
 
 
 class Term(NamedTuple):
@@ -52,8 +60,8 @@ class Terms(NamedTuple):
     tables: dict[Source, np.ndarray | None]
 
     @classmethod
-    def of(cls, statement: Statement) -> "Terms":
-        """Those of a statement in a trace."""
+    def of(cls, statement: Statement | RegressionModel) -> "Terms":
+        """Those of a statement in a trace, or of the one that a model of `fit` makes."""
         terms = tuple(_term(*named) for named in statement.process.named_elements(""))
         tables = tables_in((statement.process, statement.noise_scale))
         known = {source: None if is_traced(x) else np.asarray(x) for source, x in tables.items()}

@@ -5,21 +5,22 @@ import functools
 import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro
 from numpyro.distributions import Distribution, Normal, constraints
 
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp.inputs.arrays import Array, read_count
+from numpyro_ssdgp.distributions.noise_weights import StandardLogGamma
+from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
-from numpyro_ssdgp.processes.parameters import Known, Parameter
+from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
-from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, PriorChain, all_elements
+from numpyro_ssdgp.processes.realization import NOISE, NOISE_DF, DrawnTree, PriorChain, all_elements
 from numpyro_ssdgp.sde.discretization import Discretization
-from numpyro_ssdgp.statements.statement import INNOVATIONS, PRIOR_CHAIN, Statement
+from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS, PRIOR_CHAIN, Statement
+from numpyro_ssdgp.statements.stationary import is_stationary
 
 
 def declare_draws(
@@ -31,6 +32,7 @@ def declare_draws(
     knots: int | None,
     discretization: Discretization = DEFAULT_DISCRETIZATION,
     error_bars: Known | None = None,
+    noise_df: Parameter | None = None,
 ) -> Statement:
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
@@ -41,6 +43,7 @@ def declare_draws(
     sample_prior = functools.partial(_sample_prior, {})
     process = map_leaves(sample_prior, process, name)
     noise_scale = map_leaves(sample_prior, noise_scale, name + NOISE)
+    noise_df = sample_prior(name + NOISE_DF, noise_df, None)
     error_bars = error_bars and tabulate(error_bars, "yerr", grid)
     tables = tabulate_parameters(name, process, noise_scale, grid)
     scheme = read_discretization(discretization, process, name)
@@ -61,7 +64,9 @@ def declare_draws(
         size = 1 if element._is_fixed else size
         innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
     joint = None if scheme is None else (process, scheme)
-    tree = DrawnTree(*tables, grid, innovations, knots, joint, error_bars)
+    tree = DrawnTree(
+        *tables, grid, innovations, knots, joint, error_bars, is_stationary=is_stationary.get()
+    )
     # Parents go first, so that a guide can build on each element's prior given its parents.
     for site in filter(elements.__contains__, tree.parents_first()):
         chain = functools.partial(_prior_chain, tree, site)
@@ -69,7 +74,16 @@ def declare_draws(
         normals = Normal().expand(innovations[site].value.shape).to_event(2)
         drawn = Event(_sample_innovations(name + site + INNOVATIONS, normals, infer), 2)
         tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
+    if noise_df is not None:
+        tree = _with_weights(tree, name, noise_df, batch_shape)
     return Statement(t, process, noise_scale, tree)
+
+
+def _with_weights(tree: DrawnTree, name: str, df: Array, batch_shape: tuple[int, ...]) -> DrawnTree:
+    shape = (*jnp.broadcast_shapes(batch_shape, jnp.shape(df)), tree.grid.size, 1)
+    prior = StandardLogGamma(as_float(df)[..., None, None]).expand(shape).to_event(2)
+    weights = Event(_sample_innovations(name + NOISE_WEIGHTS, prior, {}), 2)
+    return dataclasses.replace(tree, noise_df=df, noise_weights=weights)
 
 
 def tabulate_parameters(
@@ -93,7 +107,9 @@ def _sample_innovations(site: str, normals: Distribution, infer: dict[str, Any])
         "data, use `Fit.predict`.",
         stacklevel=4,
     )
-    return jax.random.normal(key, jnp.shape(value)[:-2] + normals.event_shape)
+    return normals.expand(jnp.broadcast_shapes(jnp.shape(value)[:-2], normals.batch_shape)).sample(
+        key
+    )
 
 
 def _prior_chain(tree: DrawnTree, site: str) -> PriorChain:
@@ -102,6 +118,8 @@ def _prior_chain(tree: DrawnTree, site: str) -> PriorChain:
 
 def _sample_prior(drawn: dict[str, Array], site: str, parameter: Parameter, _: Any) -> Parameter:
     """A prior's draw. The places of a shared parent have one site, and share what is `drawn`."""
+    if isinstance(parameter, Growing):
+        return parameter.scaled(_sample_prior(drawn, site, parameter.scale, None))
     if not isinstance(parameter, Distribution):
         return parameter
     if site not in drawn:

@@ -54,7 +54,7 @@ def observed_parts(tree: DrawnTree) -> tuple[tuple[Process, Parameter], dict[str
 
 
 def latent_parts(tree: DrawnTree) -> tuple[Array, dict[str, Array]]:
-    signal, _, paths, driven, _ = tree.realize()
+    signal, _, paths, driven, *_ = tree.realize()
     values = small.total(paths[site].values for site, _ in signal.named_elements(""))
     return jax.tree.map(tree.grid.unsort, (values, driven))
 
@@ -70,5 +70,5 @@ def _with_known_path(name: str, statement: Statement, target: str, path: Known) 
     process = map_parameters(replaced, statement.process, "")
     noise_scale, tree = replaced(NOISE, statement.noise_scale), statement.tree
     tables = tabulate_parameters(name, process, noise_scale, tree.grid)
-    tree = DrawnTree(*tables, tree.grid, tree.innovations, tree.knots, None, tree.error_bars)
+    tree = dataclasses.replace(tree, process=tables[0], noise_scale=tables[1])
     return Statement(statement.t, process, noise_scale, tree)

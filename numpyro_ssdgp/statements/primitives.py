@@ -8,13 +8,18 @@ import numpyro
 
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
-from numpyro_ssdgp.inputs.arrays import Array, read_series, warn_if_misaligned
+from numpyro_ssdgp.inputs.arrays import Array, names_of, read_series, warn_if_misaligned
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION
-from numpyro_ssdgp.processes.parameters import Parameter, read_error_bars, read_noise_scale
+from numpyro_ssdgp.processes.parameters import (
+    Parameter,
+    read_error_bars,
+    read_noise_df,
+    read_noise_scale,
+)
 from numpyro_ssdgp.processes.vague import warn_if_too_narrow
 from numpyro_ssdgp.processes.weights import check_tables
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
@@ -26,6 +31,8 @@ from numpyro_ssdgp.statements.statement import STATEMENT, Attach
 
 # The key of the series' `Units` in the `infer` dictionary of the site of an `observe`.
 UNITS = "ssdgp_units"
+# Likewise for the name that the observations came with.
+Y_NAME = "ssdgp_y_name"
 
 
 def observe(
@@ -37,8 +44,9 @@ def observe(
     *,
     yerr: Any = None,
     knots: int | None = None,
+    noise_df: Parameter = None,
 ) -> Array:
-    """State that y = process(t) + Gaussian noise.
+    """State that y = process(t) + noise.
 
     The priors and the parents are sampled, non-centred, and the signal is integrated out. Sites are
     named by path: `y.magnitude` for a prior, `y.length_scale` for a parent's path in natural units
@@ -55,12 +63,15 @@ def observe(
             If they are an astropy quantity, the model is in their unit.
         yerr: Known error bars, which broadcast against y and add to `noise_scale` in quadrature.
         knots: If given, the parents live on this many of the times and are interpolated between.
+        noise_df: If given, the noise is Student-t with these degrees of freedom, a number or a
+            prior, and the scale above. Lone outliers then leave the signal alone. Try 4.
 
     Returns:
         y, of shape (..., T).
     """
     warn_if_misaligned(t, obs)
     grid, units = TimeGrid.of(t), units_of(t, obs, "obs")
+    infer = {UNITS: units, Y_NAME: names_of(t, obs)[1]}
     if obs is not None:
         obs = read_series(units.convert(obs, LEVEL, "obs"), grid.size, "obs")
     if noise_scale is None and yerr is None:
@@ -72,11 +83,20 @@ def observe(
         check_tables(process, grid.size, obs)
         warn_if_too_narrow(require_process(process), grid, obs)
     with KeepUnmasked():
-        statement = declare_draws(name, process, noise_scale, t, grid, knots, error_bars=error_bars)
+        statement = declare_draws(
+            name,
+            process,
+            noise_scale,
+            t,
+            grid,
+            knots,
+            error_bars=error_bars,
+            noise_df=read_noise_df(noise_df),
+        )
     (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
     marginal = MarginalGP(signal, grid, noise_scale)
     with RejectBatchOverTime():
-        return numpyro.sample(name, marginal, obs=obs, infer={STATEMENT: statement, UNITS: units})
+        return numpyro.sample(name, marginal, obs=obs, infer=infer | {STATEMENT: statement})
 
 
 def latent(

@@ -1,7 +1,7 @@
 """The NumPyro model that `fit` builds."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +13,12 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Known, Parameter
+from numpyro_ssdgp.processes.paths import map_leaves
 from numpyro_ssdgp.processes.realization import all_elements
+from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.penalties import L1, penalize
 from numpyro_ssdgp.statements.primitives import observe
+from numpyro_ssdgp.statements.stationary import stationary
 
 
 class RegressionModel(eqx.Module):
@@ -30,6 +33,8 @@ class RegressionModel(eqx.Module):
     # Those that the plain numbers above are in.
     units: Units = eqx.field(static=True, default_factory=Units)
     error_bars: Known | None = None
+    noise_df: Parameter = None
+    is_stationary: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(
@@ -41,10 +46,12 @@ class RegressionModel(eqx.Module):
         knots: int | None,
         units: Units | None = None,
         error_bars: Known | None = None,
+        noise_df: Parameter = None,
     ) -> "RegressionModel":
         """The model with every leaf a NumPy array of its own; a number would be compiled in."""
         return jax.tree.map(
-            np.array, cls(process, noise_scale, grid, y, knots, {}, units or Units(), error_bars)
+            np.array,
+            cls(process, noise_scale, grid, y, knots, {}, units or Units(), error_bars, noise_df),
         )
 
     def penalized(self, l1: Any) -> "RegressionModel":
@@ -65,8 +72,21 @@ class RegressionModel(eqx.Module):
         penalties = {site: _read_penalty(penalty) for site, penalty in l1.items()}
         return dataclasses.replace(self, penalties=penalties)
 
+    def with_points(
+        self, function: Callable[[Any], Any], grid: TimeGrid, y: Array
+    ) -> "RegressionModel":
+        """The model on other points. `function` maps each `Known` array and each `Weights`."""
+
+        def mapped(_: str, value: Parameter, __: Any = None) -> Parameter:
+            per_point = isinstance(value, Known) and getattr(value.values, "size", 0) > 1
+            return function(value) if per_point or isinstance(value, Weights) else value
+
+        fields = ("process", "noise_scale", "error_bars")
+        parts = {field: map_leaves(mapped, getattr(self, field), "y") for field in fields}
+        return dataclasses.replace(self, grid=grid, y=y, **parts)
+
     def __call__(self) -> None:
-        with penalize(self.penalties):
+        with penalize(self.penalties), stationary(self.is_stationary):
             observe(
                 "y",
                 self.process,
@@ -75,6 +95,7 @@ class RegressionModel(eqx.Module):
                 self.y,
                 yerr=self.error_bars,
                 knots=self.knots,
+                noise_df=self.noise_df,
             )
 
 

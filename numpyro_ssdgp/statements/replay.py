@@ -12,7 +12,9 @@ from numpyro.distributions import Distribution
 from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger
 
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
+from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
 from numpyro_ssdgp.statements.turns import own_turn
@@ -29,6 +31,8 @@ _LEARNT_STATE = "ssdgp_learnt_state"
 # Draws go to the device in chunks of about this many time points in all.
 _POINTS_PER_CHUNK = 2**18
 _MAX_DRAWS_PER_CHUNK = 50
+# Up to this many points over all draws, optimising a program takes longer than it saves.
+_BRIEF_POINTS = 2**19
 
 
 @own_turn()
@@ -141,19 +145,26 @@ def map_draws(
     seed: int,
     points: int,
     *arguments: Any,
+    prepare: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] = dict,
 ) -> Iterator[Any]:
     """`function(trace, key, *arguments)` for the draws at `index`, as chunks of NumPy arrays.
 
     `points` is the number of time points that one draw touches, which sets the size of a chunk.
+    Each chunk of draws goes through `prepare`.
     """
     require_unforked()
     count = len(index)
     size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
+    program = jit_with(BRIEF if count * points <= _BRIEF_POINTS else THRIFTY, _map_chunk, 0)
+    leaves, structure = jax.tree.flatten((function, model, arguments))
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    static = structure, tuple(leaf for leaf in leaves if not eqx.is_array(leaf))
     for start in range(0, count, size):
         # The last chunk is padded, so that all of them share one compilation.
         numbers = np.minimum(np.arange(start, start + size), count - 1)
-        chunk = {name: values[index[numbers]] for name, values in draws.items()}
-        results = _map_chunk(function, model, chunk, np.asarray(seed), numbers, arguments)
+        chunk = prepare({name: values[index[numbers]] for name, values in draws.items()})
+        with outside_traces():
+            results = program(static, arrays, chunk, np.asarray(seed), numbers)
         yield jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[:n], results)
 
 
@@ -162,17 +173,16 @@ def concatenate(chunks: Iterator[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
 
 
-@eqx.filter_jit
 def _map_chunk(
-    function: Callable[..., Any],
-    model: Model,
-    draws: dict[str, Array],
-    seed: Array,
-    numbers: Array,
-    arguments: tuple[Any, ...],
+    static: tuple[Any, ...], arrays: list[Any], draws: dict[str, Array], seed: Array, numbers: Array
 ) -> Any:
+    others = iter(static[1])
+    leaves = (next(others) if array is None else array for array in arrays)
+    function, model, arguments = jax.tree.unflatten(static[0], leaves)
+
     def one(numbered: tuple[dict[str, Array], Array]) -> Any:
-        model_key, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), numbered[1]))
+        key = jax.random.fold_in(jax.random.key(seed, impl=GENERATOR), numbered[1])
+        model_key, key = jax.random.split(key)
         return function(trace_of(model, numbered[0], model_key), key, *arguments)
 
     return jax.lax.map(one, (draws, numbers))

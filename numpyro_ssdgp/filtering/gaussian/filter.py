@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from numpyro_ssdgp._numerics import sharding
+from numpyro_ssdgp._numerics.reuse import call_compiled
 from numpyro_ssdgp.filtering.gaussian.identifiability import warn_if_unidentifiable
 from numpyro_ssdgp.filtering.gaussian.quadrature import Cubature, Rule
 from numpyro_ssdgp.filtering.gaussian.step import Gaussian, Linearization, predict, smooth, update
 from numpyro_ssdgp.filtering.observation import Observation
 from numpyro_ssdgp.filtering.sorted_points import Series, read_problem
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization, check_model
 from numpyro_ssdgp.sde.equation import SDE
@@ -146,22 +148,29 @@ def _estimate(
     sde: SDE, problem: Any, discretization: Discretization, rule: Rule, *, smoothed: bool
 ) -> GaussianEstimate:
     grid, initial, observation, series = problem
-    model = GaussianFilter(sde, observation, discretization, rule)
-
-    @jax.jit
-    def run(series: Series) -> tuple[Array, Array, Array, Array]:
-        states, transitions, log_densities = model.forward(
-            *vector_moments(initial, "initial"), series
-        )
-        valid = usable = ~jnp.isnan(jnp.cumsum(log_densities))
-        if smoothed:
-            states, usable = _backward(states, transitions), valid.all(keepdims=True)
-        mean = grid.unsort(jnp.where(usable[:, None], states.mean, jnp.nan), -2)
-        covariance = grid.unsort(jnp.where(usable[:, None, None], states.covariance, jnp.nan), -3)
-        return mean, covariance, log_densities, grid.unsort(valid)
-
-    mean, covariance, log_densities, valid = run(series)
+    model = GaussianFilter(sde, observation, discretization, rule), initial
+    mean, covariance, log_densities, valid = call_compiled(
+        _run, probe, model, grid, series, smoothed
+    )
     return GaussianEstimate(mean, covariance, total_log_density(log_densities), valid)
+
+
+def probe(model: tuple[GaussianFilter, Any]) -> Any:
+    """That of `call_compiled`, for a filter with its initial distribution."""
+    return model[0].observation.probe(model[0].sde, model[1].event_shape[0])
+
+
+def _run(
+    model: tuple[GaussianFilter, Any], grid: TimeGrid, series: Series, smoothed: bool
+) -> tuple[Array, Array, Array, Array]:
+    first = vector_moments(model[1], "initial")
+    states, transitions, log_densities = model[0].forward(*first, series)
+    valid = usable = ~jnp.isnan(jnp.cumsum(log_densities))
+    if smoothed:
+        states, usable = _backward(states, transitions), valid.all(keepdims=True)
+    mean = grid.unsort(jnp.where(usable[:, None], states.mean, jnp.nan), -2)
+    covariance = grid.unsort(jnp.where(usable[:, None, None], states.covariance, jnp.nan), -3)
+    return mean, covariance, log_densities, grid.unsort(valid)
 
 
 def gaussian_filter(

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp._numerics.recursion import shift
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.columns import filter_columns, smooth_columns
@@ -90,3 +90,27 @@ def leave_one_out_residuals(model: LinearModel, design: Array | None) -> tuple[A
         curvature = jnp.maximum(curvature, least)
     curvature = jnp.where(jnp.isnan(model.y), 1.0, curvature)
     return weight / curvature, curvature
+
+
+def one_step_residuals(model: LinearModel, design: Array | None) -> tuple[Array, Array]:
+    """y[k] less its mean given all earlier y, and its precision given them; 0 and 1 if missing."""
+    missing = jnp.isnan(model.y)
+    forward = kalman_filter.forward_pass(model if design is None else without_data(model))
+    precision = jnp.where(missing, 1.0, forward.innovation.precision)
+    if design is None:
+        return jnp.where(missing, 0.0, forward.innovation.residual), precision
+    _, rows = filter_columns(model, forward, jnp.column_stack([design, model.y]), keep_means=False)
+    rows = jnp.where(missing[:, None], 0.0, rows) * jnp.sqrt(precision)[:, None]
+
+    # Potter's square-root form of recursive least squares keeps a vague prior's precision.
+    def step(state: tuple[Array, Array], row: Array) -> tuple[Any, Any]:
+        mean, factor = state
+        reach, residual = small.matvec(factor.T, row[:-1]), row[-1] - small.dot(row[:-1], mean)
+        variance = 1 + small.dot(reach, reach)
+        gain = small.matvec(factor, reach)
+        factor -= small.outer(gain, reach) / (variance + jnp.sqrt(variance))
+        return (mean + gain * (residual / variance), factor), (residual, variance)
+
+    first = jnp.zeros_like(design[0]), jnp.eye(design.shape[1], dtype=design.dtype)
+    residual, variance = sharding.scan(step, first, rows)[1]
+    return residual / jnp.sqrt(precision), precision / variance

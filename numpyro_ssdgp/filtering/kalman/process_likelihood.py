@@ -81,14 +81,17 @@ def log_likelihood(
 
 
 def leave_one_out(
-    process: Process, steps: Array, noise_scale: Array, y: Array
+    process: Process, steps: Array, noise_scale: Array, y: Array, only_earlier: bool = False
 ) -> tuple[Array, Array, Array]:
     """The log density of each y[k] given all other y, and its mean and standard deviation then.
 
-    Where it is missing, they are 0, NaN and NaN.
+    Where it is missing, they are 0, NaN and NaN. With `only_earlier`, no later y is given.
     """
     observed, missing = Observed.of(process, steps, noise_scale, y), jnp.isnan(y)
-    residual, precision = coefficients.leave_one_out_residuals(observed.model(), observed.design())
+    given = (
+        coefficients.one_step_residuals if only_earlier else coefficients.leave_one_out_residuals
+    )
+    residual, precision = given(observed.model(), observed.design())
     unit, terms = observed.unit, kalman_filter.normal_terms(y, residual, precision)
     return (
         terms - jnp.where(missing, 0.0, jnp.log(unit)),

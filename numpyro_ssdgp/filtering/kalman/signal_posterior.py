@@ -42,10 +42,13 @@ class SignalPosterior(eqx.Module):
     backward: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(cls, observed: Observed, normals: Array, key: Any = None) -> "SignalPosterior":
+    def of(
+        cls, observed: Observed, normals: Array, key: Any = None, drawn: bool = True
+    ) -> "SignalPosterior":
         """The posterior given data, with the draw that `normals` (T, `num_normals`) stand for.
 
-        With a `key` for further normals, a large state is smoothed in O(d²) a step.
+        With a `key` for further normals, a large state is smoothed in O(d²) a step. Unless `drawn`,
+        the last column means nothing.
         """
         parts, design = observed.parts, observed.design()
         sizes = parts.block_sizes
@@ -57,7 +60,7 @@ class SignalPosterior(eqx.Module):
                 parts,
                 observed.steps,
                 observed.unit,
-                *_smooth(model.transitions, filtered, own_normals),
+                *_smooth(model.transitions, filtered, own_normals if drawn else None),
             )
         forward = kalman_filter.forward_pass(coefficients.without_data(model))
         fixed, columns = jnp.zeros((0, 2)), jnp.column_stack([model.y, model.y])
@@ -73,8 +76,9 @@ class SignalPosterior(eqx.Module):
             return cls(parts, observed.steps, observed.unit, moving, fixed, covariances, packed)
         steps, means = model.transitions, filter_columns(model, forward, columns)[0]
         filtered = kalman_filter.filtered_moments(coefficients.without_data(model), forward)
-        sample = smoother.posterior_states(steps, filtered, own_normals)
-        moving = smoother.smoothed_means(steps, filtered.covariance, means).at[..., -1].add(sample)
+        moving = smoother.smoothed_means(steps, filtered.covariance, means)
+        if drawn:
+            moving = moving.at[..., -1].add(smoother.posterior_states(steps, filtered, own_normals))
         covariances = smoother.smoothed_moments(steps, filtered).covariance
         return cls(parts, observed.steps, observed.unit, moving, fixed, covariances)
 
@@ -178,11 +182,13 @@ class SignalPosterior(eqx.Module):
         return covariance[steps.places][:, steps.places]
 
 
-def _smooth(transitions: Any, filtered: Moments, normals: Array) -> tuple[Array, Array, Array]:
+def _smooth(
+    transitions: Any, filtered: Moments, normals: Array | None
+) -> tuple[Array, Array, Array]:
     """The fields `moving`, `fixed` and `covariances`, where no fixed part is uncertain."""
     mean, covariances = smoother.smoothed_moments(transitions, filtered)
-    moving = jnp.stack([mean, smoother.posterior_states(transitions, filtered, normals)], -1)
-    return moving, jnp.zeros((0, 2)), covariances
+    draw = mean if normals is None else smoother.posterior_states(transitions, filtered, normals)
+    return jnp.stack([mean, draw], -1), jnp.zeros((0, 2)), covariances
 
 
 def _smooth_packed(

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax.scipy.special import logsumexp
 
 from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.reuse import call_compiled
 from numpyro_ssdgp.filtering.gaussian.filter import DEFAULT_DISCRETIZATION
 from numpyro_ssdgp.filtering.observation import Observation
 from numpyro_ssdgp.filtering.particle.results import ParticleEstimate
@@ -22,6 +23,7 @@ from numpyro_ssdgp.filtering.particle.weights import (
 )
 from numpyro_ssdgp.filtering.sorted_points import Series, read_problem
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, SINGULAR, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization, check_model
 from numpyro_ssdgp.sde.equation import SDE
@@ -39,6 +41,9 @@ class _Model(NamedTuple):
     discretization: Discretization
     initial: dist.Distribution
     observation: Observation
+
+    def probe(self) -> Any:
+        return self.observation.probe(self.sde, self.initial.event_shape[0])
 
     def transitions(self, particles: Array, point: Series) -> tuple[Array, Array]:
         return jax.vmap(
@@ -107,33 +112,42 @@ def _estimate(
     check_size(num_particles, num_paths, grid.size, initial.event_shape[0])
     model = _Model(sde, discretization, initial, observation)
 
-    @jax.jit
-    def run(key: Array, series: Series) -> tuple[ParticleEstimate, Array, Array]:
-        forward_key, backward_key = jax.random.split(key)
-        particles, log_weights, log_densities = model.forward(forward_key, series, num_particles)
-        moved, explained = jnp.isfinite(particles).all((1, 2)), jnp.isfinite(log_densities)
-        valid, sizes = jnp.cumsum(~(moved & explained)) == 0, effective_sample_size(log_weights)
-        log_likelihood = jnp.where(valid.all(), log_densities.sum(), -jnp.inf)
-        # What went wrong first is the cause of the rest.
-        moves_failed, weights_failed = ~moved[jnp.argmin(valid)], ~valid.all()
-        if num_paths is not None:
-            particles = model.backward(backward_key, series, particles, log_weights, num_paths)
-            log_weights = jnp.tile(uniform_log_weights(num_paths), (grid.size, 1))
-            valid = valid.all() & jnp.isfinite(particles).all((1, 2))
-        estimate = ParticleEstimate(
-            grid.unsort(jnp.where(valid[:, None, None], particles, jnp.nan), -3).swapaxes(0, 1),
-            grid.unsort(log_weights.T),
-            log_likelihood,
-            grid.unsort(sizes),
-            grid.unsort(valid),
-        )
-        return estimate, moves_failed, weights_failed
-
-    estimate, moves_failed, weights_failed = run(key, series)
+    estimate, moves_failed, weights_failed = call_compiled(
+        _run, _Model.probe, model, key, grid, series, num_particles, num_paths
+    )
     report_failure(~moves_failed, estimate, INDEFINITE)
     report_failure(~weights_failed, estimate, _UNEXPLAINED)
     report_failure(estimate.valid, estimate, SINGULAR)
     return estimate
+
+
+def _run(
+    model: _Model,
+    key: Array,
+    grid: TimeGrid,
+    series: Series,
+    num_particles: int,
+    num_paths: int | None,
+) -> tuple[ParticleEstimate, Array, Array]:
+    forward_key, backward_key = jax.random.split(key)
+    particles, log_weights, log_densities = model.forward(forward_key, series, num_particles)
+    moved, explained = jnp.isfinite(particles).all((1, 2)), jnp.isfinite(log_densities)
+    valid, sizes = jnp.cumsum(~(moved & explained)) == 0, effective_sample_size(log_weights)
+    log_likelihood = jnp.where(valid.all(), log_densities.sum(), -jnp.inf)
+    # What went wrong first is the cause of the rest.
+    moves_failed, weights_failed = ~moved[jnp.argmin(valid)], ~valid.all()
+    if num_paths is not None:
+        particles = model.backward(backward_key, series, particles, log_weights, num_paths)
+        log_weights = jnp.tile(uniform_log_weights(num_paths), (grid.size, 1))
+        valid = valid.all() & jnp.isfinite(particles).all((1, 2))
+    estimate = ParticleEstimate(
+        grid.unsort(jnp.where(valid[:, None, None], particles, jnp.nan), -3).swapaxes(0, 1),
+        grid.unsort(log_weights.T),
+        log_likelihood,
+        grid.unsort(sizes),
+        grid.unsort(valid),
+    )
+    return estimate, moves_failed, weights_failed
 
 
 def particle_filter(

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.map import lbfgs
 from numpyro_ssdgp.inference.map.problem import Arrays, Problem, penalties_of
 from numpyro_ssdgp.inference.map.splitting import Split
+from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.statements.replay import inspect_trace
 
 # A coordinate is about a posterior standard deviation, so a gradient is an error in those units.
@@ -38,15 +38,14 @@ def solve(
     problem: Problem,
     max_steps: int,
     tolerance: float,
-    progress_bar: bool,
+    progress: Progress,
     warm: Solution | None = None,
 ) -> Solution:
     """The mode without the penalties and then with them, unless it starts from a `warm` one."""
-    with tqdm(desc="MAP", unit=" steps", disable=not progress_bar) as progress:
-        search = _Search(problem, warm, max_steps, tolerance, progress)
-        converged = search.smooth() if warm is None or not search.splits else False
-        if search.splits:
-            converged = search.penalized()
+    search = _Search(problem, warm, max_steps, tolerance, progress)
+    converged = search.smooth() if warm is None or not search.splits else False
+    if search.splits:
+        converged = search.penalized()
     values = jax.device_get(search.survey.values)
     return Solution(search.survey.points, search.splits, values, search.report(converged))
 
@@ -55,7 +54,7 @@ class _Search:
     """The state of one search, on the host. Only the smooth solves run on the device."""
 
     def __init__(
-        self, problem: Problem, warm: Any, max_steps: int, tolerance: float, progress: tqdm
+        self, problem: Problem, warm: Any, max_steps: int, tolerance: float, progress: Progress
     ) -> None:
         self.problem, self.progress = jax.device_put(problem), progress
         self.max_steps, self.tolerance, self.warm = max_steps, tolerance, warm

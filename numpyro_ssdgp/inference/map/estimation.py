@@ -10,6 +10,7 @@ from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence, warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
 from numpyro_ssdgp.inference.map.start import first_problem
+from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inference.svi.autoguide import bind
 from numpyro_ssdgp.inputs.arrays import read_count, read_scale, require_concrete
 from numpyro_ssdgp.statements.replay import Model
@@ -98,11 +99,12 @@ def find_map(
     return estimate
 
 
-def run_map(model: Model, settings: MAPSettings) -> MAPEstimate:
-    """`find_map` for a model that is a pytree."""
-    problem, held = first_problem(model, settings.joint, settings.seed, settings.progress_bar)
-    if not problem.origin:
-        return MAPEstimate({}, {}, (), NOTHING_TO_FIT)
-    solution = solve(problem, settings.max_steps, settings.tolerance, settings.progress_bar)
+def run_map(model: Model, settings: MAPSettings, first: Any = None) -> MAPEstimate:
+    """`find_map` for a model that is a pytree. `first` is as in `stationary_start`."""
+    with Progress("MAP", settings.progress_bar) as progress:
+        problem, held = first_problem(model, settings.joint, settings.seed, first)
+        if not problem.origin:
+            return MAPEstimate({}, {}, (), NOTHING_TO_FIT)
+        solution = solve(problem, settings.max_steps, settings.tolerance, progress)
     sparse = {name: split.sparse for name, split in solution.splits.items()}
     return MAPEstimate(solution.values, sparse, held, solution.convergence)

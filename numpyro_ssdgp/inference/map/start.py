@@ -22,7 +22,7 @@ from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.penalties import PENALTY, SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.replay import Model, inspect_trace
-from numpyro_ssdgp.statements.statement import INNOVATIONS
+from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
 
 _PILOT_STEPS = 2000
 # Without a pilot run, a posterior is taken to be this much narrower than its prior.
@@ -30,20 +30,20 @@ _NARROWING = 0.1
 
 
 def first_problem(
-    model: Model, joint: bool, seed: int, progress_bar: bool
+    model: Model, joint: bool, seed: int, first: Arrays | None = None
 ) -> tuple[Problem, tuple[str, ...]]:
     """The problem at its start, and the names of the sites that it holds."""
     model = NonCentred(model)
     layout = inspect_trace(model, Layout.of)
     zeros = layout.unpack(layout.origin())
     problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
-    if all(name.endswith(INNOVATIONS) for name in zeros):
+    if all(name.endswith(INNOVATIONS) and not name.endswith(NOISE_WEIGHTS) for name in zeros):
         return problem, ()
-    start = stationary_start(untilted(Potential.of(_Unpenalized(model))))
+    start = stationary_start(untilted(Potential.of(_Unpenalized(model))), first)
     problem = _moved(problem, start, _NARROWING)
     held = jax.device_get(problem.shapes_paths())
     if any(mask.any() for mask in held.values()):
-        guide = run_svi(start, _PILOT_STEPS, seed, progress_bar).potential
+        guide = run_svi(start, _PILOT_STEPS, seed).potential
         problem, (centre, precisions) = _moved(problem, guide, 1.0), _centre(guide)
         problem = dataclasses.replace(
             problem,

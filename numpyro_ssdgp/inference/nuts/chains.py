@@ -9,60 +9,75 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm.auto import tqdm
+
+from numpyro_ssdgp._numerics.compiled.effort import THRIFTY, jit_with
+from numpyro_ssdgp.inference.progress import Progress
 
 # From what the chains share and one chain's state, to its next state and a draw.
 Advance = Callable[[Any, Any], tuple[Any, Any]]
+_Keep = Callable[[slice, range, Any], None]
+# One call takes up to this many draws, or as many as make about this many numbers.
+_MAX_BLOCK, _BLOCK_VALUES = 50, 2**15
 
 
-class Chains(NamedTuple):
-    """Chains that are ready to run. `advance` is jitted."""
+class Chains:
+    """Chains whose program compiles in the background while their first states are found."""
 
-    advance: Any
-    shared: Any
-    states: list[Any]
+    def __init__(self, advance: Advance, shared: Any, like: Any, count: int) -> None:
+        """`like` has the shapes of a state, and there will be `count` of them."""
+        self._draw = jax.eval_shape(advance, shared, like)[1]
+        values = sum(leaf.size for leaf in jax.tree.leaves(self._draw))
+        self._block = int(np.clip(_BLOCK_VALUES // values, 1, _MAX_BLOCK))
+        self._advance, self._shared, self._mesh = advance, shared, _mesh(count)
+        if self._mesh is None:
+            program = jit_with(THRIFTY, _advance_block, 0, 1)
+            lowered = program.lower(advance, self._block, shared, like, np.int32(0))
+            pool = ThreadPoolExecutor(1)
+            self._compiled = pool.submit(lowered.compile)
+            pool.shutdown(wait=False)
 
-    def run(self, num_warmup: int, num_samples: int, progress: tqdm) -> Any:
+    def run(self, states: list[Any], num_warmup: int, num_samples: int, progress: Progress) -> Any:
         """The draws after the warm-up, as arrays with leading axes (chain, draw)."""
-        draw = self.advance.eval_shape(self.shared, self.states[0])[1]
-        shape = (len(self.states), num_samples)
-        kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape, leaf.dtype), draw)
+        shape = (len(states), num_samples)
+        kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape, leaf.dtype), self._draw)
 
-        def keep(chains: int | slice, iteration: int, draw: Any) -> None:
-            jax.block_until_ready(draw)
-            if iteration >= 0:
-                for store, leaf in zip(*map(jax.tree.leaves, (kept, draw)), strict=True):
-                    store[chains, iteration] = leaf
-            progress.update(np.arange(len(self.states))[chains].size * jax.process_count())
+        def keep(chains: slice, block: range, draws: Any) -> None:
+            jax.block_until_ready(draws)
+            if block.start >= 0:
+                for store, leaf in zip(*map(jax.tree.leaves, (kept, draws)), strict=True):
+                    rows = np.asarray(leaf).reshape(-1, self._block, *store.shape[2:])
+                    store[chains, block.start : block.stop] = rows[:, : len(block)]
+            progress.update(len(states[chains]) * len(block) * jax.process_count())
 
-        mesh, iterations = _mesh(len(self.states)), range(-num_warmup, num_samples)
-        if mesh is None:
-            self._run_in_threads(iterations, keep)
+        phases = range(-num_warmup, 0), range(num_samples)
+        blocks = [p[k : k + self._block] for p in phases for k in range(0, len(p), self._block)]
+        if self._mesh is None:
+            self._run_in_threads(states, blocks, keep)
         else:
-            self._run_sharded(iterations, keep, mesh)
+            self._run_sharded(states, blocks, keep, self._mesh)
         return kept if jax.process_count() == 1 else jax.tree.map(_from_every_process, kept)
 
-    def _run_in_threads(self, iterations: range, keep: Callable[..., None]) -> None:
-        shared = jax.device_put(self.shared)
-        advance = self.advance.lower(shared, self.states[0]).compile()
+    def _run_in_threads(self, states: list[Any], blocks: list[range], keep: _Keep) -> None:
+        shared, advance = jax.device_put(self._shared), self._compiled.result()
         stop, x64 = threading.Event(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run_chain(chain: int, state: Any) -> None:
             with jax.enable_x64(x64):
-                for iteration in iterations:
+                for block in blocks:
                     if stop.is_set():
                         return
-                    state, draw = advance(shared, state)
-                    keep(chain, iteration, draw)
+                    state, draws = advance(shared, state, np.int32(len(block)))
+                    keep(slice(chain, chain + 1), block, draws)
 
-        with ThreadPoolExecutor(min(len(self.states), _usable_cores())) as pool:
-            chains = [pool.submit(run_chain, *numbered) for numbered in enumerate(self.states)]
+        with ThreadPoolExecutor(min(len(states), _usable_cores())) as pool:
+            chains = [pool.submit(run_chain, *numbered) for numbered in enumerate(states)]
             try:
                 wait(chains, return_when=FIRST_EXCEPTION)
             finally:
@@ -70,7 +85,7 @@ class Chains(NamedTuple):
             for finished in chains:
                 finished.result()
 
-    def _run_sharded(self, iterations: range, keep: Callable[..., None], mesh: Mesh) -> None:
+    def _run_sharded(self, states: list[Any], blocks: list[range], keep: _Keep, mesh: Mesh) -> None:
         # Every process holds all the first states, and places its own devices' share of them.
         def place(values: Any, *axes: str) -> jax.Array:
             sharding = NamedSharding(mesh, PartitionSpec(*axes))
@@ -82,31 +97,51 @@ class Chains(NamedTuple):
             data = place(np.stack([jax.random.key_data(leaf) for leaf in leaves]), "chain")
             return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaves[0]))
 
-        shared = jax.tree.map(lambda leaf: place(np.asarray(leaf)), self.shared)
-        states = jax.tree.map(stack, *self.states)
-        for iteration in iterations:
-            states, draws = _advance_sharded(self.advance, shared, states, mesh)
+        shared = jax.tree.map(lambda leaf: place(np.asarray(leaf)), self._shared)
+        stacked = jax.tree.map(stack, *states)
+        for block in blocks:
+            count = place(np.array(len(block), np.int32))
+            stacked, draws = _advance_sharded(
+                self._advance, self._block, shared, stacked, count, mesh
+            )
             for device in mesh.local_devices:
                 own = jax.tree.map(functools.partial(_shard_on, device), draws)
                 chains = jax.tree.leaves(own)[0].index[0]
-                keep(chains, iteration, jax.tree.map(lambda shard: shard.data, own))
+                keep(chains, block, jax.tree.map(lambda shard: shard.data, own))
 
 
-@jax.jit(static_argnums=(0, 3))
-def _advance_sharded(advance: Advance, shared: Any, states: Any, mesh: Mesh) -> Any:
-    """One step of every chain, with no traffic between devices."""
+def _advance_block(advance: Advance, size: int, shared: Any, state: Any, count: Any) -> Any:
+    """The state after `count` draws, and those draws in the first of `size` rows."""
 
-    def on_device(shared: Any, states: Any) -> Any:
-        return jax.lax.map(lambda state: advance(shared, state), states)
+    def step(row: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        state, draw = advance(shared, carry[0])
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return state, jax.tree.map(put, carry[1], draw)
+
+    draw = jax.eval_shape(advance, shared, state)[1]
+    rows = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), draw)
+    return jax.lax.fori_loop(0, count, step, (state, rows))
+
+
+@jax.jit(static_argnums=(0, 1, 5))
+def _advance_sharded(
+    advance: Advance, size: int, shared: Any, states: Any, count: Any, mesh: Mesh
+) -> Any:
+    """A block of every chain, with no traffic between devices."""
+
+    def on_device(shared: Any, states: Any, count: Any) -> Any:
+        return jax.lax.map(
+            lambda state: _advance_block(advance, size, shared, state, count), states
+        )
 
     by_chain = PartitionSpec("chain")
     return jax.shard_map(
         on_device,
         mesh=mesh,
-        in_specs=(PartitionSpec(), by_chain),
+        in_specs=(PartitionSpec(), by_chain, PartitionSpec()),
         out_specs=by_chain,
         check_vma=False,
-    )(shared, states)
+    )(shared, states, count)
 
 
 def _shard_on(device: Any, array: jax.Array) -> Any:

@@ -17,18 +17,13 @@ from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Layout, unsupported
+from numpyro_ssdgp.inference.nuts.pilot import latent_signals, pilot
 from numpyro_ssdgp.inference.nuts.sampler import NUTSState, Settings, advance, first_state
-from numpyro_ssdgp.inference.nuts.weak_tilts import latent_signals, without_weak_tilts
 from numpyro_ssdgp.inference.potential import Potential
-from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.autoguide import bind
-from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, statements_of
 from numpyro_ssdgp.statements.turns import own_turn
-
-_PILOT_STEPS = 4000
 
 
 class _Run(NamedTuple):
@@ -139,8 +134,6 @@ class NUTS(numpyro.infer.NUTS):
         return super().__getstate__() | {"_run": None, "_generic": None}
 
     def _bound(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
-        if isinstance(self.model, RegressionModel):
-            return self.model
         if self._generic is not None and all(map(_is_numeric, jax.tree.leaves((args, kwargs)))):
             return jax.tree_util.Partial(self._generic, *args, **kwargs)
         return bind(self.model, *args, **kwargs)
@@ -171,11 +164,7 @@ class NUTS(numpyro.infer.NUTS):
             return None
         if given is None and "init_strategy" in self._options:
             given = self._by_strategy(jax.random.key(0), model)
-        first = None if given is None else np.asarray(layout.pack_priors(given))
-        start = stationary_start(untilted(Potential.of(model, layout)), first=first)
-        if not layout.paths:
-            return start
-        return without_weak_tilts(run_svi(start, _PILOT_STEPS, 0, False).potential, signals)
+        return pilot(untilted(Potential.of(model, layout)), signals, given)
 
     @own_turn()
     def _by_strategy(self, key: Any, model: Model) -> Any:

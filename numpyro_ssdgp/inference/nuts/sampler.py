@@ -11,6 +11,8 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import build_adaptation_schedule, welford_covariance
 from numpyro.infer.util import ParamInfo
 
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
+from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.layout import Layout, Position
 from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
@@ -77,19 +79,43 @@ def first_state(
     potential: Potential, settings: Settings, key: Any, points: Arrays | None = None
 ) -> NUTSState:
     """A chain at the unconstrained `points`, or at a random position near the origin."""
-    key, noise = _split_noise(potential.layout, key)
+    if is_traced((key, points)):
+        key, noise = _split_noise(potential.layout, key)
+        if points is None:
+            return _initialize(settings, potential, *_first_finite(potential, noise), key)
+        position = potential.position_of(points)
+        return _initialize(settings, potential, position, potential.evaluate(position), key)
+    with outside_traces():
+        position, found = _concrete_start(potential, key, points)
+        return jit_with(BRIEF, _initialize)(settings, potential, position, found, key)
+
+
+def state_like(potential: Potential, settings: Settings, key: Any) -> NUTSState:
+    """The shapes of a `first_state`, for which nothing is compiled."""
+    origin = potential.layout.origin()
+    found = jax.eval_shape(potential.evaluate, origin)
+    return jit_with(BRIEF, _initialize).eval_shape(settings, potential, origin, found, key)
+
+
+def _concrete_start(
+    potential: Potential, key: Any, points: Arrays | None
+) -> tuple[Position, Evaluation]:
     if points is not None:
         position = potential.position_of(points)
+        return position, potential.evaluate(position)
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    noise = _scaled(*(random.standard_normal(x.shape, x.dtype) for x in potential.layout.origin()))
+    for spread in _START_SPREADS:
+        position = Position(*(spread * x for x in noise))
         found = potential.evaluate(position)
-    elif is_traced(key):
-        position, found = _first_finite(potential, noise)
-    else:
-        for spread in _START_SPREADS:
-            position = Position(*(spread * np.asarray(x) for x in noise))
-            found = potential.evaluate(position)
-            if _is_finite(jax.device_get(found), np):
-                break
-    return _initialize(settings, potential, position, found, key)
+        if _is_finite(jax.device_get(found), np):
+            break
+    return position, found
+
+
+def _scaled(priors: Array, innovations: Array) -> Position:
+    """Without paths there is no guide, and the priors' own spreads are too wide a start."""
+    return Position(priors * (1.0 if len(innovations) else 0.5), innovations)
 
 
 @jax.jit
@@ -121,12 +147,11 @@ def _transition(
     return sample, initialize(point, rng_key=key, **options)
 
 
-@jax.jit(static_argnums=0)
 def _split_noise(layout: Layout, key: Any) -> tuple[Any, Position]:
     key, other = jax.random.split(key)
     priors, innovations = map(len, layout.origin())
     noise = jax.random.normal(other, (priors + innovations,))
-    return key, Position(noise[:priors] * (1.0 if innovations else 0.5), noise[priors:])
+    return key, _scaled(noise[:priors], noise[priors:])
 
 
 def _is_finite(found: Evaluation, xp: Any = jnp) -> Array:
@@ -148,7 +173,6 @@ def _first_finite(potential: Potential, noise: Position) -> tuple[Position, Eval
     return jax.lax.while_loop(failed, attempt, (0, noise, unknown))[1:]
 
 
-@jax.jit
 def _initialize(
     settings: Settings, potential: Potential, position: Position, found: Evaluation, key: Any
 ) -> NUTSState:

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from tqdm.auto import tqdm
 
 from numpyro_ssdgp.inference.descent import objective_of
 from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.guide import INITIAL_SCALE, LOC, SCALE, guide_coordinates
 from numpyro_ssdgp.inference.layout import Layout, Position, Shapes, pack, unpack
 from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential
+from numpyro_ssdgp.inference.progress import Progress
 
 _STEPS_PER_ROUND = 200
 # Each rate is kept until a round's mean loss is no better than the last one's.
@@ -60,7 +60,9 @@ class _State(NamedTuple):
     total: Any  # of the parameters over this round
 
 
-def run_svi(start: Potential, max_steps: int, seed: int, progress_bar: bool) -> SVIRun:
+def run_svi(
+    start: Potential, max_steps: int, seed: int, progress: Progress | None = None
+) -> SVIRun:
     """Fit the guide from an `untilted` start, in rounds of steps, for at most about `max_steps`."""
     start = jax.device_put(start)
     layout, evaluate = start.layout, start.evaluator()
@@ -70,19 +72,18 @@ def run_svi(start: Potential, max_steps: int, seed: int, progress_bar: bool) -> 
     normals, rates = _normals(layout, seed), list(_LEARNING_RATES)
     coordinates = _coordinates(*fixed, parameters)
     rounds: list[np.ndarray] = []
-    with tqdm(desc="SVI", unit=" steps", disable=not progress_bar) as progress:
-        while rates and len(rounds) * _STEPS_PER_ROUND < max_steps:
-            state, losses = state._replace(total=np.zeros_like(parameters)), []
-            for _ in range(_STEPS_PER_ROUND):
-                position = next(normals)
-                found = evaluate(coordinates, position)
-                state, coordinates, loss = _step(*fixed, state, found, position, rates[0])
-                losses.append(float(loss))
-            rounds.append(np.array(losses))
-            if len(rounds) > 1 and not _improved(*rounds[-2:]):
-                rates.pop(0)
-            progress.set_postfix(elbo=f"{-np.median(rounds[-1]):.1f}", refresh=False)
-            progress.update(_STEPS_PER_ROUND)
+    while rates and len(rounds) * _STEPS_PER_ROUND < max_steps:
+        state, losses = state._replace(total=np.zeros_like(parameters)), []
+        for _ in range(_STEPS_PER_ROUND):
+            position = next(normals)
+            found = evaluate(coordinates, position)
+            state, coordinates, loss = _step(*fixed, state, found, position, rates[0])
+            losses.append(float(loss))
+        rounds.append(np.array(losses))
+        if len(rounds) > 1 and not _improved(*rounds[-2:]):
+            rates.pop(0)
+        if progress is not None:
+            progress.update(_STEPS_PER_ROUND, f"ELBO {-np.median(rounds[-1]):.1f}")
     converged = not rates and bool(np.isfinite(rounds[-1]).mean() > 0.5)
     average = _coordinates(*fixed, np.asarray(state.total) / _STEPS_PER_ROUND)
     return SVIRun(Potential(start.model, layout, average), np.concatenate(rounds), converged)

@@ -15,7 +15,7 @@ from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.processes.base import Element, first_of, hold
 from numpyro_ssdgp.processes.kinds.oscillator import Rotations
-from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.processes.parameters import Parameter, read_constant
 from numpyro_ssdgp.sde.linear import StackedTransitions, Transitions
 
 DEFAULT_HARMONICS = 6
@@ -32,7 +32,7 @@ def _read_harmonics(harmonics: Any) -> int | None:
     return count
 
 
-def _read_period(period: Any) -> Any:
+def read_period(period: Any) -> Any:
     """Calendar months and years as their mean length, with which dates stay in phase."""
     if isinstance(period, np.timedelta64) and np.datetime_data(period.dtype)[0] in ("Y", "M"):
         return pd.Timedelta(days=_DAYS_PER_MONTH * int(period.astype("m8[M]").astype(int)))
@@ -47,9 +47,9 @@ def _read_period(period: Any) -> Any:
 class Seasonal(Element):
     """A zero-mean periodic shape, which may drift.
 
-    The covariance is σ² exp(−|τ|/ℓ) Σ wⱼ cos(2π j τ / period), with weights wⱼ ∝ 1/j² that add up
-    to 1. The state is each harmonic and its quadrature. Each parameter is a number, an array (its
-    axes are batch axes), a NumPyro prior, a linked process or `Known`.
+    The covariance is σ² exp(−|τ|/ℓ) Σ wⱼ cos(2π j τ / period), with weights wⱼ ∝ 1/j^falloff that
+    add up to 1. The state is each harmonic and its quadrature. Each parameter is a number, an array
+    (its axes are batch axes), a NumPyro prior, a linked process or `Known`.
 
     Args:
         period: In the units of `t` (days for dates), or a duration. A calendar year is
@@ -58,6 +58,8 @@ class Seasonal(Element):
         length_scale: ℓ, the time over which the shape is forgotten. By default it never is, which
             is much faster.
         harmonics: How many. By default 6; `fit` takes as many as the times resolve, up to 10.
+        falloff: By default 2. Toward 0 the shape may be spiky, and higher it is near a sine. It is
+            a number or a prior.
         name: Names the term's sites and its component.
     """
 
@@ -67,16 +69,19 @@ class Seasonal(Element):
     harmonics: int | None = eqx.field(
         static=True, default=None, kw_only=True, converter=_read_harmonics
     )
+    falloff: Parameter = eqx.field(default=None, kw_only=True)
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
         ("period", "magnitude", "length_scale"), constraints.positive
     )
-    _optional: ClassVar[tuple[str, ...]] = ("length_scale",)
+    _optional: ClassVar[tuple[str, ...]] = ("length_scale", "falloff")
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "period", _read_period(self.period))
+        object.__setattr__(self, "period", read_period(self.period))
         if isinstance(self.length_scale, float) and self.length_scale == math.inf:
             object.__setattr__(self, "length_scale", None)
+        if self.falloff is not None:
+            read_constant(self.falloff, "falloff", None)
         super().__post_init__()
 
     @property
@@ -99,7 +104,9 @@ class Seasonal(Element):
 
     @property
     def _shares(self) -> Array:
-        return as_float(self._orders**-2.0 / np.sum(self._orders**-2.0))
+        falloff = 2.0 if self.falloff is None else jnp.ravel(as_float(self.falloff))[0]
+        weights = self._orders**-falloff
+        return as_float(weights / weights.sum())
 
     @property
     def _readout(self) -> tuple[int, ...]:

@@ -13,17 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jax.scipy.stats import norm
 from numpyro.distributions import Unit
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp.distributions.marginal_gp import MarginalGP, leave_one_out_moments
+from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
+from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.request import Request, Terms
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
@@ -120,15 +120,18 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
             with contextlib.suppress(NotImplementedError):  # Inference needs only `log_prob`.
                 predictive[name] = site["fn"].expand(terms.shape).sample(noise_key)
             continue
-        y, signal = observations_of(site), None
+        y, replicate = observations_of(site), Pointwise.given_others(site)
+        is_gaussian = replicate.noise_df is None
+        likelihood[name] = inner.pointwise_log_prob(y) if is_gaussian else replicate.log_density(y)
         if name in statements:
             drawn = _draw_signal(trace, signal_key, name, plans[name], posterior)
-            signal = drawn["sample"], drawn["noise_scale"]
-            posterior[name + SIGNAL] = drawn["sample"]
-        is_sampled = name + SIGNAL_INNOVATIONS in trace
-        likelihood[name], (mean, std) = _pointwise(inner, y, signal, is_sampled, joint)
-        predictive[name] = mean + std * jax.random.normal(noise_key, mean.shape)
-        observed[name] = jnp.broadcast_to(y, mean.shape)
+            signal = posterior[name + SIGNAL] = drawn["sample"]
+            given = Pointwise(signal, 0 * signal, drawn["noise_scale"], drawn["noise_df"])
+            if name + SIGNAL_INNOVATIONS in trace:  # A penalised signal is sampled, like a parent.
+                likelihood[name], replicate = given.log_density(y), given
+            replicate = given if joint else replicate
+        predictive[name] = replicate.sample(noise_key)
+        observed[name] = jnp.broadcast_to(y, replicate.mean.shape)
     groups = ("posterior", *_POINTWISE, "masks")
     return dict(zip(groups, (posterior, likelihood, predictive, observed, masks), strict=True))
 
@@ -138,26 +141,13 @@ def _draw_signal(
 ) -> dict[str, Any]:
     """A draw of a signal and its noise. Its named terms and coefficients go to `posterior`."""
     terms = Terms.of(statements_of(trace)[name])
-    fields = "sample", "noise_scale", "coefficients", *["terms"] * bool(terms.names)
+    fields = "sample", "noise_scale", "noise_df", "coefficients", *["terms"] * bool(terms.names)
     drawn = conditional(trace, key, name, plan, Request(), fields)
     for own in terms.names:
         posterior[f"{name}.{own}"] = small.total(drawn["terms"][k] for k in terms.chosen(own))
     for position, values in drawn["coefficients"].items():
         posterior[name + terms.terms[position].site + COEFFICIENTS] = values
     return drawn
-
-
-def _pointwise(
-    gp: MarginalGP, y: Array, signal: tuple[Array, Array] | None, is_sampled: bool, joint: bool
-) -> tuple[Array, tuple[Array, Array]]:
-    """The log likelihood's terms, and the mean and standard deviation of each point's replicate.
-
-    `signal` is a draw of it with the noise scale. Under a penalty it `is_sampled`, like a parent.
-    """
-    if signal is not None and is_sampled:
-        return norm.logpdf(y, *signal), signal
-    moments = signal if signal is not None and joint else leave_one_out_moments(gp, y)
-    return gp.pointwise_log_prob(y), moments
 
 
 def _observed_points(

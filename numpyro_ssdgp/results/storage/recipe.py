@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
+from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
@@ -20,7 +21,15 @@ from numpyro_ssdgp.processes.kinds.regression import Coefficients
 from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
 from numpyro_ssdgp.processes.kinds.sho import SHO
 from numpyro_ssdgp.processes.kinds.trend import Trend
-from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Softplus, read_noise_scale
+from numpyro_ssdgp.processes.parameters import (
+    Arctan,
+    Exp,
+    Growing,
+    Known,
+    Softplus,
+    read_noise_df,
+    read_noise_scale,
+)
 from numpyro_ssdgp.processes.vague import scaled_to_data
 from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.penalties import L1
@@ -31,7 +40,7 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Matern": (Matern, ("nu", "length_scale", "magnitude", "mean", "warped")),
     "Oscillator": (Oscillator, ("frequency", "length_scale", "magnitude", "mean")),
     "SHO": (SHO, ("period", "quality", "magnitude", "mean")),
-    "Seasonal": (Seasonal, ("period", "magnitude", "length_scale", "harmonics")),
+    "Seasonal": (Seasonal, ("period", "magnitude", "length_scale", "harmonics", "falloff")),
     "Trend": (
         Trend,
         ("slope_scale", "level_scale", "damping", "mean", "initial_level", "initial_slope"),
@@ -45,6 +54,8 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Softplus": (Softplus, ("process",)),
     "Arctan": (Arctan, ("process",)),
     "Known": (Known, ("values",)),
+    "Growing": (Growing, ("values", "scale", "rates")),
+    "FlooredLogNormal": (FlooredLogNormal, ("loc", "scale", "floor")),
     "L1": (L1, ("strength", "operator")),
     "Beta": (dist.Beta, ("concentration1", "concentration0")),
     "Cauchy": (dist.Cauchy, ("loc", "scale")),
@@ -69,7 +80,7 @@ _CODE = "code"
 # What any element may have, by its key in a file and its attribute.
 _COMMON = {"name": "name", "weights": "_weights", "alias": "_alias"}
 _WHOLE_NUMBERS = ("harmonics", "count", "columns", "number")
-_ARGUMENTS = ("process", "noise_scale", "l1")
+_ARGUMENTS = ("process", "noise_scale", "noise_df", "l1")
 
 
 def describe_model(model: RegressionModel) -> dict[str, Any]:
@@ -79,6 +90,7 @@ def describe_model(model: RegressionModel) -> dict[str, Any]:
     return {
         "process": _describe(model.process),
         "noise_scale": _describe(model.noise_scale),
+        "noise_df": _describe(model.noise_df),
         "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
         "knots": model.knots,
     } | {key: value for key, value in optional.items() if value}
@@ -88,6 +100,7 @@ def rebuild_model(
     recipe: dict[str, Any], t: Any, y: np.ndarray, given: dict[str, Any]
 ) -> RegressionModel:
     """The inverse of `describe_model`. `given` has the arguments of `fit` that hold code."""
+    recipe = {"noise_df": None} | recipe  # Formats 1 and 2 have none.
     if unknown := [name for name in given if name not in _ARGUMENTS]:
         raise TypeError(
             f"Without a `model`, `Fit.load` takes only {list(_ARGUMENTS)}, not {unknown}. Give a "
@@ -117,6 +130,7 @@ def rebuild_model(
         recipe["knots"],
         units_to_keep(units, t),
         error_bars,
+        read_noise_df(parts["noise_df"]),
     )
     return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
 
@@ -168,7 +182,7 @@ def _rebuild(description: Any) -> Any:
             "`pip install --upgrade numpyro-ssdgp`."
         )
     constructor, names = KINDS[description["kind"]]
-    built = constructor(**{name: _rebuild(description[name]) for name in names})
+    built = constructor(**{name: _rebuild(description.get(name)) for name in names})
     if not isinstance(built, Element):
         return built
     return built._with_parameters({a: _rebuild(description.get(key)) for key, a in _COMMON.items()})

@@ -49,6 +49,7 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
             if name not in posterior.draws and not is_traced(value)
         },
         "times": {name: describe_times(series.labels) for name, series in posterior.series.items()},
+        "names": {name: [s.time_name, s.y_name] for name, s in posterior.series.items()},
         "observed": _observed(posterior),
         "recipe": describe_model(model) if type(model) is RegressionModel else None,
         "fingerprint": fingerprint,
@@ -78,7 +79,8 @@ def rebuild_posterior(
     if values:
         bound = Learnt(bound, values)
     draws = {name: _widened(values) for name, values in saved["draws"].items()}
-    posterior = Posterior(bound, draws, tuple(saved["shape"]), t)
+    names = saved.get("names", {}).get("y", (None, None))
+    posterior = Posterior(bound, draws, tuple(saved["shape"]), t, names)
     _check_data(saved, posterior)
     if saved["fingerprint"] is not None:
         _check_fingerprint(saved["fingerprint"], posterior, model is not None or bool(kwargs))

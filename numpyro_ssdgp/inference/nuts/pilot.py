@@ -1,19 +1,26 @@
-"""Latent signals of which the data tell so little that they are best left non-centred.
-
-Pseudo-observations stand for a likelihood near the guide's centre. One that is far from Gaussian,
-as for binary data, can take the chains to scales where they do more harm than good.
-"""
+"""The short run of the guide that gives NUTS its start and its coordinates."""
 
 import numpy as np
 
 from numpyro_ssdgp.inference.layout import Position
-from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.potential import Arrays, Potential
+from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.statements.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
+_STEPS = 4000
 # A tilt is weak if it shrinks no direction to less than this share.
 _WEAK = 0.5
 _POWER_ITERATIONS = 20
+
+
+def pilot(potential: Potential, signals: set[str], first: Arrays | None = None) -> Potential:
+    """The `untilted` potential in the guide's coordinates, given its `latent_signals`."""
+    start = stationary_start(potential, first)
+    if not potential.layout.paths:
+        return start
+    return without_weak_tilts(run_svi(start, _STEPS, 0).potential, signals)
 
 
 def latent_signals(trace: Trace) -> set[str]:
@@ -27,7 +34,11 @@ def latent_signals(trace: Trace) -> set[str]:
 
 
 def without_weak_tilts(potential: Potential, sites: set[str]) -> Potential:
-    """`potential` with no pull on those of the `sites` whose tilt is weak."""
+    """`potential` with no pull on those of the `sites` whose tilt is weak.
+
+    Pseudo-observations stand for a likelihood near the guide's centre. One that is far from
+    Gaussian, as for binary data, can take the chains to scales where they do more harm than good.
+    """
     layout, tilts = potential.layout, dict(potential.coordinates.tilts)
     origin, evaluate = layout.origin(), potential.evaluator()
 

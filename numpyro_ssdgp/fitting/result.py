@@ -1,18 +1,38 @@
 """The result of inference, whoever ran it."""
 
+import functools
 import os
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+import pandas as pd
 from numpyro.infer import MCMC, SVI
 from numpyro.infer.svi import SVIRunResult
 
-from numpyro_ssdgp.inference.diagnostics import Convergence, warn_about_sampling
+from numpyro_ssdgp.fitting.options import Setup
+from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, cross_validate
+from numpyro_ssdgp.fitting.refits.extension import check_extension, extended
+from numpyro_ssdgp.fitting.refits.leave_one_out import leave_one_out
+from numpyro_ssdgp.fitting.refits.overconfidence import has_many_jumps, overconfidence
+from numpyro_ssdgp.fitting.refits.refitter import Refitter, as_pytree, warm_start
+from numpyro_ssdgp.fitting.refits.reweighting import reweighted, take
+from numpyro_ssdgp.fitting.runs import run
+from numpyro_ssdgp.inference.diagnostics import (
+    Convergence,
+    ConvergenceWarning,
+    sampling_problems,
+    warn_about_sampling,
+)
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
+from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.results import plotting
+from numpyro_ssdgp.results.checks.residuals import Residuals
+from numpyro_ssdgp.results.checks.summary import Summary, outlier_table
 from numpyro_ssdgp.results.export.groups import to_arviz
 from numpyro_ssdgp.results.own_runs.arguments import bind_copies, inspect_given, snapshot
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
@@ -20,6 +40,7 @@ from numpyro_ssdgp.results.own_runs.svi import read_svi
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.results.prediction import Prediction
 from numpyro_ssdgp.results.storage import container, record
+from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,9 +72,12 @@ class Fit:
         statistics: dict[str, np.ndarray],
         convergence: Convergence | None = None,
         sparse: dict[str, np.ndarray] | None = None,
+        *,
+        setup: Setup | None = None,
     ) -> None:
         self._posterior, self.method, self.statistics = posterior, method, statistics
         self.convergence, self.sparse = convergence, sparse or {}
+        self._setup, self._warnings = setup or Setup({}), list[str]()
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
@@ -118,7 +142,7 @@ class Fit:
         bound, estimate = bind_copies(model, args, kwargs), snapshot(estimate)
         inspect_given(bound, len)
         posterior = posterior_at(bound, estimate.values)
-        return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)
+        return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)._checked(False)
 
     @classmethod
     def load(
@@ -138,8 +162,8 @@ class Fit:
             path: The file.
             model: The model, if it was your own.
             *args: Its arguments, as the run got them.
-            **kwargs: Likewise. Without `model`: the `process`, `noise_scale` or `l1` that `fit`
-                got, if it holds a function, a class of your own or an uncommon prior.
+            **kwargs: Likewise. Without `model`: the `process`, `noise_scale`, `noise_df` or `l1`
+                that `fit` got, if it holds a function, a class of your own or an uncommon prior.
 
         Raises:
             ValueError: If the file is foreign, damaged or from a newer format, or if the model or
@@ -150,7 +174,11 @@ class Fit:
         convergence = None
         if report := saved["convergence"]:
             convergence = Convergence(*(report[field] for field in _SAVED_CONVERGENCE))
-        return cls(posterior, saved["method"], saved["statistics"], convergence, saved["sparse"])
+        setup = Setup(saved.get("options", {}), tuple(saved.get("chosen", ())))
+        results = saved["statistics"], convergence, saved["sparse"]
+        loaded = cls(posterior, saved["method"], *results, setup=setup)
+        loaded._warnings = saved.get("warnings", [])
+        return loaded
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file that holds no code, for `Fit.load`.
@@ -165,6 +193,9 @@ class Fit:
             "statistics": self.statistics,
             "convergence": report,
             "sparse": self.sparse,
+            "options": self._setup.options,
+            "chosen": self._setup.chosen,
+            "warnings": self._warnings,
         }
         container.write(path, contents | record.describe_posterior(self._posterior))
 
@@ -178,10 +209,26 @@ class Fit:
         """The draws of every latent site, innovations included, each (chains, draws, ...)."""
         return dict(self._posterior.draws)
 
+    @property
+    def process(self) -> Process | None:
+        """The process of `fit` with its priors, to edit or reuse; None for your own model."""
+        return self._part("process")
+
+    @property
+    def noise_scale(self) -> Parameter:
+        """Likewise its noise scale."""
+        return self._part("noise_scale")
+
+    @property
+    def noise_df(self) -> Parameter:
+        """Likewise its degrees of freedom, which are None for Gaussian noise."""
+        return self._part("noise_df")
+
     def predict(
         self,
         t_new: Any = None,
         *,
+        horizon: Any = None,
         site: str | None = None,
         component: int | str | None = None,
         covariates: Any = None,
@@ -196,6 +243,8 @@ class Fit:
 
         Args:
             t_new: N times of the same kind as the data's, in any order. By default, the data's.
+            horizon: In place of `t_new`, a forecast at the data's own pace. A whole number counts
+                steps; a float or a duration is a length of time.
             site: The name of the `observe` or `latent` statement, if the model has several.
             component: For a sum, the name or the position of the one term to predict.
                 `log_density` and `with_noise` then add the noise to that term alone.
@@ -208,11 +257,8 @@ class Fit:
         """
         name = self._posterior.choose(site)
         series = self._posterior.series[name]
-        offsets, labels = series.offsets, series.labels
-        if t_new is not None:
-            offsets = series.clock.offsets(t_new, "t_new")
-            labels = series.clock.labels(t_new, "t_new")
-        size, at_data = offsets.shape[-1], t_new is None
+        offsets, labels = series.new_times(t_new, horizon)
+        size, at_data = offsets.shape[-1], t_new is horizon is None
         request = series.terms.request(component, derivative, covariates, size, at_data)
         return self._posterior.predict(offsets, labels, name, request, num_samples, seed)
 
@@ -239,7 +285,7 @@ class Fit:
         The log likelihood, the posterior predictive and the observed data hold the points that are
         not missing; those of a batch lie along one axis, `y_observation`. For `observe`, the first
         two are those of each point given all the others, so `az.loo`, `az.compare`, `az.loo_pit`
-        and their kin leave one out exactly.
+        and their kin apply. Beside a jump they are too kind: see `leave_one_out`.
 
         Args:
             thin: Keep every `thin`-th draw. Each path takes chains × draws × T numbers.
@@ -255,17 +301,20 @@ class Fit:
         self,
         t_new: Any = None,
         *,
+        horizon: Any = None,
         site: str | None = None,
         component: int | str | None = None,
         covariates: Any = None,
         probability: float = 0.9,
         with_noise: bool = False,
         index: int | tuple[int, ...] | None = None,
+        ax: Any = None,
     ) -> "Figure":
         """A figure of the data, the signal's mean and band, and each parent's median and band.
 
         Args:
             t_new: The times at which to draw the curves. By default, across the data's window.
+            horizon: Continue them by a forecast, as in `predict`.
             site: The name of the `observe` or `latent` statement, if the model has several.
             component: For a sum, the name or position of the one term to draw, without the data.
             covariates: As for `predict`. By default every band is drawn, and a `Regression` only at
@@ -273,7 +322,150 @@ class Fit:
             probability: The mass inside the bands.
             with_noise: Draw the band of a new observation instead of the signal's.
             index: Which series to draw, if the statement holds a batch.
+            ax: Your own axes for the signal, or a list of them for the parents too.
         """
-        return plotting.plot_fit(
-            self._posterior, t_new, site, component, covariates, probability, with_noise, index
+        view = plotting.View(t_new, horizon, covariates, probability, index, ax)
+        name = self._posterior.choose(site)
+        return plotting.plot_fit(self._posterior, name, view, component, with_noise)
+
+    def plot_components(
+        self,
+        t_new: Any = None,
+        *,
+        horizon: Any = None,
+        site: str | None = None,
+        covariates: Any = None,
+        probability: float = 0.9,
+        index: int | tuple[int, ...] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """A figure of the data and the signal, above a panel for each term. See `plot`."""
+        view = plotting.View(t_new, horizon, covariates, probability, index, ax)
+        return plotting.plot_components(self._posterior, self._posterior.choose(site), view)
+
+    def summary(self, probability: float = 0.9) -> Summary:
+        """The model, each prior's interval of this `probability`, convergence, and warnings."""
+        results = self.method, self.statistics, self.convergence, self._warnings
+        return Summary(self._posterior, *results, probability)
+
+    def residuals(self, *, site: str | None = None) -> Residuals:
+        """The standardised one-step-ahead and leave-one-out residuals of an `observe` statement."""
+        return Residuals(self._posterior, self._posterior.observed(site, "`residuals`"))
+
+    def outliers(self, *, site: str | None = None) -> pd.DataFrame:
+        """The probable outliers by time, with their `position` in y, `y` and `probability`.
+
+        An outlier's noise has over ten times the usual variance, so Gaussian noise has none.
+        """
+        return outlier_table(self._posterior, self._posterior.observed(site, "`outliers`"))
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        *,
+        horizon: Any = None,
+        stationary: bool = False,
+        probability: float = 0.9,
+        site: str | None = None,
+        **options: Any,
+    ) -> CrossValidation:
+        """Scores on points that are held out of real refits.
+
+        Default priors are scaled anew to each fold, but keep the parts chosen on all the data.
+
+        Args:
+            folds: The number of refits. Each fills in every `folds`-th point.
+            horizon: If given, as in `predict`, each instead forecasts this far from the points
+                before. The forecasts follow each other, and the last ends with the data.
+            stationary: Score the same model with each parent an unknown constant.
+            probability: The mass of the intervals whose coverage is counted.
+            site: The name of the `observe` statement, if the model has several.
+            **options: Those of `fit`, such as `method` or `seed`. By default, this fit's own, with
+                at most 2 chains of 500 draws.
+        """
+        name = self._posterior.observed(site, "`cross_validate`")
+        _, settings = self._setup.for_refit(self.method, options, brief=True)
+        refitter = Refitter(self._posterior, name, settings, self._setup.chosen, bool(stationary))
+        return cross_validate(refitter, folds, horizon, probability)
+
+    def leave_one_out(
+        self, *, max_refits: int = 10, site: str | None = None, **options: Any
+    ) -> Any:
+        """ArviZ's `ELPDData` for leaving out each observed point, sound also beside jumps.
+
+        It is `az.loo`, but points beside a jump or with a high Pareto k are refitted, under the
+        same priors. Their k is then given as 0.
+
+        Args:
+            max_refits: Past this many such points, distant ones are left out together.
+            site: The name of the `observe` statement, if the model has several.
+            **options: For the refits, as in `cross_validate`.
+        """
+        name = self._posterior.observed(site, "`leave_one_out`")
+        if self.method == "map" and self._posterior.draws:
+            raise ValueError("A MAP has no draws to leave a point out of. Use `cross_validate`.")
+        _, settings = self._setup.for_refit(self.method, options, brief=True)
+        refitter = Refitter(self._posterior, name, settings)
+        return leave_one_out(refitter, read_count(max_refits, "max_refits", 2))
+
+    def update(
+        self,
+        t: Any,
+        y: Any,
+        *,
+        covariates: Any = None,
+        yerr: Any = None,
+        noise_scale: Any = None,
+        site: str | None = None,
+        **options: Any,
+    ) -> "Fit":
+        """A new fit that also has these points, after its own and under the same priors.
+
+        A few later points only reweigh the draws. Once that leaves too few distinct ones, as after
+        a jump, the model is refitted from a warm start. This fit stays as it is.
+
+        Args:
+            t: The n new times, of the same kind as the data's.
+            y: Their observations, (..., n).
+            covariates: As for `predict`. For your own model, the new rows of each further argument
+                that runs over time, by the argument's name.
+            yerr: Their error bars, if the fit has one for each point.
+            noise_scale: Likewise.
+            site: The name of the `observe` statement, if the model has several.
+            **options: Those of `fit`. Any but `seed` and `progress_bar` forces a refit.
+        """
+        old, name = self._posterior, self._posterior.observed(site, "`update`")
+        method, settings = self._setup.for_refit(self.method, options, brief=False)
+        model, times = extended(
+            old, name, t, y, covariates, {"yerr": yerr, "noise_scale": noise_scale}
         )
+        names = old.series[name].time_name, old.series[name].y_name
+        new = Posterior(model, {}, old.shape, times, names)
+        check_extension(new.series[name], times)
+        may_reweigh = self.method != "map" and options.keys() <= {"seed", "progress_bar"}
+        if may_reweigh and (picks := reweighted(old, new, name, settings.seed)) is not None:
+            statistics = {key: take(values, picks) for key, values in self.statistics.items()}
+            return Fit(new, self.method, statistics, self.convergence, setup=self._setup)
+        found = run(as_pytree(model), settings, warm_start(old))
+        new.set_draws(found.draws, found.shape)
+        setup = self._setup.changed(self.method, options)
+        return Fit(new, method, *found[2:], setup=setup)._checked()
+
+    def _part(self, field: str) -> Any:
+        model = self._posterior.model
+        return snapshot(getattr(model, field)) if isinstance(model, RegressionModel) else None
+
+    def _checked(self, is_new: bool = True) -> "Fit":
+        """This fit, after warning the caller's caller of what is wrong with it."""
+        problems = sampling_problems(self.draws, self.statistics) if self.statistics else []
+        if is_new and self.convergence is not None and not self.convergence.converged:
+            problems.append(self.convergence.message)
+        elif self.method == "map":
+            _, settings = self._setup.for_refit(self.method, {}, brief=True)
+            for name in filter(
+                functools.partial(has_many_jumps, self._posterior), self._posterior.series
+            ):
+                self._warnings += overconfidence(Refitter(self._posterior, name, settings))
+        for problem in problems + self._warnings:
+            warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+        return self

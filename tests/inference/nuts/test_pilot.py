@@ -3,7 +3,7 @@ import pytest
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.inference.guide import untilted
-from numpyro_ssdgp.inference.nuts.weak_tilts import latent_signals, without_weak_tilts
+from numpyro_ssdgp.inference.nuts.pilot import latent_signals, without_weak_tilts
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.svi.autoguide import bind
 from numpyro_ssdgp.statements.replay import inspect_trace

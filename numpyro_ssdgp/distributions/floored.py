@@ -1,0 +1,36 @@
+"""The default prior of a noise scale, which the data's resolution bounds below."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from numpyro.distributions import Distribution, LogNormal, constraints
+
+from numpyro_ssdgp.inputs.arrays import Array
+
+
+class FlooredLogNormal(Distribution):
+    """`floor` plus a LogNormal(`loc`, `scale`). All three are numbers."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "loc": constraints.real,
+        "scale": constraints.positive,
+        "floor": constraints.nonnegative,
+    }
+
+    def __init__(self, loc: Array, scale: Array, floor: Array) -> None:
+        self.loc, self.scale, self.floor = loc, scale, floor
+        super().__init__(validate_args=False)
+
+    @property
+    def support(self) -> Any:  # type: ignore[override]
+        return constraints.greater_than(self.floor)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.floor + LogNormal(self.loc, self.scale).sample(key, sample_shape)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return LogNormal(self.loc, self.scale, validate_args=False).log_prob(value - self.floor)
+
+    @property
+    def mean(self) -> Array:
+        return self.floor + jnp.exp(self.loc + self.scale**2 / 2)

@@ -1,0 +1,143 @@
+"""From a series and the user's wishes to the parts of its default model, in the user's units."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from numpyro_ssdgp.fitting.selection.candidate import Candidate
+from numpyro_ssdgp.fitting.selection.periods import CALENDAR, season_of
+from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
+from numpyro_ssdgp.fitting.selection.search import Wishes, rescaled, search
+from numpyro_ssdgp.fitting.ties import least_noise
+from numpyro_ssdgp.inputs.arrays import read_scale
+from numpyro_ssdgp.inputs.fill_values import reject_fill_values
+from numpyro_ssdgp.inputs.lone_points import lone_points
+from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.units import TIME, Units
+from numpyro_ssdgp.processes.kinds.seasonal import read_period
+from numpyro_ssdgp.processes.names import read_name
+from numpyro_ssdgp.processes.parameters import Known
+
+# Heavy tails are taken if lone points cost Gaussian noise this many nats, and this many a point.
+_TAILS_COST, _TAILS_COST_PER_POINT = 10.0, 0.02
+_UNINFORMED = Candidate(1.5, logs={"length": np.log(0.1), "magnitude": 0.0, "noise": np.log(0.2)})
+
+
+class Parts(NamedTuple):
+    """The arguments of `fit` that shape its default model. None leaves one to the data."""
+
+    trend: bool | None = None
+    seasons: dict[str, float] | None = None  # periods by name
+    growth: bool | None = None
+    heavy_tails: bool | None = None
+    in_days: bool = False  # whether the times are dates or durations
+    pinned: Candidate | None = None  # if given, only its scales are fitted
+
+
+class Choice(NamedTuple):
+    """A fitted candidate, and what turns its units into the user's."""
+
+    model: Candidate
+    grid: TimeGrid
+    span: float
+    mean: float
+    spread: float
+    step: float  # as a share of the span
+    least_noise: float
+    height: np.ndarray  # (T,), in the user's order
+    heavy_tails: bool
+    window: tuple[float, float] = (0.0, 1.0)  # of the observed points, as shares of the span
+
+    @property
+    def times(self) -> np.ndarray:
+        """Since the first, (T,) in the user's order."""
+        return self.grid.unsort(np.cumsum(self.grid.steps))
+
+
+def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: bool) -> Parts:
+    """The checked arguments of `fit`."""
+    for name, value in {"trend": trend, "growth": growth}.items():
+        if not (value is None or isinstance(value, bool | np.bool_)):
+            raise TypeError(
+                f"`{name}` must be True, False or None, not {value!r}. For priors of your own, "
+                "edit `Fit.process` and pass it as `process`."
+            )
+    if seasons is True:
+        raise TypeError("`seasons` takes periods. Give them, or leave it out to search for them.")
+    if seasons is None or seasons is False:
+        return Parts(trend, seasons if seasons is None else {}, growth, None, in_days)
+    if not isinstance(seasons, Mapping):
+        listed = seasons if isinstance(seasons, list | tuple) or np.ndim(seasons) else [seasons]
+        seasons = {
+            period if isinstance(period, str) else f"season{k + 1 if k else ''}": period
+            for k, period in enumerate(listed)
+        }
+    periods = {str(read_name(n)): _read_season(x, units, in_days) for n, x in seasons.items()}
+    return Parts(trend, periods, growth, None, in_days)
+
+
+def _read_season(period: Any, units: Units, in_days: bool) -> float:
+    if not isinstance(period, str):
+        return float(read_scale(units.convert(read_period(period), TIME, "seasons"), "seasons"))
+    if not in_days or period not in CALENDAR:
+        raise ValueError(
+            f"`seasons` has {period!r}, but the names are {list(CALENDAR)}, and need dates in `t`. "
+            "Give the period in the units of `t`."
+        )
+    return CALENDAR[period]
+
+
+def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: Parts) -> Choice:
+    """What the series `y` (T,) supports, of the `parts` that are left open."""
+    remedy = "Drop those points; only y may be missing."
+    reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
+    span, y = float(grid.steps.sum()) or 1.0, grid.sort(y)
+    t, seen = np.cumsum(grid.steps) / span, ~np.isnan(y)
+    if not seen.any():
+        warnings.warn(
+            "Every `y` is missing, so the fit is the prior, and the default priors assume values "
+            "near 0 ± 1.",
+            stacklevel=4,
+        )
+        return Choice(_UNINFORMED, grid, span, 0.0, 1.0, 0.0, 0.0, 0 * t, bool(parts.heavy_tails))
+    reject_constant(y[seen], "Give both `process` and `noise_scale`.", jnp.result_type(float))
+    bars: Any = 0.0 if error_bars is None else grid.sort(np.asarray(error_bars.values).ravel())
+    lone = lone_points(y, float(np.median(bars)))
+    heavy_tails = _needs_tails(lone) if parts.heavy_tails is None else parts.heavy_tails
+    if heavy_tails and not is_constant(y[seen & (lone == 0)]):
+        seen &= lone == 0
+    mean, spread, floor = float(y[seen].mean()), float(y[seen].std()), least_noise(y[seen])
+    known = (bars**2 + floor**2) / spread**2 + 0 * t
+    whole = Sample(t, (y - mean) / spread, known, 0 * t).take(seen)
+    wishes = Wishes(parts.trend, _stated_seasons(parts, whole, span), parts.growth)
+    if parts.pinned is None:
+        model, whole = search(whole, wishes, span if parts.in_days else None)
+    else:
+        model, whole = rescaled(whole, parts.pinned)
+    if model.seasons and parts.heavy_tails is None and not heavy_tails:
+        left = whole.y - model.seasonal_part(whole.shortened(), whole)
+        size = envelope(whole.height, model.logs.get("growth", 0.0))
+        heavy_tails = _needs_tails(lone_points(np.cumsum(np.diff(left, prepend=left[0]) / size)))
+    height = grid.unsort(np.interp(t, whole.t, whole.height))
+    window = whole.t[0], whole.t[-1]
+    return Choice(model, grid, span, mean, spread, whole.step, floor, height, heavy_tails, window)
+
+
+def _needs_tails(lone: np.ndarray) -> bool:
+    return bool(np.sum(lone**2) / 2 > _TAILS_COST + _TAILS_COST_PER_POINT * len(lone))
+
+
+def _stated_seasons(parts: Parts, whole: Sample, span: float) -> Any:
+    if parts.seasons is None:
+        return None
+    for period in parts.seasons.values():
+        if whole.is_even and 1.03 * period < span * whole.shortest_period:
+            raise ValueError(
+                f"`seasons` has the period {period:g}, but the times lie {span * whole.step:g} "
+                "apart and cannot show it. Give it in the units of `t` (days for dates)."
+            )
+    return tuple(season_of(whole, period / span, name) for name, period in parts.seasons.items())

@@ -1,0 +1,158 @@
+"""Scores on held-out points, from real refits."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from numpyro_ssdgp.fitting.refits.elpd import elpd_data
+from numpyro_ssdgp.fitting.refits.refitter import Refitter
+from numpyro_ssdgp.inference.progress import Progress
+from numpyro_ssdgp.inputs.arrays import read_count, tail_of
+from numpyro_ssdgp.inputs.horizon import count_steps
+from numpyro_ssdgp.results import mixtures
+from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.posterior import Series
+from numpyro_ssdgp.results.tables import point_table
+
+# The CRPS is twice the mean pinball loss over the levels.
+_LEVELS = (np.arange(50) + 0.5) / 50
+_QUANTILE_DRAWS = 200
+_MIN_TRAINING_TIMES = 3
+
+
+class CrossValidation:
+    """The scores of `Fit.cross_validate`.
+
+    Attributes:
+        points: A row for each held-out point, indexed by its time: its `fold`, for a forecast its
+            `horizon` in steps, `y`, the predictive `mean`, `error` (y less that), `log_density` in
+            nats, `crps` in units of y, and whether the interval `covered` it.
+    """
+
+    points: pd.DataFrame
+
+    def __init__(self, points: pd.DataFrame, num_draws: int) -> None:
+        self.points, self._num_draws = points, num_draws
+
+    def __repr__(self) -> str:
+        scores = ", ".join(f"{name}={score:.4g}" for name, score in self.scores.items())
+        return f"CrossValidation(points={len(self.points)}, {scores})"
+
+    @property
+    def scores(self) -> pd.Series:
+        """The mean `log_density` and `crps`, the `mae` and `rmse`, and the `coverage`."""
+        return _means(self.points)
+
+    @property
+    def by_horizon(self) -> pd.DataFrame:
+        """`scores` for each number of steps ahead."""
+        if "horizon" not in self.points:
+            raise ValueError("These points were filled in. For forecasts, give a `horizon`.")
+        groups = self.points.groupby("horizon")
+        return pd.DataFrame({ahead: _means(rows) for ahead, rows in groups}).T.rename_axis(
+            "horizon"
+        )
+
+    def gain_over(self, other: "CrossValidation") -> tuple[float, float]:
+        """The gain in mean log density over `other`, in nats a point, and its standard error.
+
+        The error takes the points as independent, which those of one forecast are not.
+        """
+        if not self.points.y.equals(other.points.y):
+            raise ValueError(
+                "`other` holds other points. Use the same data, `folds` and `horizon`."
+            )
+        gains = self.points.log_density.to_numpy() - other.points.log_density.to_numpy()
+        return float(gains.mean()), float(gains.std() / np.sqrt(max(len(gains) - 1, 1)))
+
+    def to_arviz(self) -> Any:
+        """The log densities as an `ELPDData`, for `az.compare`, which labels them as its LOO."""
+        return elpd_data(self.points.log_density.to_numpy(), self._num_draws, None, np.nan)
+
+
+class _Fold(NamedTuple):
+    withheld: np.ndarray
+    scored: np.ndarray
+    ahead: np.ndarray | None = None
+
+
+def cross_validate(
+    refitter: Refitter, folds: int, horizon: Any, probability: float
+) -> CrossValidation:
+    """See `Fit.cross_validate`."""
+    series, tail = refitter.posterior.series[refitter.name], tail_of(probability)
+    y = np.broadcast_to(np.asarray(series.y), series.shape)
+    count = read_count(folds, "folds", 2 if horizon is None else 1)
+    plan = list(
+        _interleaved(series, y, count) if horizon is None else _rolling(series, y, count, horizon)
+    )
+    points, tables = point_table({"y": y}, series.labels, series.time_label), []
+    with Progress("Refits", refitter.options.progress_bar, len(plan)) as progress:
+        for number, (withheld, scored, ahead) in enumerate(plan):
+            draws = refitter.predict(withheld, scored)
+            table = points[scored.ravel()].assign(**scores_of(draws, y[scored], tail))
+            if ahead is not None:
+                table.insert(0, "horizon", ahead[scored])
+            table.insert(0, "fold", number)
+            tables.append(table)
+            progress.update(1)
+    refitter.warn()
+    return CrossValidation(pd.concat(tables).sort_index(kind="stable"), len(draws.mean))
+
+
+def scores_of(draws: Pointwise, y: np.ndarray, tail: float) -> dict[str, np.ndarray]:
+    """The columns of `CrossValidation.points` for predictions of `y` (n,)."""
+    some: Any = [x if x is None else x[:_QUANTILE_DRAWS] for x in draws]
+    normals, mean = mixtures.as_normals(*some), draws.mean.mean(0)
+    low, high, *rest = (mixtures.quantile(*normals, level) for level in (tail, 1 - tail, *_LEVELS))
+    excess = y - np.array(rest)
+    return {
+        "mean": mean,
+        "error": y - mean,
+        "log_density": mixtures.log_density(draws, y),
+        "crps": 2 * np.mean(excess * (_LEVELS[:, None] - (excess < 0)), axis=0),
+        "covered": (low <= y) & (y <= high),
+    }
+
+
+def every_nth(series: Series, y: np.ndarray, count: int) -> np.ndarray:
+    """Each observed point's rank in time within its series, modulo `count`; −1 if it is missing."""
+    times = np.where(np.isnan(y), np.inf, series.offsets)
+    return np.where(np.isnan(y), -1, np.argsort(np.argsort(times, kind="stable")) % count)
+
+
+def _interleaved(series: Series, y: np.ndarray, count: int) -> Iterator[_Fold]:
+    numbers = every_nth(series, y, count)
+    if numbers.max() < count - 1:
+        raise ValueError(
+            f"`folds` is {count}, but a series has at most {numbers.max() + 1} points."
+        )
+    return (_Fold(numbers == fold, numbers == fold) for fold in range(count))
+
+
+def _rolling(series: Series, y: np.ndarray, count: int, horizon: Any) -> Iterator[_Fold]:
+    """Forecasts that follow each other and end with the data. A step is a time with data."""
+    offsets = np.broadcast_to(series.offsets, y.shape)
+    times, steps = np.unique(offsets[~np.isnan(y)]), count_steps(series.clock, offsets, horizon)
+    if (first := len(times) - count * steps) < _MIN_TRAINING_TIMES:
+        raise ValueError(
+            f"{count} `folds` with a `horizon` of {steps} steps leave too few of the {len(times)} "
+            "times to fit. Lower either."
+        )
+    for origin in range(first, len(times), steps):
+        ahead = np.searchsorted(times, offsets) - origin + 1
+        yield _Fold(ahead > 0, (ahead > 0) & (ahead <= steps) & ~np.isnan(y), ahead)
+
+
+def _means(points: pd.DataFrame) -> pd.Series:
+    return pd.Series(
+        {
+            "log_density": points.log_density.mean(skipna=False),
+            "crps": points.crps.mean(skipna=False),
+            "mae": points.error.abs().mean(skipna=False),
+            "rmse": (points.error**2).mean(skipna=False) ** 0.5,
+            "coverage": points.covered.mean(),
+        }
+    )

@@ -1,0 +1,45 @@
+"""A check of a MAP's bands, which take the place of each jump as certain."""
+
+import numpy as np
+
+from numpyro_ssdgp.fitting.refits.cross_validation import every_nth
+from numpyro_ssdgp.fitting.refits.refitter import Refitter
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
+
+# The check costs a refit, so it takes this many innovations of this size in the parents.
+_SHARP, _MANY = 1.5, 12
+# The share of held-out points that may lie this many standard deviations off.
+_FAR, _TOLERATED = 4.0, 0.02
+
+
+def has_many_jumps(posterior: Posterior, name: str) -> bool:
+    """Whether the parents of an `observe` statement move sharply in many places."""
+    sharp = sum(
+        np.sum(np.abs(values[0, 0]) > _SHARP)
+        for site, values in posterior.draws.items()
+        if site.startswith(f"{name}.")
+        and site.endswith(INNOVATIONS)
+        and not site.endswith((NOISE_WEIGHTS, SIGNAL_INNOVATIONS))
+    )
+    return posterior.series[name].y is not None and bool(sharp >= _MANY)
+
+
+def overconfidence(refitter: Refitter) -> list[str]:
+    """A warning if a refit misses every fifth point far more often than it claims."""
+    series = refitter.posterior.series[refitter.name]
+    y = np.broadcast_to(np.asarray(series.y), series.shape)
+    if not (held := every_nth(series, y, 5) == 2).any():
+        return []
+    draws = refitter.predict(held, held)
+    sizes = np.abs(y[held] - draws.mean[0]) / np.hypot(draws.std[0], draws.noise_scale[0])
+    # Student-t noise allows for some of them.
+    far = np.sum(sizes > _FAR * (1 if draws.noise_df is None else 2))
+    if far < max(_TOLERATED * held.sum(), 3):
+        return []
+    return [
+        f"The MAP's bands for `{refitter.name}` are overconfident: of {held.sum()} held-out "
+        f"points, {far} lie far outside them, by up to {sizes.max():.0f} standard deviations. A "
+        "mode ignores that each jump could lie elsewhere. For intervals, use SVI or NUTS."
+    ]

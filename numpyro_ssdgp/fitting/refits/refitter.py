@@ -1,0 +1,137 @@
+"""Refits of one model that withhold some observations. All of them share one compilation."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.distributions import biject_to
+from numpyro.primitives import Messenger
+
+from numpyro_ssdgp.fitting import defaults
+from numpyro_ssdgp.fitting.options import Options
+from numpyro_ssdgp.fitting.runs import Run, run
+from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning, sampling_problems
+from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_series
+from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.padding import Padding
+from numpyro_ssdgp.statements.regression_model import RegressionModel
+from numpyro_ssdgp.statements.replay import Model, Trace, concatenate, is_latent
+from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT
+from numpyro_ssdgp.statements.stationary import stationary
+
+_START_DRAWS, _SCORED_DRAWS = 20, 1000
+# Refits are many, so a few divergences among their draws are no news.
+_DIVERGING_SHARE = 0.01
+
+
+class Refitter:
+    """Predicts points of the statement `name` from fits that have not seen them.
+
+    `chosen` are the defaults to scale anew to what is left, as in `Setup`.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        name: str,
+        options: Options,
+        chosen: tuple[str, ...] = (),
+        is_stationary: bool = False,
+    ) -> None:
+        self.posterior, self.name, self.options = posterior, name, options
+        self.chosen, self.is_stationary = chosen, is_stationary
+        self._runs, self._problems = 0, list[str]()
+
+    @functools.cached_property
+    def _first(self) -> dict[str, np.ndarray] | None:
+        # Priors that are scaled anew are centred on a mode already.
+        return {} if "process" in self.chosen else warm_start(self.posterior)
+
+    def predict(self, withheld: np.ndarray, wanted: np.ndarray) -> Pointwise:
+        """The `wanted` points, (draws, n), from a fit without the `withheld`. Both are (..., T)."""
+        model, series = self._without(withheld), self.posterior.series[self.name]
+        options = self.options._replace(seed=self.options.seed + self._runs + 1, progress_bar=False)
+        found = run(model, options, self._first)
+        self._note(found)
+        refit = Posterior(model, found.draws, found.shape, series.labels)
+        return refit.marginals(self.name, wanted, _SCORED_DRAWS)
+
+    def warn(self) -> None:
+        """Tell the user of `Fit` once about all refits that did not converge."""
+        if self._problems:
+            warnings.warn(
+                f"{len(self._problems)} of {self._runs} refits are in doubt. {self._problems[0]}",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+
+    def _without(self, withheld: np.ndarray) -> Model:
+        model = self.posterior.model
+        if not isinstance(model, RegressionModel):
+            return _Withholding(as_pytree(model), withheld, self.name, self.is_stationary)
+        y = np.where(withheld, np.nan, model.y)
+        model = dataclasses.replace(model, y=y, is_stationary=self.is_stationary)
+        return defaults.rescaled(model, self.chosen)
+
+    def _note(self, found: Run) -> None:
+        self._runs += 1
+        if found.convergence is not None and not found.convergence.converged:
+            self._problems.append(found.convergence.message)
+        elif found.statistics:
+            priors = {name: x for name, x in found.draws.items() if INNOVATIONS not in name}
+            diverges = found.statistics["diverging"].mean() > _DIVERGING_SHARE
+            self._problems += sampling_problems(priors, found.statistics if diverges else {})[:1]
+
+
+def as_pytree(model: Model) -> Model:
+    """A user's model as `run` takes it, with its arguments compiled in."""
+    return model if isinstance(model, RegressionModel) else jax.tree_util.Partial(model)
+
+
+def warm_start(posterior: Posterior) -> dict[str, np.ndarray] | None:
+    """The centre of the priors' draws, as `run` takes it."""
+    if not posterior.draws:
+        return None
+    points = sum(series.num_points for series in posterior.series.values())
+    index, padding = posterior.some_draws(_START_DRAWS), Padding.of(posterior.model)
+    chunks = posterior.map(_unconstrained, seed=0, points=points, index=index, padding=padding)
+    return {name: np.median(values, axis=0) for name, values in concatenate(chunks).items()}
+
+
+def _unconstrained(trace: Trace, _: Any) -> dict[str, Array]:
+    return {
+        name: biject_to(site["fn"].support).inv(site["value"])
+        for name, site in trace.items()
+        if is_latent(site) and INNOVATIONS not in name and not site["fn"].support.is_discrete
+    }
+
+
+class _Withholding(eqx.Module):
+    """A user's model in which the `withheld` observations of one statement are missing."""
+
+    model: Model
+    withheld: Array
+    name: str = eqx.field(static=True)
+    is_stationary: bool = eqx.field(static=True)
+
+    def __call__(self) -> None:
+        with _Withhold(self.name, self.withheld), stationary(self.is_stationary):
+            self.model()
+
+
+class _Withhold(Messenger):
+    def __init__(self, name: str, withheld: Array) -> None:
+        super().__init__()
+        self.name, self.withheld = name, withheld
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and msg["name"] == self.name and STATEMENT in msg["infer"]:
+            y = read_series(msg["value"], self.withheld.shape[-1], self.name)
+            xp: Any = jnp if is_traced((y, self.withheld)) else np
+            msg["value"] = xp.where(self.withheld, np.nan, y)

@@ -1,0 +1,116 @@
+"""A posterior carried over to a few later points, by importance resampling.
+
+Each draw's paths go on from their prior, and it is weighted by the density that it then gives the
+new points. Copies of a draw lie side by side, so the loss of variety shows in the draws themselves.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.padding import Padding
+from numpyro_ssdgp.statements.penalties import PENALTY
+from numpyro_ssdgp.statements.replay import (
+    Trace,
+    concatenate,
+    inspect_trace,
+    is_latent,
+    statements_of,
+)
+from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
+
+# Below this share of distinct draws, after all updates so far, the model is refitted.
+_LEAST_SHARE = 1 / 3
+
+
+def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarray | None:
+    """Give `new` its draws, and return which of each chain's they came from; or else None."""
+    before, after = old.series[name].offsets, new.series[name].offsets
+    size, added = before.shape[-1], after.shape[-1] - before.shape[-1]
+    shapes = inspect_trace(new.model, _shapes_if_plain)
+    if shapes is None or (after[..., size:] < after[..., :size].max(-1, keepdims=True)).any():
+        return None
+    random, draws = np.random.default_rng([seed, size]), dict(old.draws)
+    for site, shape in shapes.items():
+        values = draws[site]
+        if values.shape[2:] == shape:
+            continue
+        if not site.endswith(INNOVATIONS) or values.shape[2:] != (*shape[:-2], size, shape[-1]):
+            return None
+        further = random.normal(size=(*values.shape[:-2], added, shape[-1]))
+        if site.endswith(NOISE_WEIGHTS):
+            further = _prior_weights(old, site.removesuffix(NOISE_WEIGHTS), further.shape, random)
+        draws[site] = np.concatenate([values, further.astype(values.dtype)], -2)
+    new.set_draws(draws)
+    logs = (_log_densities(new) - _log_densities(old)).reshape(old.shape)
+    if np.isnan(logs).any() or not np.isfinite(logs.max(1)).all():
+        return None
+    weights = special.softmax(logs, axis=1)
+    if _distinct_share(weights, old.draws) < _LEAST_SHARE:
+        return None
+    # Systematic resampling within each chain keeps the draws in order.
+    levels = (np.arange(old.shape[1]) + random.uniform(size=(old.shape[0], 1))) / old.shape[1]
+    picks = np.array(
+        [np.searchsorted(*pair) for pair in zip(weights.cumsum(1), levels, strict=True)]
+    )
+    picks = np.minimum(picks, old.shape[1] - 1)
+    new.set_draws({site: take(values, picks) for site, values in draws.items()})
+    return picks
+
+
+def take(values: np.ndarray, picks: np.ndarray) -> np.ndarray:
+    """The draws `picks` (chains, draws) of each chain."""
+    return values[np.arange(len(picks))[:, None], picks]
+
+
+def _shapes_if_plain(trace: Trace) -> dict[str, tuple[int, ...]] | None:
+    """The latent sites' shapes, unless knots or penalties tie the old points to the new."""
+    if any(statement.tree.knots for statement in statements_of(trace).values()) or any(
+        PENALTY in site.get("infer", {}) for site in trace.values()
+    ):
+        return None
+    return {name: np.shape(site["value"]) for name, site in trace.items() if is_latent(site)}
+
+
+def _prior_weights(old: Posterior, name: str, shape: tuple[int, ...], random: Any) -> np.ndarray:
+    chunks = old.map(_noise_df, name, seed=0, points=1, padding=Padding.of(old.model))
+    half = concatenate(chunks).reshape(*shape[:-2], 1, 1).astype(float) / 2
+    return np.sqrt(half) * np.log(random.gamma(half, 1 / half, shape))
+
+
+def _noise_df(trace: Trace, _: Any, name: str) -> Array:
+    shape = trace[name + NOISE_WEIGHTS]["value"].shape[:-2]
+    return jnp.broadcast_to(as_float(statements_of(trace)[name].tree.noise_df), shape)
+
+
+def _log_densities(posterior: Posterior) -> np.ndarray:
+    padding = Padding.of(posterior.model)
+    points = sum(series.num_points for series in posterior.series.values())
+    points = points if padding.points is None else len(padding.points)
+    chunks = posterior.map(_log_density, seed=0, points=points, padding=padding)
+    return concatenate(chunks).astype(float)
+
+
+def _log_density(trace: Trace, _: Any) -> Array:
+    """The joint density, but for the innovations that are old or were drawn from their prior."""
+    total = jnp.zeros(())
+    for name, site in trace.items():
+        if site["type"] == "sample" and not name.endswith(INNOVATIONS):
+            scale = 1.0 if site["scale"] is None else site["scale"]
+            total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
+    return total
+
+
+def _distinct_share(weights: np.ndarray, draws: dict[str, np.ndarray]) -> float:
+    """Kish's effective share of the draws, with the weights of copies added up."""
+    is_copy = np.zeros(weights.shape, bool)
+    is_copy[:, 1:] = bool(draws)
+    for values in draws.values():
+        first = values.reshape(*weights.shape, -1)[..., :1]
+        is_copy[:, 1:] &= (first[:, 1:] == first[:, :-1]).all(-1)
+    merged = np.bincount(np.cumsum(~is_copy), weights.ravel())
+    return float(merged.sum() ** 2 / np.sum(merged**2) / weights.size)

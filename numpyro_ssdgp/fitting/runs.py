@@ -1,0 +1,84 @@
+"""One run of a method on a model, for `fit` and for every refit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from numpyro_ssdgp._numerics.compiled.outside import outside_traces
+from numpyro_ssdgp.fitting.options import GuideOptions, Options
+from numpyro_ssdgp.fitting.sampling import run_nuts
+from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence
+from numpyro_ssdgp.inference.guide import untilted
+from numpyro_ssdgp.inference.layout import Layout
+from numpyro_ssdgp.inference.map.estimation import MAPSettings, run_map
+from numpyro_ssdgp.inference.nuts.pilot import latent_signals
+from numpyro_ssdgp.inference.potential import Arrays, Potential
+from numpyro_ssdgp.inference.progress import Progress
+from numpyro_ssdgp.inference.start import stationary_start
+from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.results.posterior import draws_at
+from numpyro_ssdgp.statements.padding import Padding
+from numpyro_ssdgp.statements.replay import Model, inspect_trace
+from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS
+
+
+class Run(NamedTuple):
+    """What a method found. See the attributes of `Fit`."""
+
+    draws: dict[str, np.ndarray]
+    shape: tuple[int, int]
+    statistics: dict[str, np.ndarray]
+    convergence: Convergence | None = None
+    sparse: dict[str, np.ndarray] | None = None
+
+
+def run(model: Model, options: Options, first: Arrays | None = None) -> Run:
+    """Fit a `model` that is a pytree. `first` is as in `stationary_start`."""
+    padding = Padding.of(model)
+    with outside_traces():
+        found = _run(padding, options, first)
+    if "potential_energy" in found.statistics:
+        found.statistics["potential_energy"] += _log_prior_of_padding(padding, found)
+    return found._replace(draws=padding.crop(found.draws))
+
+
+def _run(padding: Padding, options: Options, first: Arrays | None) -> Run:
+    model = padding.model
+    if isinstance(options, MAPSettings):
+        mode = run_map(model, options, first)
+        return Run(*draws_at(model, mode.values), {}, mode.convergence, mode.sparse)
+    layout, signals = inspect_trace(model, lambda trace: (Layout.of(trace), latent_signals(trace)))
+    size = sum(x.size for x in padding.crop(layout.unpack(layout.origin())).values())
+    shape = options.shape(size) if isinstance(options, GuideOptions) else options.shape
+    limits.check(
+        "The count of numbers in the draws",
+        shape[0] * shape[1] * size,
+        limits.DRAWN_NUMBERS,
+        "Lower `num_samples`, or put the parents on fewer `knots`.",
+    )
+    if not size:
+        # With every parameter given, the smoother alone is the posterior.
+        return Run({}, shape, {}, NOTHING_TO_FIT if isinstance(options, GuideOptions) else None)
+    potential = untilted(Potential.of(model, layout))
+    if isinstance(options, GuideOptions):
+        with Progress("SVI", options.progress_bar) as progress:
+            start = stationary_start(potential, first)
+            fitted = run_svi(start, options.max_steps, options.seed, progress)
+        draws, report = draw_sites(fitted, shape[1], options.seed)
+        return Run(draws, shape, {}, report)
+    draws, statistics = run_nuts(potential, signals, options, first)
+    return Run(draws, shape, statistics)
+
+
+def _log_prior_of_padding(padding: Padding, found: Run) -> np.ndarray:
+    total = np.zeros(found.shape)
+    for site, values in padding.excess(found.draws).items():
+        prior: Any = stats.norm
+        if site.endswith(NOISE_WEIGHTS):
+            given = getattr(padding.model, "noise_df", None)
+            half = np.asarray(found.draws.get("y.noise_df", given), float)[..., None, None] / 2
+            prior = stats.loggamma(half, -np.sqrt(half) * np.log(half), np.sqrt(half))
+        total += prior.logpdf(values).sum(tuple(range(2, values.ndim)))
+    return total

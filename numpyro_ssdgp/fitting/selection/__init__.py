@@ -1,0 +1,1 @@
+"""The search for a default model, among stationary ones. It is in NumPy, and compiles nothing."""

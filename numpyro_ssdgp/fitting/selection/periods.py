@@ -1,0 +1,108 @@
+"""The periods worth trying: the calendar's, customary counts of steps, and spectral peaks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.selection.sample import Sample
+
+# In days.
+CALENDAR = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.2425}
+# Quarters, days, months and hours; and then the same at other rates, which are less common.
+_USUAL_STEPS = (4, 7, 12, 24)
+_OTHER_STEPS = (2, 3, 5, 6, 48, 52, 365.2425 / 7, 96, 144, 168, 288, 336, 365.2425)
+MAX_HARMONICS = 10
+_TRIED = 2
+# An unusual period must also matter at each point.
+_COST_PER_POINT = 0.02
+_SCREENED_POINTS = 2**16
+_OVERSAMPLING, _MAX_BINS = 16, 2**21
+# The ratios of a harmonic's power to the background's that the screen allows for.
+_STRENGTHS = np.array([1.0, 4.0, 16.0, 100.0])[:, None]
+
+
+class Proposal(NamedTuple):
+    """A season, and the nats that it has to gain: about minus the log of its prior odds."""
+
+    season: Season
+    cost: float
+
+
+def season_of(sample: Sample, period: float, name: str | None, is_free: bool = False) -> Season:
+    """With as many harmonics as the times resolve. Months differ in length by a few per cent."""
+    resolved = int(1.03 * period / sample.shortest_period)
+    return Season(period, int(np.clip(resolved, 1, MAX_HARMONICS)), name, is_free)
+
+
+def proposals(
+    whole: Sample, sample: Sample, model: Candidate, days: float | None
+) -> list[Proposal]:
+    """The few likeliest further seasons, for a series whose span is `days` if it has dates."""
+    whole = whole.take(slice(-_SCREENED_POINTS, None))
+    span, shortest = float(np.ptp(whole.t)), whole.shortest_period
+    if span < 3 * shortest:
+        return []
+    spacing, power = _whitened_power(whole, sample, model)
+    found = [
+        p for p in _customary(whole, days, len(sample.t)) if 0.97 * shortest <= p.season.period
+    ]
+    # A free period is one of about n that could have been tried, and must repeat often.
+    bins = np.arange(math.ceil(4 / span / spacing), len(power))
+    if len(bins):
+        scores = _screen(power, bins)
+        peak = 1 / (spacing * bins[np.argmax(scores)])
+        if all(abs(1 / peak - 1 / p.season.period) > 0.1 / span for p in found):
+            cost = 4 + math.log(span / shortest) + _COST_PER_POINT * len(sample.t)
+            found.append(Proposal(season_of(whole, float(peak), None, True), cost))
+    taken = [j / s.period for s in model.seasons for j in range(1, s.harmonics + 1)]
+    found = [p for p in found if all(abs(1 / p.season.period - f) > 1 for f in taken)]
+    frequencies = np.array([1 / proposal.season.period for proposal in found])
+    promise = _screen(power, frequencies / spacing) - [p.cost for p in found]
+    return [found[k] for k in np.argsort(-promise)[:_TRIED] if promise[k] > -3]
+
+
+def _customary(sample: Sample, days: float | None, size: int) -> list[Proposal]:
+    periods: list[tuple[float, str | None, float]] = []
+    if days is not None:
+        periods += [(length / days, name, 2.0) for name, length in CALENDAR.items()]
+    elif sample.is_even:
+        rare = 5 + _COST_PER_POINT * size
+        periods += [(count * sample.step, None, 2.5) for count in _USUAL_STEPS]
+        periods += [(count * sample.step, None, rare) for count in _OTHER_STEPS]
+    return [
+        Proposal(season_of(sample, period, name), cost)
+        for period, name, cost in periods
+        if period <= (2 / 3 if name else 1 / 2)
+    ]
+
+
+def _whitened_power(whole: Sample, sample: Sample, model: Candidate) -> tuple[float, np.ndarray]:
+    """The spacing of a periodogram, and its ratio to what `model` expects, which has mean 1."""
+    left = whole.y - model.seasonal_part(sample, whole)
+    weighted = model.solve(whole, left[:, None])[0][:, 0]
+    span, t = float(np.ptp(whole.t)), whole.t - whole.t[0]
+    width = max(whole.shortest_period / (2 if whole.is_even else 8), span / _MAX_BINS)
+    size = min(1 << math.ceil(math.log2(_OVERSAMPLING * span / width)), 2 * _MAX_BINS)
+    binned = np.bincount(np.round(t / width).astype(int), weighted)
+    power = np.abs(np.fft.rfft(binned, size)[: 1 + size // (2 if whole.is_even else 8)]) ** 2
+    spacing = 1 / (size * width)
+    probes = np.geomspace(1 / span, spacing * len(power), 20)
+    waves = np.exp(2j * np.pi * sample.t[:, None] * probes).view(float)
+    expected = (waves * model.solve(sample, waves)[0]).sum(0).reshape(-1, 2).sum(1)
+    expected = np.log(np.maximum(expected, 1e-300) * len(whole.t) / len(sample.t))
+    frequencies = spacing * np.maximum(np.arange(len(power)), 1)
+    return spacing, power / np.exp(np.interp(np.log(frequencies), np.log(probes), expected))
+
+
+def _screen(power: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """About the log Bayes factor of a season with its fundamental at each of `bins`."""
+    total, best = np.zeros((len(_STRENGTHS), len(bins))), np.full(len(bins), -np.inf)
+    for order in range(1, MAX_HARMONICS + 1):
+        index = np.round(order * bins).astype(int)
+        seen = index <= 1.03 * len(power)
+        ratio = power[np.minimum(index[seen], len(power) - 1)]
+        total[:, seen] += ratio * _STRENGTHS / (1 + _STRENGTHS) - np.log1p(_STRENGTHS)
+        best = np.maximum(best, total.max(0) - math.log(order))
+    return best

@@ -1,0 +1,68 @@
+"""The points that the search sees, in units where the span and the spread are 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A longer series is judged on this many points, in this many stretches.
+_MAX_POINTS, _STRETCHES = 1200, 6
+# Times are even if nine steps in ten lie this near to a multiple of the typical one.
+_EVEN = 0.11
+
+
+class Sample(NamedTuple):
+    """Observed points in time order. Each array has shape (n,)."""
+
+    t: np.ndarray
+    y: np.ndarray
+    known_variance: np.ndarray  # of the error bars, and of the least noise
+    height: np.ndarray  # the series' slow level, from 0 at its lowest to 1 at its highest
+
+    def take(self, index: np.ndarray | slice) -> "Sample":
+        """Some of the points."""
+        return Sample(*(values[index] for values in self))
+
+    def shortened(self) -> "Sample":
+        """Stretches from the first point to the last, at uneven distances that alias no period."""
+        if len(self.t) <= _MAX_POINTS:
+            return self
+        length = _MAX_POINTS // _STRETCHES
+        gaps = np.cumsum([0, *np.random.default_rng(0).uniform(0.5, 1.5, _STRETCHES - 1)])
+        starts = np.round(gaps / gaps[-1] * (len(self.t) - _MAX_POINTS)).astype(int)
+        return self.take(np.arange(_MAX_POINTS) + np.repeat(starts, length))
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Those between distinct times; there is at least one."""
+        steps = np.diff(self.t)
+        return steps[steps > 0] if steps.any() else np.ones(1)
+
+    @property
+    def step(self) -> float:
+        """The typical step. Of even times, such as months, it is the mean of the usual ones."""
+        median = np.quantile(self.steps, 0.5, method="lower")
+        return float(self.steps[np.abs(self.steps / median - 1) < _EVEN].mean())
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the times lie on a lattice, which may have gaps."""
+        counts = self.steps / self.step
+        return bool(np.mean(np.abs(counts - np.maximum(counts.round(), 1)) < _EVEN) >= 0.9)
+
+    @property
+    def shortest_period(self) -> float:
+        """That which the times resolve. Uneven ones see past the Nyquist limit of their median."""
+        return 2 * (self.step if self.is_even else float(np.quantile(self.steps, 0.1)))
+
+
+def slow_level(t: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
+    """The mean of `y` over a window of this `width`, which is held at the series' two ends."""
+    left = np.clip(t - width / 2, t[0], max(t[-1] - width, t[0]))
+    first, last = np.searchsorted(t, [left - 1e-9, left + width - 1e-9])
+    last, total = np.maximum(last, first + 1), np.append(0.0, np.cumsum(y))
+    return (total[last] - total[first]) / (last - first)
+
+
+def envelope(height: np.ndarray, growth: float) -> np.ndarray:
+    """A factor that is linear in `height`, and exp(`growth`) times as large at 1 as at 0."""
+    return (1 + np.expm1(growth) * height) * np.exp(-growth / 2)

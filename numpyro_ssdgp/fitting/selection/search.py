@@ -1,0 +1,121 @@
+"""Which parts a series supports: each is taken if it gains more nats than its cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.selection.periods import proposals
+from numpyro_ssdgp.fitting.selection.sample import Sample, slow_level
+
+_MIN_POINTS = 12
+_MAX_SEASONS = 3
+# A Matérn-5/2 must win clearly: one sharp burst can hide the roughness of the rest.
+_LEVEL_COSTS = {0.5: (1.0, 0.0), 1.5: (4.0, 5.0), 2.5: (24.0, 25.0)}  # without and with a trend
+_JUMP_COST = 2.0
+_FURTHER_SEASON_COST = 4.0
+# A season of a free period is at least this share as large as the level's own movements.
+_LEAST_SHARE = 0.1
+_GROWTH_COST = 3.0
+# Drift makes every step of inference several times as slow, so it must also matter per point.
+_DRIFT_COST, _DRIFT_COST_PER_POINT = 1.0, 0.005
+_FEW_HARMONICS = (3, 6)
+_HARMONICS_COST = 2.0
+
+
+class Wishes(NamedTuple):
+    """The parts that the user stated. None leaves one to the data."""
+
+    trend: bool | None = None
+    seasons: tuple[Season, ...] | None = None
+    growth: bool | None = None
+
+
+def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate, Sample]:
+    """The best candidate, and `whole` with the height that it grows by. See `proposals`."""
+    sample, is_short = whole.shortened(), len(np.unique(whole.t)) < _MIN_POINTS
+    trends = (False, True) if wishes.trend is None and not is_short else (bool(wishes.trend),)
+    best = _best_level(Candidate(0.5, seasons=wishes.seasons or ()), sample, trends)
+    plain = best
+    if wishes.seasons is None and not is_short:
+        while len(best.seasons) < _MAX_SEASONS and (more := _with_season(best, whole, days)):
+            best = more
+    if wishes.growth or (wishes.growth is None and best.seasons):
+        whole = whole._replace(height=_height(whole, best))
+        sample = whole.shortened()
+        grown = best._replace(grows=True).fitted(sample)
+        if wishes.growth or _gain(grown, best, sample) > _GROWTH_COST:
+            best = grown
+    if best is not plain:
+        best = _best_level(best, sample, trends)
+    for position in range(len(best.seasons)):
+        best = _refined(best, position, sample)
+    return best, whole
+
+
+def rescaled(whole: Sample, model: Candidate) -> tuple[Candidate, Sample]:
+    """As `search`, with every part of `model` kept."""
+    whole = whole._replace(height=_height(whole, model))
+    return model.fitted(whole.shortened()), whole
+
+
+def _gain(larger: Candidate, model: Candidate, sample: Sample) -> float:
+    return (larger.score - model.score) / larger.overdispersion(sample)
+
+
+def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> Candidate:
+    """The best order of the level, with or without a trend."""
+
+    def fitted(nu: float, trend: bool) -> Candidate:
+        if start.logs and (nu, trend) == (start.nu, start.trend):
+            return start
+        fresh = start._replace(nu=nu, trend=trend).without("length", "magnitude", "slope")
+        return fresh.fitted(sample)
+
+    found = [fitted(nu, trend) for nu in (0.5, 1.5) for trend in trends]
+    excess = max(found, key=lambda model: model.score).overdispersion(sample)
+
+    def merit(model: Candidate) -> float:
+        # Jumps look rough to a stationary model, but suit a smooth level that is deep.
+        roughness = _JUMP_COST * (excess - 1) * (model.nu == 0.5)
+        return model.score / excess - _LEVEL_COSTS[model.nu][model.trend] - roughness
+
+    if (best := max(found, key=merit)).nu == 1.5:
+        return max(best, best._replace(nu=2.5).fitted(sample), key=merit)
+    return best
+
+
+def _with_season(model: Candidate, whole: Sample, days: float | None) -> Candidate | None:
+    sample, best, most = whole.shortened(), None, 0.0
+    for season, cost in proposals(whole, sample, model, days):
+        # The level has stood in for the season, so it starts afresh.
+        start = model if model.seasons else model.without("length", "magnitude", "noise")
+        tried = start._replace(seasons=(*model.seasons, season)).fitted(sample)
+        size = tried.value(f"season {len(model.seasons)}") / min(tried.value("magnitude"), 1.0)
+        gain = _gain(tried, model, sample) - cost - _FURTHER_SEASON_COST * len(model.seasons)
+        if gain > most and (size > _LEAST_SHARE or not season.is_free):
+            best, most = tried, gain
+    return best
+
+
+def _refined(model: Candidate, position: int, sample: Sample) -> Candidate:
+    """With the fewest harmonics that one season needs, and with drift if it shows any."""
+
+    def changed(**changes: int | bool) -> Candidate:
+        seasons = list(model.seasons)
+        seasons[position] = seasons[position]._replace(**changes)  # type: ignore[arg-type]
+        return model._replace(seasons=tuple(seasons)).fitted(sample, only_seasons=True)
+
+    if model.seasons[position].harmonics > max(_FEW_HARMONICS):
+        fewer = (changed(harmonics=count) for count in _FEW_HARMONICS)
+        model = next((x for x in fewer if x.score > model.score - _HARMONICS_COST), model)
+    drifting = changed(drifts=True)
+    cost = _DRIFT_COST + _DRIFT_COST_PER_POINT * len(sample.t)
+    return drifting if _gain(drifting, model, sample) > cost else model
+
+
+def _height(whole: Sample, model: Candidate) -> np.ndarray:
+    """The level over whole periods of the longest season, and at least a twentieth of the span."""
+    period = max((season.period for season in model.seasons), default=0.1)
+    level = slow_level(whole.t, whole.y, period * np.ceil(0.05 / period))
+    return (level - level.min()) / (np.ptp(level) or 1.0)

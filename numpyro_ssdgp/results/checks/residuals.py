@@ -1,0 +1,139 @@
+"""Standardised residuals, and their figure."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from numpyro_ssdgp.inputs.dates import split_zone
+from numpyro_ssdgp.results import mixtures
+from numpyro_ssdgp.results.checks.patterns import autocorrelation, find_patterns
+from numpyro_ssdgp.results.figures import label_time_axis, member_of, unit_name
+from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.posterior import Posterior, Series
+from numpyro_ssdgp.results.tables import point_table
+from numpyro_ssdgp.statements.replay import Trace
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWS, _MIN_DRAWS, _VALUES = 200, 10, 2**21
+# Gaussian noise is in doubt if a residual this large is expected less often.
+_CHANCE = 0.002
+
+
+class Residuals:
+    """A fit's residuals, from `Fit.residuals`. Under a true model each is near a standard normal.
+
+    Each is the normal score of an observation in its predictive distribution. The priors' sites
+    and the parents have seen all points, so beside a jump both kinds are too small.
+
+    Attributes:
+        t: The data's times, (T,).
+        one_step: Given the earlier points, (T,) with NaN where y is missing. They should also be
+            uncorrelated.
+        leave_one_out: Given all other points, (T,). Neighbours are correlated.
+        warnings: What is left in them, in words with a remedy: a missed season, correlation, a
+            changing spread, or points too far off for Gaussian noise.
+    """
+
+    t: Any
+    one_step: np.ndarray
+    leave_one_out: np.ndarray
+    warnings: list[str]
+
+    def __init__(self, posterior: Posterior, name: str) -> None:
+        series = self._series = posterior.series[name]
+        count = int(np.clip(_VALUES // series.num_points, _MIN_DRAWS, _DRAWS))
+        one_step, others = posterior.at_data(_predictions, name, count=count)
+        self.t, y = series.labels, np.broadcast_to(np.asarray(series.y), others.mean.shape[1:])
+        self.one_step, self.leave_one_out = _scores(one_step, y, False), _scores(others, y, True)
+        self.warnings = list(self._findings(others.noise_df is None))
+
+    def __repr__(self) -> str:
+        return f"Residuals(shape={self.one_step.shape}, warnings={self.warnings})"
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """Both kinds as columns, indexed by the times."""
+        columns = {"one_step": self.one_step, "leave_one_out": self.leave_one_out}
+        return point_table(columns, self.t, self._series.time_label)
+
+    def plot(self, *, index: int | tuple[int, ...] | None = None) -> "Figure":
+        """A figure of the one-step residuals over time, their autocorrelation and their quantiles.
+
+        Args:
+            index: Which series to draw, if the statement holds a batch.
+        """
+        import matplotlib.pyplot as plt
+
+        member = member_of(self.one_step.shape[:-1], index)
+        figure, axes = plt.subplot_mosaic("tt;cq", figsize=(9, 5.5), layout="constrained")
+        order, values = self._in_order(member)
+        times = np.broadcast_to(split_zone(self.t, "t")[0], self.one_step.shape)[member][order]
+        axes["t"].plot(times, values, ".", markersize=3)
+        axes["t"].axhspan(-1.96, 1.96, color="0.9", zorder=0)
+        axes["t"].set_ylabel("one-step residual")
+        label_time_axis(axes["t"], self._series.clock, self._series.time_label)
+        found = autocorrelation(values, min(40, len(values) // 2))
+        axes["c"].bar(np.arange(len(found)) + 1, found, width=0.5)
+        axes["c"].axhspan(*np.array([-1.96, 1.96]) / len(values) ** 0.5, color="0.9", zorder=0)
+        axes["c"].set(xlabel="lag (points)", ylabel="autocorrelation")
+        normal = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
+        axes["q"].axline((0, 0), slope=1, color="0.6", linewidth=1)
+        axes["q"].plot(normal, np.sort(values), ".", markersize=3, label="one step")
+        others = np.sort(self.leave_one_out[member][order])
+        axes["q"].plot(normal, others, ".", markersize=3, label="leave one out")
+        axes["q"].set(xlabel="normal quantile", ylabel="residual")
+        axes["q"].legend(frameon=False)
+        return figure
+
+    def _in_order(self, member: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of one series' observed points in time order, and their residuals."""
+        values = self.one_step[member]
+        order = np.argsort(_offsets(self._series, self.one_step)[member], kind="stable")
+        order = order[np.isfinite(values[order])]
+        return order, values[order]
+
+    def _findings(self, is_gaussian: bool) -> Any:
+        unit = unit_name(self._series.clock.unit)
+        members: dict[str, list[tuple[tuple[int, ...], str]]] = {}
+        for member in np.ndindex(self.one_step.shape[:-1]):
+            order, values = self._in_order(member)
+            t = _offsets(self._series, self.one_step)[member][order]
+            for kind, message in find_patterns(t, values, unit and f" {unit}"):
+                members.setdefault(kind, []).append((member, message))
+        for (member, message), *others in members.values():
+            where = f"Series {list(member)}{f' and {len(others)} more' * bool(others)}: "
+            yield where * bool(member) + message
+        sizes = np.abs(self.leave_one_out[np.isfinite(self.leave_one_out)])
+        if is_gaussian and (far := sizes > stats.norm.isf(_CHANCE / (2 * sizes.size + 1))).any():
+            yield (
+                f"{far.sum()} point(s) lie too far off for Gaussian noise, by up to "
+                f"{sizes.max():.1f} standard deviations. Give `noise_df=4`."
+            )
+
+
+def _offsets(series: Series, like: np.ndarray) -> np.ndarray:
+    return np.broadcast_to(series.offsets, like.shape)
+
+
+def _predictions(trace: Trace, _: Any, name: str) -> tuple[Pointwise, Pointwise]:
+    return Pointwise.given_others(trace[name], True), Pointwise.given_others(trace[name])
+
+
+def _scores(draws: Pointwise, y: np.ndarray, reweigh: bool) -> np.ndarray:
+    """The normal scores of `y` in the mixture of `draws`, with each point's own say taken out."""
+    mean, std, noise = (np.asarray(x, float) for x in draws[:3])
+    with np.errstate(all="ignore"):
+        logs = -mixtures.log_densities(y - mean, std, noise, draws.noise_df) * reweigh
+        # Truncating the weights bounds their variance.
+        logs = np.minimum(logs, special.logsumexp(logs, 0) - np.log(len(logs)) / 2)
+        means, stds = mixtures.as_normals(mean, std, noise, draws.noise_df)
+        logs = np.concatenate([logs] * (len(means) // len(logs)))
+        logs -= special.logsumexp(logs, 0)
+        below, above = (
+            special.logsumexp(logs + special.log_ndtr(sign * (y - means) / stds), 0)
+            for sign in (1, -1)
+        )
+        return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))

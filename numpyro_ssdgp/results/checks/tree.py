@@ -1,0 +1,70 @@
+"""A fitted statement as a readable tree."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from numpyro_ssdgp.inputs.arrays import is_traced
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.parameters import Growing, Known, Link, parent_of
+from numpyro_ssdgp.processes.weights import Weights, tables_in
+from numpyro_ssdgp.statements.statement import Statement
+
+# A line, and those under it.
+_Node = tuple[str, list[Any]]
+
+
+def draw_tree(name: str, statement: Statement, ranges: dict[str, str]) -> str:
+    """The terms and their parents. `ranges` describe the parents' paths, by site."""
+    nodes = [_element(*named, ranges) for named in statement.process.named_elements(name)]
+    if statement.noise_scale is not None:
+        df, site = statement.tree.noise_df, f"{name}.noise_scale"
+        kind = "Gaussian" if df is None else f"Student-t ({_value(df)} degrees of freedom)"
+        bars = ", and error bars" * (statement.tree.error_bars is not None)
+        parents = _parent(site, statement.noise_scale, ranges)
+        scale = "" if parents else f", scale {_value(statement.noise_scale)}"
+        nodes.append((f"noise: {kind}{scale}{bars}", parents))
+    return "\n".join([name, *_lines(nodes, "")])
+
+
+def _element(site: str, element: Element, ranges: dict[str, str]) -> _Node:
+    static = (f.name for f in dataclasses.fields(element) if f.repr and f.metadata.get("static"))
+    settings = {key: getattr(element, key) for key in static if key != "name"}
+    parts = [key if x is True else f"{key} {x}" for key, x in settings.items() if x]
+    parents = []
+    for key, value in element.parameters.items():
+        parents += (own := _parent(f"{site}.{key}", value, ranges))
+        # What is simply learnt has its row in the table.
+        if not own and _value(value) not in ("learnt", "0"):
+            parts.append(f"{key} {_value(value)}")
+    times = "".join(f" × {source}" for source in tables_in(element))
+    label = f"{element.name}: " if element.name else ""
+    return f"{label}{type(element).__name__}({', '.join(parts)}){times}", parents
+
+
+def _parent(site: str, value: Any, ranges: dict[str, str]) -> list[_Node]:
+    if (parent := parent_of(value)) is None:
+        return []
+    link = f"{type(value).__name__} of " if isinstance(value, Link) else ""
+    head = f"{site.rsplit('.', 1)[1]}{ranges.get(site, '')}: {link}"
+    nodes = [_element(own, element, ranges) for own, element in parent.named_elements(site)]
+    return [(head + nodes[0][0], nodes[0][1]) if len(nodes) == 1 else (head + "a sum", nodes)]
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Growing):
+        return "growing"
+    if isinstance(value, Known | Weights):
+        return "known" if isinstance(value, Known) else "by band"
+    if is_traced(value):
+        return "learnt"
+    return "by series" if np.ndim(value) else f"{float(value):.4g}"
+
+
+def _lines(nodes: list[_Node], indent: str) -> Iterator[str]:
+    for number, (text, below) in enumerate(nodes, 1):
+        is_last = number == len(nodes)
+        yield f"{indent}{'└─ ' if is_last else '├─ '}{text}"
+        yield from _lines(below, indent + ("   " if is_last else "│  "))
