@@ -6,13 +6,17 @@ nav:
   - Home: index.md
   - Start here:
       - start/getting_started.md
+      - start/forecast.md
       - start/choosing.md
+      - start/alternatives.md
       - start/gallery.md
   - How to:
       - how_to/results.md
       - how_to/models.md
       - how_to/terms.md
       - how_to/diagnostics.md
+      - how_to/messy.md
+      - how_to/updating.md
       - how_to/saving.md
       - how_to/svi_and_map.md
       - how_to/change_points.md

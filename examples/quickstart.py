@@ -5,9 +5,7 @@ The recording ships with matplotlib.
 
 import argparse
 
-import arviz as az
 import numpy as np
-import numpyro.distributions as dist
 from matplotlib import cbook
 
 import numpyro_ssdgp as ssdgp
@@ -27,16 +25,17 @@ def main(argv=None):
     t = np.arange(800, 1800)[-100 if options.short else 0 :]
     y = recording[t]
 
-    deep = ssdgp.fit(t, y, **sampling)
-    stationary_gp = ssdgp.Matern(1.5, dist.LogNormal(3, 1), dist.HalfNormal(0.5), mean=y.mean())
-    stationary = ssdgp.fit(t, y, stationary_gp, **sampling)
+    fit = ssdgp.fit(t, y, **sampling)
+    print(fit.summary(), end="\n\n")
 
-    results = {"SS-DGP": deep.to_arviz(), "stationary GP": stationary.to_arviz()}
-    scalars = [name for name, draws in deep.draws.items() if draws.ndim == 2]
-    print(az.summary(results["SS-DGP"], var_names=scalars, round_to=4).to_string(), end="\n\n")
-    print(az.compare(results).to_string(), end="\n\n")
+    # Refits that each fill in a fifth of the points, with and without the deep part.
+    deep = fit.cross_validate(method="svi")
+    stationary = fit.cross_validate(method="svi", stationary=True)
+    gain, error = deep.gain_over(stationary)
+    print(f"SS-DGP:        {deep}\nstationary GP: {stationary}")
+    print(f"The SS-DGP gains {gain:.2f} ± {error:.2f} nats per held-out point.\n")
 
-    deep.plot().savefig(options.output, dpi=100)
+    fit.plot().savefig(options.output, dpi=100)
     print(f"Saved the figure to {options.output}")
 
 

@@ -60,24 +60,17 @@ def test_intervals_cover(name, method, request):
 loo_table = functools.cache(leave_one_out.study)
 
 
-def assert_loo_matches_refits(table):
-    assert len(table) >= 0.8 * leave_one_out.SIZE
-    assert (table.loo - table.refit).abs().max() < 0.3
-    assert abs((table.loo - table.refit).sum()) < 0.5
-
-
-MISSES_A_MODE = pytest.mark.xfail(
-    reason="beside a jump az.loo is too high, whatever its k", raises=AssertionError, strict=True
-)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["smooth", pytest.param("jumps", marks=MISSES_A_MODE)])
-def test_loo_matches_refits_where_pareto_k_is_low(name):
+@pytest.mark.parametrize("name", leave_one_out.SERIES)
+def test_leave_one_out_matches_refits(name):
     table = loo_table(name)
-    assert_loo_matches_refits(table[table.k <= 0.7])
+    assert (table.own - table.refit).abs().max() < 0.3
+    assert abs((table.own - table.refit).sum()) < 0.5
+    assert table.own_refits[table.beside_jump].all()
 
 
 @pytest.mark.slow
-def test_loo_matches_refits_away_from_jumps():
-    assert_loo_matches_refits(loo_table("jumps").query("not beside_jump"))
+def test_arviz_alone_matches_refits_only_away_from_jumps():
+    table = loo_table("jumps")
+    errors = table.loo - table.refit
+    assert errors[~table.beside_jump].abs().max() < 0.3 < errors[table.beside_jump].mean()

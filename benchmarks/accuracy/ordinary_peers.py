@@ -20,11 +20,14 @@ def structural(case):
         "local linear trend",
         seasonal=whole[0] if whole else None,
         freq_seasonal=waves or None,
+        use_exact_diffuse=True,
     )
     result = model.fit(disp=False, maxiter=200)
     smoothed = result.smoother_results
     row = model.ssm["design"][0]
-    variance = np.einsum("i,ijt,j->t", row, smoothed.smoothed_state_cov, row) + result.params[0]
+    variance = (
+        np.einsum("i,ijt,j->t", row, smoothed.smoothed_state_cov, row).clip(0) + result.params[0]
+    )
     mean = row @ smoothed.smoothed_state
     return centre + spread * mean[case.held], spread * np.sqrt(variance[case.held])
 

@@ -1,6 +1,6 @@
-"""`az.loo` on `Fit.to_arviz()`, against refits that each set one point to NaN.
+"""`Fit.leave_one_out` and `az.loo`, against refits that each set one point to NaN.
 
-Every fit has the default priors as scaled to the whole series, which is what `az.loo` assumes. Each
+Every fit has the default priors as scaled to the whole series, which is what both assume. Each
 point is refitted twice, to show the refits' own Monte Carlo error.
 
     python -m benchmarks.calibration.leave_one_out [--series smooth jumps]
@@ -39,6 +39,11 @@ def jumps():
 SERIES = {"smooth": smooth, "jumps": jumps}
 
 
+def terms_of(loo):
+    """ArviZ 1 renamed them."""
+    return (loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i).values
+
+
 def study(name):
     """Print a summary, and return each point's Pareto k and log densities."""
     t, y, beside = SERIES[name]()
@@ -55,27 +60,30 @@ def study(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ssdgp.ConvergenceWarning)
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-        loo = az.loo(fit(y).to_arviz(), pointwise=True)
+        whole = fit(y)
+        loo, own = az.loo(whole.to_arviz(), pointwise=True), whole.leave_one_out()
         first, second = np.array([[refit(point, k) for point in range(SIZE)] for k in (0, 1)])
     table = pd.DataFrame(
         {
             "beside_jump": beside,
             "k": loo.pareto_k.values,
-            # ArviZ 1 renamed the terms.
-            "loo": (loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i).values,
+            "loo": terms_of(loo),
+            "own": terms_of(own),
+            "own_refits": own.pareto_k.values == 0,
             "refit": np.logaddexp(first, second) - np.log(2),
             "refit_error": abs(first - second) / 2,
         }
     )
     print(f"\n{name}: az.loo {table.loo.sum():.2f} ± {loo.se:.2f}, refits {table.refit.sum():.2f}")
     for is_beside, part in table.groupby("beside_jump"):
-        difference = part.loo - part.refit
-        print(
-            f"  {len(part)} points {'beside' if is_beside else 'away from'} a jump, "
-            f"with k up to {part.k.max():.2f}: az.loo less refits "
-            f"{difference.sum():.2f} ± {np.linalg.norm(part.refit_error):.2f} in all, "
-            f"at most {difference.abs().max():.2f} at one"
-        )
+        place, error = "beside" if is_beside else "away from", np.linalg.norm(part.refit_error)
+        print(f"  {len(part)} points {place} a jump, with k up to {part.k.max():.2f}:")
+        for label, column in {"az.loo": part.loo, "leave_one_out": part.own}.items():
+            difference = column - part.refit
+            print(
+                f"    {label} less refits {difference.sum():.2f} ± {error:.2f} in all, "
+                f"at most {difference.abs().max():.2f} at one"
+            )
     print(table.round(2).to_string(), flush=True)
     return table
 

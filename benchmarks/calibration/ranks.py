@@ -23,6 +23,9 @@ import numpyro_ssdgp as ssdgp
 from benchmarks.calibration import prior_draws, uniformity
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting import defaults
+from numpyro_ssdgp.fitting.choice import Choice
+from numpyro_ssdgp.fitting.selection.candidate import Candidate
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 NUM_DRAWS, THIN = 49, 10
 SIZE = 40
@@ -32,12 +35,21 @@ MISSING = 20
 POINTS = {"first": 0, "missing": MISSING, "late": 33}
 BETWEEN = 10
 NEW_TIMES = {"before": -0.1, "between": TIMES[BETWEEN - 1 : BETWEEN + 1].mean(), "after": 1.1}
-SCALES = defaults.Scales(
-    1.0, 0.0, 1.5, prior_draws.LENGTH_SCALE, prior_draws.MAGNITUDE, prior_draws.NOISE_SCALE
-)
 
 
-def gaussian_replicate(seed, fault=np.asarray):
+def _default_priors():
+    """The default level and noise, as if the search had found the simulator's scales."""
+    scales = prior_draws.LENGTH_SCALE, prior_draws.MAGNITUDE, prior_draws.NOISE_SCALE
+    logs = dict(zip(("length", "magnitude", "noise"), np.log(scales), strict=True))
+    grid = TimeGrid.of(TIMES)
+    choice = Choice(Candidate(1.5, logs=logs), grid, 1.0, 0.0, 1.0, 0.0, 0.0, 0 * TIMES, False)
+    return {
+        "process": defaults.default_process(choice),
+        "noise_scale": defaults.default_noise_scale(choice),
+    }
+
+
+def gaussian_replicate(seed, fault=np.asarray, noise_df=None):
     """The truth, the draws and the divergences of `fit`, under the default priors at fixed scales.
 
     `fault` changes the path of the length scale on its way to the simulated signal.
@@ -51,14 +63,15 @@ def gaussian_replicate(seed, fault=np.asarray):
     length_scale = prior_draws.length_scale_path(random, t, sites)
     length_scale[new[1]] = length_scale[new[1] - 1]
     signal = prior_draws.signal_path(random, t, fault(length_scale), sites["magnitude"])
-    y = signal[data] + sites["noise_scale"] * random.normal(size=SIZE)
+    noise = stats.norm() if noise_df is None else stats.t(noise_df)
+    y = signal[data] + sites["noise_scale"] * noise.rvs(SIZE, random_state=random)
     y[MISSING] = np.nan
 
     fit = ssdgp.fit(
         TIMES,
         y,
-        defaults.default_process(SCALES),
-        noise_scale=defaults.default_noise_scale(SCALES),
+        **_default_priors(),
+        noise_df=noise_df,
         seed=seed,
         num_chains=1,
         num_samples=NUM_DRAWS * THIN,
@@ -67,7 +80,8 @@ def gaussian_replicate(seed, fault=np.asarray):
     posterior = fit.to_arviz(thin=THIN, seed=seed).posterior
     truth = sites | {"length_scale": length_scale[data], "signal": signal[data]}
     values = {name: _stack(truth[name], posterior[f"y.{name}"].values[0]) for name in truth}
-    residuals = stats.norm.logpdf(y, values["signal"], values["noise_scale"][:, None])
+    scale = values["noise_scale"][:, None]
+    residuals = noise.logpdf((y - values["signal"]) / scale) - np.log(scale)
     values["log p(y | signal)"] = np.nansum(residuals, axis=1)
     scales = values["length_scale"], values["magnitude"], values["noise_scale"]
     values["log p(y | parent)"] = np.array(
@@ -142,6 +156,7 @@ def _stack(truth, draws):
 # Each study's replicate, and their number.
 CORRECT = {
     "gaussian": (gaussian_replicate, 300),
+    "student-t": (functools.partial(gaussian_replicate, noise_df=4.0), 300),
     "poisson": (poisson_replicate, 300),
 }
 FAULTY = {

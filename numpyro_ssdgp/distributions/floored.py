@@ -25,6 +25,9 @@ class FlooredLogNormal(Distribution):
     def support(self) -> Any:  # type: ignore[override]
         return constraints.greater_than(self.floor)
 
+    def __repr__(self) -> str:
+        return f"FlooredLogNormal({self.loc:.6g}, {self.scale:.6g}, {self.floor:.6g})"
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.floor + LogNormal(self.loc, self.scale).sample(key, sample_shape)
 

@@ -1,1 +1,1 @@
-"""`fit`: its options, its default model, its warnings about the data, and `score_l1`."""
+"""`fit` and `Fit`: the options, the default model, warnings about the data, and refits."""

@@ -135,7 +135,7 @@ def _stated_seasons(parts: Parts, whole: Sample, span: float) -> Any:
     if parts.seasons is None:
         return None
     for period in parts.seasons.values():
-        if whole.is_even and 1.03 * period < span * whole.shortest_period:
+        if whole.lattice and 1.03 * period < span * whole.shortest_period:
             raise ValueError(
                 f"`seasons` has the period {period:g}, but the times lie {span * whole.step:g} "
                 "apart and cannot show it. Give it in the units of `t` (days for dates)."

@@ -22,10 +22,6 @@ from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Exp, Growing, Known, Parameter
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
-K = dict(damp=1.0, slope=1.2, len=0.0, rate=0.5, slopemin=0.0, parent=1.2, mem=1.2, v0=1.0) | eval(
-    __import__("os").environ.get("K", "{}")
-)
-
 
 def default_process(choice: Choice) -> Process:
     """A level whose log length scale is a Matérn-1/2, and the trend and seasons of `choice`."""
@@ -88,14 +84,11 @@ def _level(choice: Choice) -> Element:
     # The times cannot tell apart length scales below their step.
     length = choice.span * max(model.value("length"), choice.step / 2)
     magnitude = choice.spread * model.value("magnitude")
-    if model.nu == 0.5:
-        longer = max(choice.span / length, 1) ** K["len"]
-        length, magnitude = length * longer, magnitude * longer**0.5
     log_length = Matern(
         0.5,
         length_scale=_around(0.3 * math.sqrt(min(length, choice.span) * choice.span), 1.5),
         # Mass near zero suits stationary data; a heavier tail would let exact jumps run away.
-        magnitude=HalfNormal(K["parent"]),
+        magnitude=HalfNormal(1.2),
         mean=Normal(math.log(length), 1.5),
     )
     magnitude = _growing(_around(magnitude, 1.5), choice, "growth")
@@ -109,12 +102,12 @@ def _trends(choice: Choice) -> list[Element]:
     slope = choice.spread / choice.span
     trend = Trend(
         _around(
-            max(choice.model.value("slope"), K["slopemin"]) * slope / math.sqrt(choice.span),
-            K["slope"],
+            choice.model.value("slope") * slope / math.sqrt(choice.span),
+            1.2,
         ),
-        damping=_around(K["damp"] / choice.span, 1.5),
+        damping=_around(1 / choice.span, 1.5),
         initial_level=FIRST_LEVEL * choice.spread,
-        initial_slope=K["v0"] * FIRST_SLOPE * slope,
+        initial_slope=FIRST_SLOPE * slope,
         name="trend",
     )
     return [trend]
@@ -128,7 +121,7 @@ def _season(choice: Choice, position: int) -> Element:
     magnitude = _around(choice.spread * model.value(f"season {position}"), 1.0)
     memory: Parameter = math.inf
     if season.drifts:
-        memory = _around(choice.span * model.value(f"memory {position}"), K["mem"])
+        memory = _around(choice.span * model.value(f"memory {position}"), 1.2)
     unnamed = sum(earlier.name is None for earlier in model.seasons[:position])
     return Seasonal(
         period,
@@ -148,7 +141,7 @@ def _growing(scale: Parameter, choice: Choice, key: str) -> Parameter:
     first, last = choice.span * np.array(choice.window)
     in_order = choice.grid.sort(times), choice.grid.sort(values)
     middle, *ends = np.interp([(first + last) / 2, first, last], *in_order)
-    rates = K["rate"] * (1 - middle / np.array(ends)) / ((last - first) / 2 or 1.0)
+    rates = (1 - middle / np.array(ends)) / (last - first or 1.0)
     growing = Growing(values, scale, rates)
     for edge, distances in ((0, first - times), (-1, times - last)):  # where y is missing
         values = values * growing.beyond(edge, np.maximum(distances, 0.0))

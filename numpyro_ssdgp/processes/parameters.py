@@ -68,6 +68,9 @@ class Growing(Known):
     def __init__(self, values: Array, scale: Parameter, rates: Array) -> None:
         self.values, self.function, self.scale, self.rates = values, None, scale, rates
 
+    def __repr__(self) -> str:
+        return f"Growing({self.scale!r})"
+
     def scaled(self, scale: Array) -> "Growing":
         """With a draw of the scale multiplied in."""
         return Growing(jnp.asarray(scale)[..., None] * self.values, None, self.rates)

@@ -1,1 +1,1 @@
-"""What inference returns: `Fit`, `Prediction`, the ArviZ export, plots and files."""
+"""What a `Fit` gives: `Prediction`, checks, the ArviZ export, plots and files."""

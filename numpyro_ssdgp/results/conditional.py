@@ -201,6 +201,10 @@ def _read(
         return row * (scale[index] if scale.ndim > 1 else scale)
 
     rows, offsets = {k: row_of(k) for k in terms}, {k: mean_of(elements[k]) for k in terms}
+    if (chosen := series.request.shares) is not None:
+        rows, offsets = (
+            {k: x * chosen.value[k] for k, x in part.items()} for part in (rows, offsets)
+        )
     (mean, std, sample), offset = posterior.read(rows, index), small.total(offsets.values())
     shares = {
         term: offsets[term] + posterior.read({term: rows[term]}, index)[2]

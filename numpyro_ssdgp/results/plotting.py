@@ -177,7 +177,7 @@ def _offsets(series: Series, view: View, pinned: bool) -> np.ndarray:
 def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
     """One curve, or one for each band."""
     terms, needed = series.terms, series.terms.needed(component)
-    covariates = (
+    covariates: Any = (
         view.covariates if needed or component is None or len(terms.noise_sources) else None
     )
     bands = [source for source in needed if source.form == "bands"]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp.inputs.arrays import is_traced, read_count
 from numpyro_ssdgp.inputs.covariates import Source, Table, read_new_tables
 from numpyro_ssdgp.processes.base import Element
@@ -22,18 +23,20 @@ class Request(eqx.Module):
         terms: The positions of the elements to add up, or None for all.
         derivative: Its order.
         tables: The covariates at the new times, or None for the model's own.
+        shares: In place of `terms`, whether each element counts. One program then serves every sum.
     """
 
     terms: tuple[int, ...] | None = eqx.field(static=True, default=None)
     derivative: int = eqx.field(static=True, default=0)
     tables: tuple[Table, ...] | None = None
+    shares: Event | None = None
 
     def at(self, columns: np.ndarray) -> "Request":
         """The request for these of its times."""
         if self.tables is None:
             return self
         tables = tuple(Table(table.values[..., columns, :], table.source) for table in self.tables)
-        return Request(self.terms, self.derivative, tables)
+        return Request(self.terms, self.derivative, tables, self.shares)
 
 
 class Term(NamedTuple):
@@ -117,6 +120,8 @@ class Terms(NamedTuple):
                 f"To predict at new times, give {' and '.join(map(str, needed))} there as "
                 "`covariates`, or choose a `component` that needs none."
             )
+        if not (order or self.tables) and len(self.terms) > 1:
+            return Request(shares=Event(np.isin(np.arange(len(self.terms)), positions)))
         return Request(positions, order, None if at_data else ())
 
     def has_gaps(self) -> bool:

@@ -58,7 +58,7 @@ class Transitions(eqx.Module):
 
     def outer(self, left: Array, right: Array) -> Array:
         """`left @ right.T` for columns (..., d, q), in the form that `pull_back` takes."""
-        return (left[..., :, None, :] * right[..., None, :, :]).sum(-1)
+        return small.matmul(left, right.mT)
 
     @property
     @abc.abstractmethod

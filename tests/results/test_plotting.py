@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import numpyro_ssdgp as ssdgp
@@ -31,3 +32,24 @@ def test_the_plot_draws_what_predict_gives(component, with_noise, labels, num_li
     band = np.unique(top.collections[0].get_paths()[0].vertices[:, 1])
     np.testing.assert_allclose(band, np.unique(prediction.interval(0.8, with_noise=with_noise)))
     plt.close(figure)
+
+
+def test_names_a_horizon_own_axes_and_a_panel_for_each_term():
+    days = pd.date_range("2024-01-01", periods=30, name="day")
+    y = pd.Series(np.sin(np.arange(30)), days, name="sales")
+    process = ssdgp.Matern(0.5, 9.0, 1.0) + ssdgp.Seasonal(7.0, 1.0, harmonics=1, name="week")
+    fit = ssdgp.fit(days, y, process, noise_scale=0.1, num_chains=1, num_samples=1)
+    figure, axes = plt.subplots()
+    assert fit.plot(horizon=5, ax=axes) is figure
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("day", "sales")
+    assert axes.lines[1].get_xdata().max() == np.datetime64("2024-02-04")
+    whole, level, week = fit.plot_components(horizon=5).axes
+    assert (level.get_ylabel(), week.get_ylabel()) == ("level", "week")
+    parts = level.lines[0].get_ydata() + week.lines[0].get_ydata()
+    np.testing.assert_allclose(parts, whole.lines[1].get_ydata(), atol=1e-9)
+    table = fit.predict(horizon=2).to_dataframe()
+    assert (table.index.name, table.index[-1]) == ("day", pd.Timestamp("2024-02-01"))
+    np.testing.assert_allclose(table.upper - table["mean"], 1.6448536 * table["std"], 1e-6)
+    with pytest.raises(ValueError, match="`ax` has 1 axes"):
+        fit.plot_components(ax=axes)
+    plt.close("all")

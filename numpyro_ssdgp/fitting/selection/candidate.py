@@ -11,6 +11,7 @@ from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
 
 # The standard deviations of a trend's first level and slope.
 FIRST_LEVEL, FIRST_SLOPE = 3.0, 3.0
+MAX_LOG_SLOPE = 3.0
 # The centre and the spread of each logarithm's weak prior. A season's keys end in its position.
 _PRIORS = {
     "length": (math.log(0.1), 2.5),
@@ -27,7 +28,7 @@ _PRIORS = {
 _BOUNDS = {
     "length": (-16, 3),
     "magnitude": (-14, 2),
-    "slope": (-6, 3),
+    "slope": (-6, MAX_LOG_SLOPE),
     "growth": (0, 4),
     "swell": (0, 4),
     "falloff": (0, 6),

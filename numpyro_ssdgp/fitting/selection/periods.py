@@ -10,8 +10,8 @@ from numpyro_ssdgp.fitting.selection.sample import Sample
 
 # In days.
 CALENDAR = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.2425}
-# Quarters, days, months and hours; and then the same at other rates, which are less common.
-_USUAL_STEPS = (4, 7, 12, 24)
+# The cost of each usual count of steps. Short series, where it matters, are of quarters or months.
+_USUAL_STEPS = {4: 3.0, 12: 2.5, 7: 5.0, 24: 5.0}
 _OTHER_STEPS = (2, 3, 5, 6, 48, 52, 365.2425 / 7, 96, 144, 168, 288, 336, 365.2425)
 MAX_HARMONICS = 10
 _TRIED = 2
@@ -42,7 +42,7 @@ def proposals(
     """The few likeliest further seasons, for a series whose span is `days` if it has dates."""
     whole = whole.take(slice(-_SCREENED_POINTS, None))
     span, shortest = float(np.ptp(whole.t)), whole.shortest_period
-    if span < 3 * shortest:
+    if span < 6 * whole.step:
         return []
     spacing, power = _whitened_power(whole, sample, model)
     found = [
@@ -51,7 +51,7 @@ def proposals(
     # A free period is one of about n that could have been tried, and must repeat often.
     bins = np.arange(math.ceil(4 / span / spacing), len(power))
     if len(bins):
-        scores = _screen(power, bins)
+        scores = _screen(power, bins) - np.log(bins)  # Of two aliases, the slower is likelier.
         peak = 1 / (spacing * bins[np.argmax(scores)])
         if all(abs(1 / peak - 1 / p.season.period) > 0.1 / span for p in found):
             cost = 4 + math.log(span / shortest) + _COST_PER_POINT * len(sample.t)
@@ -67,9 +67,9 @@ def _customary(sample: Sample, days: float | None, size: int) -> list[Proposal]:
     periods: list[tuple[float, str | None, float]] = []
     if days is not None:
         periods += [(length / days, name, 2.0) for name, length in CALENDAR.items()]
-    elif sample.is_even:
+    elif sample.lattice:
         rare = 5 + _COST_PER_POINT * size
-        periods += [(count * sample.step, None, 2.5) for count in _USUAL_STEPS]
+        periods += [(count * sample.step, None, cost) for count, cost in _USUAL_STEPS.items()]
         periods += [(count * sample.step, None, rare) for count in _OTHER_STEPS]
     return [
         Proposal(season_of(sample, period, name), cost)
@@ -83,10 +83,10 @@ def _whitened_power(whole: Sample, sample: Sample, model: Candidate) -> tuple[fl
     left = whole.y - model.seasonal_part(sample, whole)
     weighted = model.solve(whole, left[:, None])[0][:, 0]
     span, t = float(np.ptp(whole.t)), whole.t - whole.t[0]
-    width = max(whole.shortest_period / (2 if whole.is_even else 8), span / _MAX_BINS)
+    width = max(whole.shortest_period / (2 if whole.lattice else 8), span / _MAX_BINS)
     size = min(1 << math.ceil(math.log2(_OVERSAMPLING * span / width)), 2 * _MAX_BINS)
     binned = np.bincount(np.round(t / width).astype(int), weighted)
-    power = np.abs(np.fft.rfft(binned, size)[: 1 + size // (2 if whole.is_even else 8)]) ** 2
+    power = np.abs(np.fft.rfft(binned, size)[: 1 + size // (2 if whole.lattice else 8)]) ** 2
     spacing = 1 / (size * width)
     probes = np.geomspace(1 / span, spacing * len(power), 20)
     waves = np.exp(2j * np.pi * sample.t[:, None] * probes).view(float)

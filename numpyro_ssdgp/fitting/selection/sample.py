@@ -7,7 +7,7 @@ import numpy as np
 # A longer series is judged on this many points, in this many stretches.
 _MAX_POINTS, _STRETCHES = 1200, 6
 # Times are even if nine steps in ten lie this near to a multiple of the typical one.
-_EVEN = 0.11
+_EVEN, _EVEN_WITH_GAPS = 0.11, 0.01
 
 
 class Sample(NamedTuple):
@@ -38,21 +38,27 @@ class Sample(NamedTuple):
         return steps[steps > 0] if steps.any() else np.ones(1)
 
     @property
-    def step(self) -> float:
-        """The typical step. Of even times, such as months, it is the mean of the usual ones."""
-        median = np.quantile(self.steps, 0.5, method="lower")
-        return float(self.steps[np.abs(self.steps / median - 1) < _EVEN].mean())
+    def lattice(self) -> float | None:
+        """The step of even times, which may have many gaps. Of months, it is their mean."""
+        steps = self.steps
+        for step in np.quantile(steps, [0.5, 0.05], method="lower"):
+            for _ in range(2):
+                step = steps[np.abs(steps / step - 1) < _EVEN].mean()
+            counts = steps / step
+            near = _EVEN if np.mean(counts < 1.5) > 0.6 else _EVEN_WITH_GAPS
+            if np.mean(np.abs(counts - np.maximum(counts.round(), 1)) < near) >= 0.9:
+                return float(step)
+        return None
 
     @property
-    def is_even(self) -> bool:
-        """Whether the times lie on a lattice, which may have gaps."""
-        counts = self.steps / self.step
-        return bool(np.mean(np.abs(counts - np.maximum(counts.round(), 1)) < _EVEN) >= 0.9)
+    def step(self) -> float:
+        """The typical step."""
+        return self.lattice or float(np.median(self.steps))
 
     @property
     def shortest_period(self) -> float:
-        """That which the times resolve. Uneven ones see past the Nyquist limit of their median."""
-        return 2 * (self.step if self.is_even else float(np.quantile(self.steps, 0.1)))
+        """That which the times resolve. Uneven ones see far past the Nyquist limit."""
+        return 2 * self.lattice if self.lattice else self.step / 10
 
 
 def slow_level(t: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:

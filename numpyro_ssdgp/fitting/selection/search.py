@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.selection.candidate import MAX_LOG_SLOPE, Candidate, Season
 from numpyro_ssdgp.fitting.selection.periods import proposals
 from numpyro_ssdgp.fitting.selection.sample import Sample, slow_level
 
@@ -19,6 +19,8 @@ _LEAST_SHARE = 0.1
 _GROWTH_COST = 3.0
 # Drift makes every step of inference several times as slow, so it must also matter per point.
 _DRIFT_COST, _DRIFT_COST_PER_POINT = 1.0, 0.005
+# For the same reason it is tried only up to this many points times squared states.
+_DRIFT_WORK = 200_000
 _FEW_HARMONICS = (3, 6)
 _HARMONICS_COST = 2.0
 
@@ -49,7 +51,7 @@ def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate
     if best is not plain:
         best = _best_level(best, sample, trends)
     for position in range(len(best.seasons)):
-        best = _refined(best, position, sample)
+        best = _refined(best, position, sample, len(whole.t))
     return best, whole
 
 
@@ -73,6 +75,8 @@ def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> C
         return fresh.fitted(sample)
 
     found = [fitted(nu, trend) for nu in (0.5, 1.5) for trend in trends]
+    if len(trends) > 1:  # A trend that bends as often as it may is only a second smooth level.
+        found = [x for x in found if x.nu == 0.5 or x.logs.get("slope", 0.0) < MAX_LOG_SLOPE - 0.05]
     excess = max(found, key=lambda model: model.score).overdispersion(sample)
 
     def merit(model: Candidate) -> float:
@@ -98,8 +102,8 @@ def _with_season(model: Candidate, whole: Sample, days: float | None) -> Candida
     return best
 
 
-def _refined(model: Candidate, position: int, sample: Sample) -> Candidate:
-    """With the fewest harmonics that one season needs, and with drift if it shows any."""
+def _refined(model: Candidate, position: int, sample: Sample, size: int) -> Candidate:
+    """With the fewest harmonics that one season needs, and with any drift in its `size` points."""
 
     def changed(**changes: int | bool) -> Candidate:
         seasons = list(model.seasons)
@@ -109,6 +113,8 @@ def _refined(model: Candidate, position: int, sample: Sample) -> Candidate:
     if model.seasons[position].harmonics > max(_FEW_HARMONICS):
         fewer = (changed(harmonics=count) for count in _FEW_HARMONICS)
         model = next((x for x in fewer if x.score > model.score - _HARMONICS_COST), model)
+    if size * (2 * model.seasons[position].harmonics) ** 2 > _DRIFT_WORK:
+        return model
     drifting = changed(drifts=True)
     cost = _DRIFT_COST + _DRIFT_COST_PER_POINT * len(sample.t)
     return drifting if _gain(drifting, model, sample) > cost else model

@@ -96,11 +96,24 @@ def test_a_version_2_file_with_every_kind_of_term_opens_whole(float32):
     np.testing.assert_allclose(prediction.std, [0.53220549, 0.96303166], 1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_version_3_file_with_every_part_of_a_default_model_opens_whole(float32):
+    fit = Fit.load(SAVED / "version_3_default.nc")
+    expected = json.loads((SAVED / "version_3_default.json").read_text())
+    prediction = fit.predict(pd.to_datetime(["2020-04-01", "2021-09-01", "2022-12-01"]))
+    np.testing.assert_allclose(prediction.mean, expected["mean"], 1e-3)
+    np.testing.assert_allclose(prediction.std, expected["std"], 1e-2)
+    np.testing.assert_allclose(prediction.log_density([0.5] * 3), expected["log_density"], 1e-3)
+    assert prediction.to_dataframe().index.name == "month"
+    assert fit._setup.chosen == ("process", "noise_scale")
+
+
 def test_saving_again_changes_nothing(path, float32):
     Fit.load(SAVED / "version_1_map.nc").save(path)
     old, new = container.read(SAVED / "version_1_map.nc"), container.read(path)
     del old["fingerprint"], new["fingerprint"]
-    np.testing.assert_equal(new, old)
+    assert new["recipe"].pop("noise_df") is None
+    np.testing.assert_equal({key: new[key] for key in old}, old)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")

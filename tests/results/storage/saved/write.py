@@ -2,7 +2,8 @@
 
 Every later release must open these files, so none is ever replaced. Version 1's "nuts" is from
 JAX 0.10.2 in float32, and its "map" from JAX 0.12.1 in float64. Version 2's "terms" is an
-SVI fit in float32 with every kind of term, whose predictions stand in `test_storage.py`.
+SVI fit in float32 with every kind of term, whose predictions stand in `test_storage.py`. Version
+3's "default" is from JAX 0.12.1 in float32.
 """
 
 import json
@@ -41,11 +42,21 @@ def by_map():
     return fit, 2**60 + NEW_STEPS
 
 
+def by_default():
+    """Every part of a default model: a trend, a growing season, heavy tails and names."""
+    months = pd.date_range("2020-01-01", periods=42, freq="MS", name="month")
+    index = np.arange(36)
+    y = (50 + 3 * index) * (1 + 0.3 * np.sin(index * np.pi / 6)) + 90 * (index == 20)
+    y = pd.Series(y + np.random.default_rng(0).normal(size=36), name="sales")
+    parts = {"trend": True, "seasons": "year", "growth": True, "noise_df": dist.Gamma(8, 2)}
+    return ssdgp.fit(months[:36], y, **parts, method="svi", num_samples=4), months[[3, 20, 35]]
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{sys.argv[1]}.nc")
     if path.exists():
         sys.exit(f"{path.name} exists, and must stay as it is.")
-    fit, t_new = {"nuts": by_nuts, "map": by_map}[sys.argv[1]]()
+    fit, t_new = {"nuts": by_nuts, "map": by_map, "default": by_default}[sys.argv[1]]()
     fit.save(path)
     prediction = fit.predict(t_new)
     expected = {

@@ -1,0 +1,133 @@
+"""How long a user waits, compilation included. Each case is a new process with an empty cache.
+
+- first: a default fit by NUTS and a prediction at 500 points, beside a stationary tinygp model in
+  float64 under NumPyro's NUTS. Both take 4 chains of 400 + 1,000 draws. Imports are not timed.
+- cached: the same fit in a second process, with JAX's persistent cache.
+- lengths: sixteen fits by SVI and forecasts, of as many lengths and of one.
+- update: five new points on 2,000, beside a fresh fit that is compiled already.
+
+    python -m benchmarks.speed.waiting [--cases first cached lengths update]
+"""
+
+import argparse
+import multiprocessing
+import os
+import tempfile
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
+
+import numpyro_ssdgp as ssdgp
+from benchmarks import signals
+from benchmarks.speed.sampling import simulated
+from benchmarks.timing import describe_stack
+
+T, Y = (values[:500] for values in signals.recording("membrane"))
+T_NEW = np.linspace(T[0], T[-1], 200)
+
+
+def timed(function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - start
+
+
+def by_fit(cache=None):
+    if cache:
+        jax.config.update("jax_compilation_cache_dir", cache)
+    return timed(lambda: ssdgp.fit(T, Y, progress_bar=False).predict(T_NEW))
+
+
+def by_tinygp():
+    numpyro.enable_x64()
+    import tinygp
+
+    def gp(draw):
+        kernel = tinygp.kernels.quasisep.Matern32(draw["length"], draw["magnitude"])
+        return tinygp.GaussianProcess(kernel, T, diag=draw["noise"] ** 2, mean=Y.mean())
+
+    def model():
+        medians = {"length": 0.03 * np.ptp(T), "magnitude": Y.std(), "noise": 0.2 * Y.std()}
+        draw = {k: numpyro.sample(k, dist.LogNormal(np.log(x), 1.5)) for k, x in medians.items()}
+        numpyro.sample("y", gp(draw).numpyro_dist(), obs=Y)
+
+    def run():
+        options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
+        mcmc = MCMC(NUTS(model), num_warmup=400, num_samples=1000, **options)
+        mcmc.run(jax.random.key(0))
+        draws = {name: values[::8] for name, values in mcmc.get_samples().items()}
+        # Means alone: tinygp's variances at new times take dense matrices.
+        jax.block_until_ready(jax.lax.map(lambda draw: gp(draw).predict(Y, T_NEW), draws))
+
+    return timed(run)
+
+
+def sixteen(lengths):
+    def run():
+        for number, size in enumerate(lengths):
+            t, y, _ = signals.stationary(number)
+            fit = ssdgp.fit(t[:size], y[:size], method="svi", progress_bar=False)
+            fit.predict(t[size : size + size // 20])
+
+    return timed(run)
+
+
+def updates():
+    t, y = simulated(2010)
+    fit = ssdgp.fit(t[:2000], y[:2000], progress_bar=False)
+    first = timed(fit.update, t[2000:2005], y[2000:2005])
+    fresh = timed(lambda: ssdgp.fit(t[:2005], y[:2005], progress_bar=False))
+    return first, timed(fit.update, t[2000:2005], y[2000:2005]), fresh
+
+
+def _quietly(function, *arguments):
+    warnings.simplefilter("ignore", ssdgp.ConvergenceWarning)
+    return function(*arguments)
+
+
+def anew(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_quietly, function, *arguments).result()
+
+
+def first():
+    own, peer = np.min([(anew(by_fit), anew(by_tinygp)) for _ in range(2)], axis=0)
+    return f"{own:.1f} s, tinygp {peer:.1f} s: a ratio of {own / peer:.2f} (the best of two each)"
+
+
+def cached():
+    with tempfile.TemporaryDirectory() as cache:
+        return f"{anew(by_fit, cache):.1f} s, and then {anew(by_fit, cache):.1f} s"
+
+
+def lengths():
+    varied, same = anew(sixteen, range(100, 401, 20)), anew(sixteen, [250] * 16)
+    return f"{varied:.1f} s, of one length {same:.1f} s: a ratio of {varied / same:.2f}"
+
+
+def update():
+    first, later, fresh = anew(updates)
+    return f"{later:.2f} s (at first {first:.2f} s), anew {fresh:.1f} s: {fresh / later:.0f} times"
+
+
+CASES = {case.__name__: case for case in (first, cached, lengths, update)}
+
+
+def main(argv=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    options = parser.parse_args(argv)
+    os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+    print(describe_stack())
+    for name in options.cases:
+        print(f"{name}: {CASES[name]()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

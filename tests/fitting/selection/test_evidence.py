@@ -1,0 +1,43 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from numpyro_ssdgp.fitting.selection import banded
+from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.selection.sample import Sample
+from tests import oracles, terms
+
+
+@given(st.sampled_from([0.5, 1.5, 2.5]), st.booleans(), st.floats(-5, 2), st.integers(0, 99))
+def test_the_banded_solve_is_the_dense_one(nu, has_trend, log_length, seed):
+    random = np.random.default_rng(seed)
+    t = np.sort(random.uniform(size=25).round(2))  # with repeats
+    steps, noise, columns = (
+        np.diff(t, prepend=t[0]),
+        random.uniform(0.01, 0.1, 25),
+        random.normal(size=(25, 3)),
+    )
+    chains = [banded.matern_chain(nu, steps, np.exp(log_length), np.full(25, 0.7))]
+    covariance = oracles.matern_kernel(nu, np.exp(log_length), 0.7, t) + np.diag(noise)
+    if has_trend:
+        chains.append(banded.trend_chain(steps, 2.0, 3.0, 1.5))
+        covariance = covariance + terms.trend(t, t, t[0], 2.0, 0.0, 3.0, 1.5)
+    solved, log_det = banded.solve(chains, noise, columns)
+    np.testing.assert_allclose(solved, np.linalg.solve(covariance, columns), 1e-6, 1e-7)
+    np.testing.assert_allclose(log_det, np.linalg.slogdet(covariance)[1], 0, 1e-7)
+
+
+def test_a_season_is_integrated_out_exactly():
+    t, y = np.linspace(0, 1, 30), np.random.default_rng(0).normal(size=30)
+    sample = Sample(t, y, np.full(30, 0.01), 0 * t)
+    logs = {"length": -2.0, "magnitude": 0.0, "noise": -1.0, "season 0": 0.5, "falloff 0": 2.0}
+    model = Candidate(0.5, seasons=(Season(0.3, 4),), logs=logs)
+    columns = model._columns(sample)
+    solved, log_det = model.solve(sample, columns)
+    season = terms.seasonal(t, t, 0.3, np.exp(0.5), harmonics=4)
+    covariance = season + terms.matern12(t, t, np.exp(-2), 1) + (np.exp(-2) + 0.01) * np.eye(30)
+    expected = -2 * stats.multivariate_normal.logpdf(y, None, covariance) - 30 * np.log(2 * np.pi)
+    np.testing.assert_allclose(model._misfit(columns.T @ solved, log_det), expected)
+    part = season @ np.linalg.solve(covariance, y)
+    np.testing.assert_allclose(model.seasonal_part(sample, sample), part, atol=1e-9)

@@ -1,0 +1,166 @@
+"""The default model. The search compiles nothing, so most of these stop before inference."""
+
+import warnings
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import numpyro_ssdgp as ssdgp
+from benchmarks import signals
+from benchmarks.accuracy import messy
+from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.inputs.lone_points import lone_points
+from numpyro_ssdgp.processes.parameters import Growing
+from tests.compilations import compilations
+
+INDEX, MONTHS = np.arange(108), pd.date_range("2010", periods=108, freq="MS")
+NOISE = np.random.default_rng(0).normal(size=108)
+SALES = (100 + 3 * INDEX) * (1 + 0.2 * np.sin(INDEX * np.pi / 6) + 0.02 * NOISE)
+
+
+def chosen(t, y, process=None, noise_scale=None, **parts):
+    return build_model(t, y, process, noise_scale, None, **parts)
+
+
+def names(model):
+    return [element.name for element in model.process.elements[1:]]
+
+
+def test_monthly_growth_gets_a_trend_and_a_growing_year():
+    model = chosen(MONTHS, SALES)
+    assert names(model) == ["trend", "year"]
+    year = model.process.elements[-1]
+    assert year.period == pytest.approx(365.2425)
+    assert year.magnitude.values[-1] / year.magnitude.values[0] == pytest.approx(3.5, 0.25)
+    assert model.noise_df is None
+
+
+def test_the_search_compiles_nothing():
+    chosen(MONTHS, SALES)
+    with compilations() as compiled:
+        chosen(MONTHS[:77], SALES[:77])
+    assert compiled == []
+
+
+def test_the_choice_is_the_same_in_any_units():
+    one, other = chosen(INDEX, SALES), chosen(1e12 + 3e7 * INDEX, 1e-21 * (SALES - 273))
+    assert names(one) == names(other) == ["trend", "season"]
+    first, second = one.process.elements[-1], other.process.elements[-1]
+    assert (first.period, second.period) == pytest.approx((12, 3.6e8))
+    np.testing.assert_allclose(first.magnitude.values, second.magnitude.values, 1e-3)
+    np.testing.assert_allclose(
+        one.noise_scale.scale.loc - other.noise_scale.scale.loc, 21 * np.log(10), 1e-3
+    )
+
+
+def test_a_week_is_found_in_daily_dates():
+    days = pd.date_range("2024-01-01", periods=108)
+    model = chosen(days, 10 + 2 * (days.dayofweek > 4) + 0.5 * NOISE)
+    assert names(model) == ["week"]
+    assert not isinstance(model.noise_scale, Growing)
+
+
+def test_a_period_is_found_on_uneven_times():
+    t = np.sort(np.random.default_rng(1).uniform(0, 60, 108))
+    model = chosen(t, np.sin(2 * np.pi * t / 7.3) + 0.5 * np.sin(4 * np.pi * t / 7.3) + 0.3 * NOISE)
+    assert np.exp(model.process.elements[-1].period.loc) == pytest.approx(7.3, 0.01)
+
+
+@pytest.mark.parametrize("signal", [signals.rectangle, signals.stationary])
+def test_the_level_stays_alone_where_nothing_else_shows(signal):
+    model = chosen(*signal(0)[:2])
+    assert (names(model), model.process.nu, model.noise_df) == ([], 1.5, None)
+
+
+@pytest.mark.parametrize("walks", [0, 1])
+@pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.slow)])
+def test_noise_seldom_gets_a_season(walks, count):
+    assert messy.false_seasons(60, count, walks, 0) <= 1 / 20
+
+
+def test_each_part_can_be_stated_or_switched_off():
+    assert names(chosen(MONTHS, SALES, trend=False, seasons=False)) == []
+    assert not isinstance(chosen(MONTHS, SALES, growth=False).noise_scale, Growing)
+    stated = chosen(MONTHS, NOISE, trend=True, seasons=["year", pd.Timedelta(days=900)], noise_df=5)
+    assert (names(stated), stated.noise_df) == (["trend", "year", "season2"], 5)
+    assert names(chosen(INDEX, NOISE, seasons={"cycle": 9.5})) == ["cycle"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"seasons": "year"}, "need dates"),
+        ({"seasons": True}, "takes periods"),
+        ({"seasons": -3}, "`seasons` must be positive"),
+        ({"seasons": 0.5}, "cannot show it"),
+        ({"trend": "linear"}, "`trend` must be True"),
+        ({"trend": True, "process": ssdgp.Matern(0.5, 1.0, 1.0)}, "`process` is given"),
+        ({"noise_df": True}, "Try 4"),
+        ({"noise_df": 0}, "`noise_df` must be positive"),
+    ],
+)
+def test_bad_parts_are_refused(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        chosen(INDEX, NOISE, **arguments)
+
+
+def test_lone_points_bring_heavy_tails_unless_the_user_gave_the_model():
+    t, _, versions = messy.spiked("sine")
+    assert [chosen(t, y).noise_df for y in versions.values()] == [None, 4, 4]
+    y, process = versions["spikes"], ssdgp.Matern(1.5, 0.1, 1.0)
+    for given in ({"process": process}, {"noise_scale": dist.HalfNormal(1)}, {"noise_df": False}):
+        assert chosen(t, y, **given).noise_df is None
+
+
+def test_a_jump_a_burst_and_each_december_are_no_lone_points():
+    y = 0.1 * NOISE + 5 * (INDEX > 20) + 4 * ((INDEX > 50) & (INDEX < 55)) + 3 * (INDEX == 80)
+    assert np.flatnonzero(lone_points(y)).tolist() == [80]
+    assert not lone_points(0.1 * NOISE + 3 * (INDEX % 12 == 11)).any()
+
+
+@pytest.mark.parametrize("name", messy.tied())
+def test_ties_put_a_floor_under_the_noise_and_piles_warn(name):
+    y = messy.tied()[name]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = chosen(np.arange(120), y)
+    assert 0 < model.noise_scale.floor < y.std() / 4
+    assert ["repeated values" in str(w.message) for w in caught] == [True] * (
+        name in ("zeros", "clipped")
+    )
+
+
+def test_rounding_bounds_the_noise_and_brings_no_warning():
+    with warnings.catch_warnings(action="error"):
+        model = chosen(INDEX, np.round(3 * np.sin(INDEX / 20) + 0.2 * NOISE))
+    assert model.noise_scale.floor == pytest.approx(12**-0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["svi", "nuts", "map"])
+@pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
+def test_a_forecast_carries_on_the_growth_and_the_season(method, float32):
+    fit = ssdgp.fit(MONTHS[:90], SALES[:90], method=method, progress_bar=False)
+    table = fit.predict(horizon=18).to_dataframe(with_noise=True)
+    assert table.index.equals(MONTHS[90:])
+    assert np.abs(table["mean"] / SALES[90:] - 1).mean() < 0.03
+    assert np.mean((table.lower < SALES[90:]) & (table.upper > SALES[90:])) > 0.75
+    assert {"y.magnitude", "y.noise_scale", "y.length_scale.mean", "y.year.magnitude"} <= {
+        *fit.draws
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["svi", "nuts"])
+@pytest.mark.filterwarnings("ignore")
+def test_spikes_and_ties_do_no_harm(method, float32):
+    spikes, ties = messy.spikes(method), messy.ties(method)
+    assert (
+        spikes.rmse / spikes.rmse.xs("clean", level=1).reindex(spikes.index, level=0)
+    ).max() < 1.3
+    assert spikes.outliers.tolist() == [0, 5, 1] * 2
+    assert not (spikes.r_hat > 1.05).any()
+    assert not (ties.r_hat > 1.05).any()
+    assert ties.finite.all()
+    assert ties.coverage.min() > 0.75
