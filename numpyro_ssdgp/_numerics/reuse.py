@@ -17,10 +17,12 @@ def call_compiled(
     """`function(model, *arguments)`, compiled anew only if `probe(model)` has become another
     program. The probe calls each of the user's functions in `model` once, which is quick."""
     model = jax.tree.map(lambda x: np.asarray(x) if isinstance(x, float) else x, model)
-    program, _, _ = eqx.filter_make_jaxpr(lambda model: probe(model))(model)
+    program, arrays, others = eqx.filter_make_jaxpr(lambda model: probe(model))(model)
     if is_traced(program.consts) or not _is_hashable(eqx.filter(model, eqx.is_array, True)):
         return jax.jit(lambda: function(model, *arguments))()
-    digest = hashlib.sha256(str(program).encode())
+    # A Python number that the probe only passes on is no part of the program.
+    outputs = jax.tree.structure(arrays), jax.tree.leaves(others)
+    digest = hashlib.sha256(f"{program}{outputs}".encode())
     for constant in program.consts:
         digest.update(np.asarray(constant).tobytes())
     return _call(function, digest.hexdigest(), model, arguments)

@@ -1,9 +1,8 @@
 """One run of a method on a model, for `fit` and for every refit."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.fitting.options import GuideOptions, Options
@@ -21,7 +20,6 @@ from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.results.posterior import draws_at
 from numpyro_ssdgp.statements.padding import Padding
 from numpyro_ssdgp.statements.replay import Model, inspect_trace
-from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS
 
 
 class Run(NamedTuple):
@@ -40,7 +38,9 @@ def run(model: Model, options: Options, first: Arrays | None = None) -> Run:
     with outside_traces():
         found = _run(padding, options, first)
     if "potential_energy" in found.statistics:
-        found.statistics["potential_energy"] += _log_prior_of_padding(padding, found)
+        found.statistics["potential_energy"] += padding.log_prior(found.draws)[0]
+    elif found.convergence is not None and "objective" in found.convergence.history:
+        found.convergence.history["objective"] += np.mean(padding.log_prior(found.draws)[0])
     return found._replace(draws=padding.crop(found.draws))
 
 
@@ -66,19 +66,10 @@ def _run(padding: Padding, options: Options, first: Arrays | None) -> Run:
         with Progress("SVI", options.progress_bar) as progress:
             start = stationary_start(potential, first)
             fitted = run_svi(start, options.max_steps, options.seed, progress)
+        # What the best normal guide loses on the padding is no part of the series' ELBO.
+        peak, count = padding.log_prior(layout.unpack(layout.origin()))
+        fitted = fitted._replace(losses=fitted.losses + peak + count * np.log(2 * np.pi) / 2)
         draws, report = draw_sites(fitted, shape[1], options.seed)
         return Run(draws, shape, {}, report)
     draws, statistics = run_nuts(potential, signals, options, first)
     return Run(draws, shape, statistics)
-
-
-def _log_prior_of_padding(padding: Padding, found: Run) -> np.ndarray:
-    total = np.zeros(found.shape)
-    for site, values in padding.excess(found.draws).items():
-        prior: Any = stats.norm
-        if site.endswith(NOISE_WEIGHTS):
-            given = getattr(padding.model, "noise_df", None)
-            half = np.asarray(found.draws.get("y.noise_df", given), float)[..., None, None] / 2
-            prior = stats.loggamma(half, -np.sqrt(half) * np.log(half), np.sqrt(half))
-        total += prior.logpdf(values).sum(tuple(range(2, values.ndim)))
-    return total

@@ -14,13 +14,13 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, jit_with
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.realization import PriorChain
-from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, trace_of
+from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, key_for, trace_of
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
 from numpyro_ssdgp.statements.turns import own_turn
 
@@ -156,7 +156,7 @@ def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
         points = {n: biject_to(s["fn"].support).inv(s["value"]) for n, s in sites.items()}
         return layout.pack_priors(points)
 
-    return jax.vmap(draw)(jax.random.split(jax.random.key(0, impl=GENERATOR), count))
+    return jax.vmap(draw)(jax.random.split(key_for(model, 0), count))
 
 
 @jax.jit(static_argnums=(0, 1))

@@ -52,11 +52,11 @@ def times_ahead(clock: Clock, labels: Any, horizon: Any) -> Any:
 
 
 def _calendar_pace(dates: pd.DatetimeIndex, step: float) -> Any:
-    if len(dates) > 2 and (pace := pd.infer_freq(dates)):
+    if len(dates) > 2 and (pace := pd.DatetimeIndex(dates, freq="infer").freq):
         return pace
     months = round(step / _DAYS_PER_MONTH)
     if months and dates.is_month_end.all():
         return pd.offsets.MonthEnd(months)
     if months and (dates.day == dates.day[0]).all():
         return pd.DateOffset(months=months)
-    return "B" if step == 1 and len(dates) > 20 and (dates.dayofweek < 5).all() else None
+    return "B" if step == 1 and len(dates) > 20 and (dates.day_of_week < 5).all() else None

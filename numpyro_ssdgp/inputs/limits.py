@@ -2,6 +2,7 @@
 
 TREE_DEPTH = 20
 TREE_ELEMENTS = 128
+HORIZON = 1_000_000
 # Of a tree, of an SDE and of one observation. Matrix algebra is unrolled over it.
 STATE_SIZE = 256
 # The stationary covariance of a user's kind solves a system of d² equations.
@@ -20,7 +21,6 @@ COVARIANCE_TIMES = 20_000
 COVARIANCE_SUBSTEPS = 20_000_000
 FREQUENCIES = 1000
 SPECTRAL_CELLS = 200_000_000
-HORIZON = 1_000_000
 DRAWN_NUMBERS = 10**10
 
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
+from scipy import stats
 
 from numpyro_ssdgp.inputs.arrays import drop_column_axis
 from numpyro_ssdgp.inputs.buckets import bucket
@@ -17,7 +19,7 @@ from numpyro_ssdgp.processes.parameters import Known
 from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.replay import Model
-from numpyro_ssdgp.statements.statement import INNOVATIONS
+from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
 
 
 class Padding(NamedTuple):
@@ -31,6 +33,8 @@ class Padding(NamedTuple):
     def of(cls, model: Model) -> "Padding":
         """Knots, penalties and functions of time may depend on all times, so those stay as is."""
         if not isinstance(model, RegressionModel) or model.knots or model.penalties:
+            return cls(model)
+        if isinstance(model.noise_df, Distribution):  # A guide or a mode would feel each weight.
             return cls(model)
         grid, size = model.grid, model.grid.size
         nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
@@ -60,9 +64,17 @@ class Padding(NamedTuple):
         """The latent sites' values, without those of the padding."""
         return {n: x[..., : self.size, :] if self._is_padded(n) else x for n, x in values.items()}
 
-    def excess(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """What `crop` leaves out."""
-        return {n: x[..., self.size :, :] for n, x in values.items() if self._is_padded(n)}
+    def log_prior(self, values: dict[str, np.ndarray]) -> tuple[Any, int]:
+        """The log density (...) of what `crop` leaves out of `values`, and its count of numbers."""
+        total, count = 0.0, 0
+        for site in filter(self._is_padded, values):
+            excess, prior = values[site][..., self.size :, :], stats.norm
+            if site.endswith(NOISE_WEIGHTS):
+                half = float(self.model.noise_df) / 2  # type: ignore[attr-defined]
+                prior = stats.loggamma(half, -np.sqrt(half) * np.log(half), np.sqrt(half))
+            total = total + prior.logpdf(excess).sum((-2, -1))
+            count += excess.shape[-2] * excess.shape[-1]
+        return total, count
 
     def pad(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The inverse of `crop`, with zeros."""

@@ -16,6 +16,7 @@ from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, THRIFTY, j
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
 from numpyro_ssdgp.statements.turns import own_turn
 
@@ -47,6 +48,11 @@ def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
 
     substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
     return handlers.trace(WholePlates(substituted)).get_trace()
+
+
+def key_for(model: Model, seed: Array) -> Any:
+    """A key that is quick to compile, but for a user's model: Poisson draws need JAX's default."""
+    return jax.random.key(seed, impl=GENERATOR if isinstance(model, RegressionModel) else None)
 
 
 def _is_improper(prior: Any) -> bool:
@@ -181,7 +187,7 @@ def _map_chunk(
     function, model, arguments = jax.tree.unflatten(static[0], leaves)
 
     def one(numbered: tuple[dict[str, Array], Array]) -> Any:
-        key = jax.random.fold_in(jax.random.key(seed, impl=GENERATOR), numbered[1])
+        key = jax.random.fold_in(key_for(model, seed), numbered[1])
         model_key, key = jax.random.split(key)
         return function(trace_of(model, numbered[0], model_key), key, *arguments)
 

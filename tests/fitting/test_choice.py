@@ -57,7 +57,7 @@ def test_the_choice_is_the_same_in_any_units():
 
 def test_a_week_is_found_in_daily_dates():
     days = pd.date_range("2024-01-01", periods=108)
-    model = chosen(days, 10 + 2 * (days.dayofweek > 4) + 0.5 * NOISE)
+    model = chosen(days, 10 + 2 * (days.day_of_week > 4) + 0.5 * NOISE)
     assert names(model) == ["week"]
     assert not isinstance(model.noise_scale, Growing)
 

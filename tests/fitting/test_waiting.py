@@ -61,9 +61,9 @@ def test_padding_changes_the_density_only_by_its_own_priors():
     padding, site = Padding.of(model), "y.0.length_scale.innovations"
     normals = {site: np.random.default_rng(1).normal(size=(128, 1))}
     energy = jax.jit(lambda model, values: potential_energy(model, (), {}, values))
-    excess = -dist.Normal().log_prob(padding.excess(normals)[site]).sum()
-    assert padding.excess(normals)[site].shape == (98, 1)
-    expected = energy(model, padding.crop(normals)) + excess
+    log_prior, count = padding.log_prior(normals)
+    assert count == 98
+    expected = energy(model, padding.crop(normals)) - log_prior
     np.testing.assert_allclose(energy(padding.model, normals), expected, 1e-10)
 
 
@@ -102,15 +102,15 @@ def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
     assert second == [b"0", first[0]]
 
 
-def drift(x):
+def drift(x, t):
     return -x
 
 
-SDE = ssdgp.SDE(drift, lambda x: jnp.ones((1, 1)))
+SDE = ssdgp.SDE(drift, lambda x, t: jnp.ones((1, 1)))
 START, STEPS = dist.MultivariateNormal(np.zeros(1), np.eye(1)), np.arange(12) / 4
 
 
-def observation(x):
+def observation(x, t):
     return dist.Normal(x[0], 0.3)
 
 
@@ -144,17 +144,26 @@ def test_a_second_call_compiles_nothing(name):
     assert names == []
 
 
-def test_a_filter_sees_what_a_function_closes_over_change():
-    scale = [0.3]
-
-    def noisy(x):
-        return dist.Normal(x[0], scale[0])
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ((dist.Normal, 0.3), (dist.Normal, 0.3 + 1e-9)),
+        ((dist.Normal, np.full(2, 0.3)), (dist.Normal, np.array([0.3, 2.0]))),
+        ((dist.Normal, 0.3), (dist.Laplace, 0.3)),
+    ],
+)
+def test_a_filter_sees_what_a_function_closes_over_change(before, after):
+    def noisy(x, t):
+        return family(x[0], scale)
 
     def density(observation):
-        return ssdgp.gaussian_filter(SDE, STEPS, START, observation, np.sin(STEPS)).log_likelihood
+        y = np.multiply.outer(np.sin(STEPS), np.ones(np.shape(scale)))
+        return ssdgp.gaussian_filter(SDE, STEPS, START, observation, y).log_likelihood
 
-    before, scale[0] = density(noisy), 2.0
-    assert before != density(noisy) == density(lambda x: dist.Normal(x[0], 2.0))
+    family, scale = before
+    first = density(noisy)
+    family, scale = after
+    assert first != density(noisy) == density(lambda x, t: noisy(x, t))
 
 
 def test_off_a_terminal_progress_is_a_few_lines(capsys):

@@ -205,7 +205,8 @@ def test_the_mixture_s_summaries_when_draws_are_streamed(monkeypatch):
     def stream(_):
         for rows in np.split(np.arange(40), 10):
             noise = np.full((4, 5), 0.5)
-            yield {"mean": means[rows], "std": stds[rows], "noise_scale": noise, "jitter": noise}
+            noises = {"noise_scale": noise, "jitter": noise, "noise_df": None}
+            yield {"mean": means[rows], "std": stds[rows]} | noises
 
     whole = ssdgp.Prediction(np.arange(5), "y", stream)
     for bound, level in zip(whole.interval(0.9, with_noise=True), (0.05, 0.95), strict=True):

@@ -57,9 +57,9 @@ def test_simulated_noise_is_student_t():
 
 def test_predictions_and_pointwise_terms_integrate_over_the_points_own_weight():
     normals = np.random.default_rng(2).normal(size=40)
-    draws = {"y.noise_df.innovations": np.tile(normals[:, None], (1, 500, 1, 1))}
+    draws = {"y.noise_df.innovations": np.tile(normals[:, None], (1, 5000, 1, 1))}
     model = build_model(T, Y, PROCESS, 0.1, None, None, 4)
-    fit = ssdgp.Fit(Posterior(model, draws, (1, 500), T), "nuts", {})
+    fit = ssdgp.Fit(Posterior(model, draws, (1, 5000), T), "nuts", {})
     kernel = np.array(terms.matern32(T, T, 3.0, 1.0))
     covariance = kernel + np.diag(0.01 / np.exp(normals / 2**0.5)[T.argsort().argsort()])
 
@@ -73,7 +73,8 @@ def test_predictions_and_pointwise_terms_integrate_over_the_points_own_weight():
         expected = np.log(convolved(Y[k] - mean, std, 0.1, 4))
         np.testing.assert_allclose(exported.log_likelihood["y"][0, 0, k], expected, 0, 2e-3)
     mean, std = signal(3, np.where(np.arange(40) == 3, np.nan, Y))
-    simulated = mean + stats.norm.rvs(0, std, 10**5, 0) + stats.t.rvs(4, 0, 0.1, 10**5, 1)
+    random = np.random.default_rng(0)
+    simulated = random.normal(mean, std, 10**5) + 0.1 * random.standard_t(4, 10**5)
     assert stats.ks_2samp(exported.posterior_predictive["y"][0, :, 3], simulated).pvalue > 0.01
     prediction, (mean, std) = fit.predict(), signal(7, Y)
     np.testing.assert_allclose(

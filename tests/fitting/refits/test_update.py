@@ -51,7 +51,7 @@ def test_an_exact_fit_is_updated_exactly_also_after_loading(tmp_path):
 def test_reweighting_gives_the_posterior_of_quadrature():
     """Draws from a grid stand for the first fit, so that nothing else is approximate."""
     scales = np.exp(np.linspace(-2.6, -0.6, 200))
-    kernel = np.asarray(terms.matern32(T[:14], T[:14], 9.0, 1.0))
+    kernel = np.asarray(terms.matern32(T[:12], T[:12], 9.0, 1.0))
 
     def posterior(count):
         logs = [
@@ -67,12 +67,12 @@ def test_reweighting_gives_the_posterior_of_quadrature():
     )
     draws = {"y.noise_scale": np.minimum(drawn, 0.999 * scales[-1])[None]}
     fit = ssdgp.Fit(Posterior(model, draws, (1, 2000), T[:10]), "nuts", {})
-    fit = fit.update(T[10:12], Y[10:12])
+    fit = fit.update(T[10], Y[10])
     with compilations() as names:
-        fit = fit.update(T[12:14], Y[12:14])
+        fit = fit.update(T[11], Y[11])
     assert names == []
-    assert abs(posterior(14) @ scales / (posterior(10) @ scales) - 1) > 0.03
-    assert fit.draws["y.noise_scale"].mean() == pytest.approx(posterior(14) @ scales, 0.005)
+    assert abs(posterior(12) @ scales / (posterior(10) @ scales) - 1) > 0.03
+    assert fit.draws["y.noise_scale"].mean() == pytest.approx(posterior(12) @ scales, 0.005)
 
 
 def assert_agree(fit, t, y, t_new):

@@ -90,7 +90,8 @@ def test_a_summary_has_the_tree_the_units_and_the_warnings():
     )
     assert row.unit == "days"
     text = str(summary)
-    for part in ("├─ slow: Matern(nu 0.5", "│  └─ length_scale from", "no ESS", "every 7"):
+    for part in ("├─ slow: Matern(nu 0.5", "│  └─ length_scale from", "no ESS"):
         assert part in text
+    assert float(text.split("repeat every ")[1].split()[0]) == pytest.approx(7, 0.01)
     assert len(text.splitlines()) < 24
     assert "<table" in summary._repr_html_()

@@ -259,7 +259,8 @@ def test_the_format_covers_every_field():
             assert fields - common == set(names), kind
     fields = {field.name for field in dataclasses.fields(RegressionModel)}
     data = {"grid", "y", "units", "error_bars"}
-    assert fields == {"process", "noise_scale", "knots", "penalties", *data}
+    fields.remove("is_stationary")  # which only refits set
+    assert fields == {"process", "noise_scale", "noise_df", "knots", "penalties", *data}
 
 
 class Shifted(Matern):
