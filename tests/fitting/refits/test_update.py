@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC
+from scipy import special
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.refits import reweighting
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import terms
 from tests.compilations import compilations
@@ -48,17 +50,18 @@ def test_an_exact_fit_is_updated_exactly_also_after_loading(tmp_path):
     np.testing.assert_array_equal(old.predict().mean, before)
 
 
-def test_reweighting_gives_the_posterior_of_quadrature():
+def test_reweighting_gives_the_posterior_of_quadrature(monkeypatch):
     """Draws from a grid stand for the first fit, so that nothing else is approximate."""
+    monkeypatch.setattr(reweighting, "_LEAST_SHARE", 0.2)  # so that they can move far
     scales = np.exp(np.linspace(-2.6, -0.6, 200))
-    kernel = np.asarray(terms.matern32(T[:12], T[:12], 9.0, 1.0))
+    kernel = np.asarray(terms.matern32(T[:14], T[:14], 9.0, 1.0))
 
     def posterior(count):
         logs = [
             terms.log_density(kernel[:count, :count] + s**2 * np.eye(count), Y[:count])
             for s in scales
         ]
-        return jax.nn.softmax(np.array(logs))
+        return special.softmax(logs)
 
     prior = dist.LogUniform(scales[0], scales[-1])
     model = build_model(T[:10], Y[:10], ssdgp.Matern(1.5, 9.0, 1.0), prior, None)
@@ -67,12 +70,12 @@ def test_reweighting_gives_the_posterior_of_quadrature():
     )
     draws = {"y.noise_scale": np.minimum(drawn, 0.999 * scales[-1])[None]}
     fit = ssdgp.Fit(Posterior(model, draws, (1, 2000), T[:10]), "nuts", {})
-    fit = fit.update(T[10], Y[10])
+    fit = fit.update(T[10:12], Y[10:12])
     with compilations() as names:
-        fit = fit.update(T[11], Y[11])
+        fit = fit.update(T[12:14], Y[12:14])
     assert names == []
-    assert abs(posterior(12) @ scales / (posterior(10) @ scales) - 1) > 0.03
-    assert fit.draws["y.noise_scale"].mean() == pytest.approx(posterior(12) @ scales, 0.005)
+    assert abs(posterior(14) @ scales / (posterior(10) @ scales) - 1) > 0.03
+    assert fit.draws["y.noise_scale"].mean() == pytest.approx(posterior(14) @ scales, 0.005)
 
 
 def assert_agree(fit, t, y, t_new):
