@@ -1,7 +1,8 @@
 """How long a user waits, compilation included. Each case is a new process with an empty cache.
 
 - first: a default fit by NUTS and a prediction at 500 points, beside a stationary tinygp model in
-  float64 under NumPyro's NUTS. Both take 4 chains of 400 + 1,000 draws. Imports are not timed.
+  float64 under NumPyro's NUTS. Both take 4 chains of 400 + 1,000 draws, but tinygp predicts
+  nothing. Imports are not timed.
 - cached: the same fit in a second process, with JAX's persistent cache.
 - lengths: sixteen fits by SVI and forecasts, of as many lengths and of one.
 - update: five new points on 2,000, beside a fresh fit that is compiled already.
@@ -48,22 +49,20 @@ def by_tinygp():
     numpyro.enable_x64()
     import tinygp
 
-    def gp(draw):
-        kernel = tinygp.kernels.quasisep.Matern32(draw["length"], draw["magnitude"])
-        return tinygp.GaussianProcess(kernel, T, diag=draw["noise"] ** 2, mean=Y.mean())
-
     def model():
         medians = {"length": 0.03 * np.ptp(T), "magnitude": Y.std(), "noise": 0.2 * Y.std()}
-        draw = {k: numpyro.sample(k, dist.LogNormal(np.log(x), 1.5)) for k, x in medians.items()}
-        numpyro.sample("y", gp(draw).numpyro_dist(), obs=Y)
+        length, magnitude, noise = (
+            numpyro.sample(name, dist.LogNormal(np.log(x), 1.5)) for name, x in medians.items()
+        )
+        kernel = tinygp.kernels.quasisep.Matern32(length, magnitude)
+        gp = tinygp.GaussianProcess(kernel, T, diag=noise**2, mean=Y.mean())
+        numpyro.sample("y", gp.numpyro_dist(), obs=Y)
 
     def run():
         options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
         mcmc = MCMC(NUTS(model), num_warmup=400, num_samples=1000, **options)
         mcmc.run(jax.random.key(0))
-        draws = {name: values[::8] for name, values in mcmc.get_samples().items()}
-        # Means alone: tinygp's variances at new times take dense matrices.
-        jax.block_until_ready(jax.lax.map(lambda draw: gp(draw).predict(Y, T_NEW), draws))
+        jax.block_until_ready(mcmc.get_samples())
 
     return timed(run)
 
@@ -97,8 +96,8 @@ def anew(function, *arguments):
 
 
 def first():
-    own, peer = np.min([(anew(by_fit), anew(by_tinygp)) for _ in range(2)], axis=0)
-    return f"{own:.1f} s, tinygp {peer:.1f} s: a ratio of {own / peer:.2f} (the best of two each)"
+    own, peer = anew(by_fit), anew(by_tinygp)
+    return f"{own:.1f} s, tinygp {peer:.1f} s: a ratio of {own / peer:.2f}"
 
 
 def cached():

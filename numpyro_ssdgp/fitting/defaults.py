@@ -101,10 +101,7 @@ def _trends(choice: Choice) -> list[Element]:
         return []
     slope = choice.spread / choice.span
     trend = Trend(
-        _around(
-            choice.model.value("slope") * slope / math.sqrt(choice.span),
-            1.2,
-        ),
+        _around(choice.model.value("slope") * slope / math.sqrt(choice.span), 1.2),
         damping=_around(1 / choice.span, 1.5),
         initial_level=FIRST_LEVEL * choice.spread,
         initial_slope=FIRST_SLOPE * slope,

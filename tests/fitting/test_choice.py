@@ -164,3 +164,11 @@ def test_spikes_and_ties_do_no_harm(method, float32):
     assert not (ties.r_hat > 1.05).any()
     assert ties.finite.all()
     assert ties.coverage.min() > 0.75
+
+
+def test_a_faint_season_is_found_beside_a_smooth_level():
+    """With so little noise, a first step that is too long ends where the density is flat."""
+    t, random = np.arange(600), np.random.default_rng(0)
+    smooth = np.convolve(random.normal(size=660), np.hanning(61) ** 4, "valid")
+    model = chosen(t, smooth + 0.02 * np.sin(t * np.pi / 3) + 0.005 * random.normal(size=600))
+    assert (model.process.elements[0].nu, names(model)) == (2.5, ["season"])

@@ -17,7 +17,7 @@ _PRIORS = {
     "length": (math.log(0.1), 2.5),
     "magnitude": (math.log(0.7), 1.5),
     "noise": (math.log(0.2), 2.0),
-    "slope": (math.log(2.0), 1.5),
+    "slope": (0.0, 1.5),
     "growth": (0.0, 1.5),
     "swell": (0.0, 1.5),
     "season": (math.log(0.3), 1.5),
@@ -28,6 +28,8 @@ _PRIORS = {
 _BOUNDS = {
     "length": (-16, 3),
     "magnitude": (-14, 2),
+    # With every side bounded, L-BFGS-B's first step would go to a corner, where all is flat.
+    "noise": (-14, np.inf),
     "slope": (-6, MAX_LOG_SLOPE),
     "growth": (0, 4),
     "swell": (0, 4),

@@ -13,6 +13,9 @@ _MAX_SEASONS = 3
 # A Matérn-5/2 must win clearly: one sharp burst can hide the roughness of the rest.
 _LEVEL_COSTS = {0.5: (1.0, 0.0), 1.5: (4.0, 5.0), 2.5: (24.0, 25.0)}  # without and with a trend
 _JUMP_COST = 2.0
+# A trend pays about this much to learn its first level, which a level alone is told. A short
+# series gets that back: there a trend is cheap to fit, and a return to the mean is hard to show.
+_TREND_REFUND, _SHORT = 3.0, 200
 _FURTHER_SEASON_COST = 4.0
 # A season of a free period is at least this share as large as the level's own movements.
 _LEAST_SHARE = 0.1
@@ -69,12 +72,12 @@ def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> C
     """The best order of the level, with or without a trend."""
 
     def fitted(nu: float, trend: bool) -> Candidate:
-        if start.logs and (nu, trend) == (start.nu, start.trend):
-            return start
-        fresh = start._replace(nu=nu, trend=trend).without("length", "magnitude", "slope")
+        fresh = start._replace(nu=nu, trend=trend).without("length", "magnitude", "noise", "slope")
         return fresh.fitted(sample)
 
-    found = [fitted(nu, trend) for nu in (0.5, 1.5) for trend in trends]
+    forms = [(nu, trend) for nu in (0.5, 1.5) for trend in trends]
+    found = [start] if start.logs else []
+    found += [fitted(*form) for form in forms if not start.logs or form != start[:2]]
     if len(trends) > 1:  # A trend that bends as often as it may is only a second smooth level.
         found = [x for x in found if x.nu == 0.5 or x.logs.get("slope", 0.0) < MAX_LOG_SLOPE - 0.05]
     excess = max(found, key=lambda model: model.score).overdispersion(sample)
@@ -84,7 +87,11 @@ def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> C
         roughness = _JUMP_COST * (excess - 1) * (model.nu == 0.5)
         return model.score / excess - _LEVEL_COSTS[model.nu][model.trend] - roughness
 
-    if (best := max(found, key=merit)).nu == 1.5:
+    nu = max(found, key=merit).nu
+    found = [model for model in found if model.nu == nu]
+    refund = _TREND_REFUND / excess**2 if len(sample.t) <= _SHORT else 0.0
+    best = max(found, key=lambda model: merit(model) + refund * model.trend)
+    if nu == 1.5:
         return max(best, best._replace(nu=2.5).fitted(sample), key=merit)
     return best
 
