@@ -18,6 +18,7 @@ from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.results.posterior import draws_at
+from numpyro_ssdgp.statements.fixed_order import FixedOrder
 from numpyro_ssdgp.statements.padding import Padding
 from numpyro_ssdgp.statements.replay import Model, inspect_trace
 
@@ -45,7 +46,7 @@ def run(model: Model, options: Options, first: Arrays | None = None) -> Run:
 
 
 def _run(padding: Padding, options: Options, first: Arrays | None) -> Run:
-    model = padding.model
+    model = FixedOrder.of(padding.model)
     if isinstance(options, MAPSettings):
         mode = run_map(model, options, first)
         return Run(*draws_at(model, mode.values), {}, mode.convergence, mode.sparse)

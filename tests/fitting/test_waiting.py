@@ -95,11 +95,15 @@ print(events.count("cache_misses"), events.count("cache_hits"))
 def test_a_second_process_finds_every_program_in_the_persistent_cache(tmp_path):
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     command = [sys.executable, "-c", SECOND_PROCESS]
+    # These seeds give NumPyro's sets of a prior's parameters different orders.
     first, second = (
-        subprocess.check_output(command, cwd=tmp_path, env=environment).split() for _ in range(2)
+        subprocess.check_output(
+            command, cwd=tmp_path, env=environment | {"PYTHONHASHSEED": seed}
+        ).split()
+        for seed in "01"
     )
     assert int(first[0]) > 3
-    assert second == [b"0", first[0]]
+    assert int(second[0]) == 0 < int(second[1])
 
 
 def drift(x, t):

@@ -12,6 +12,7 @@ from numpyro_ssdgp.fitting.selection.sample import Sample
 CALENDAR = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.2425}
 # The cost of each usual count of steps. Short series, where it matters, are of quarters or months.
 _USUAL_STEPS = {4: 3.0, 12: 2.5, 7: 5.0, 24: 5.0}
+_MOST_MONTHS = 600
 _OTHER_STEPS = (2, 3, 5, 6, 48, 52, 365.2425 / 7, 96, 144, 168, 288, 336, 365.2425)
 MAX_HARMONICS = 10
 _TRIED = 2
@@ -69,7 +70,8 @@ def _customary(sample: Sample, days: float | None, size: int) -> list[Proposal]:
         periods += [(length / days, name, 2.0) for name, length in CALENDAR.items()]
     elif sample.lattice:
         rare = 5 + _COST_PER_POINT * size
-        periods += [(count * sample.step, None, cost) for count, cost in _USUAL_STEPS.items()]
+        long = _COST_PER_POINT * max(size - _MOST_MONTHS, 0)
+        periods += [(k * sample.step, None, cost + long) for k, cost in _USUAL_STEPS.items()]
         periods += [(count * sample.step, None, rare) for count in _OTHER_STEPS]
     return [
         Proposal(season_of(sample, period, name), cost)
