@@ -5,7 +5,7 @@
   nothing. Imports are not timed.
 - cached: the same fit in a second process, with JAX's persistent cache.
 - lengths: sixteen fits by SVI and forecasts, of as many lengths and of one.
-- update: five new points on 2,000, beside a fresh fit that is compiled already.
+- update: twelve updates in a row, of five points each on 2,000, beside a compiled fresh fit.
 
     python -m benchmarks.speed.waiting [--cases first cached lengths update]
 """
@@ -77,12 +77,14 @@ def sixteen(lengths):
     return timed(run)
 
 
-def updates():
-    t, y = simulated(2010)
-    fit = ssdgp.fit(t[:2000], y[:2000], progress_bar=False)
-    first = timed(fit.update, t[2000:2005], y[2000:2005])
-    fresh = timed(lambda: ssdgp.fit(t[:2005], y[:2005], progress_bar=False))
-    return first, timed(fit.update, t[2000:2005], y[2000:2005]), fresh
+def updates(count=12):
+    t, y = simulated(2000 + 5 * count)
+    fit, seconds = ssdgp.fit(t[:2000], y[:2000], progress_bar=False), []
+    for new in np.arange(2000, len(t)).reshape(count, 5):
+        start = time.perf_counter()
+        fit = fit.update(t[new], y[new])
+        seconds.append(time.perf_counter() - start)
+    return np.array(seconds), timed(lambda: ssdgp.fit(t, y, progress_bar=False))
 
 
 def _quietly(function, *arguments):
@@ -111,8 +113,10 @@ def lengths():
 
 
 def update():
-    first, later, fresh = anew(updates)
-    return f"{later:.2f} s (at first {first:.2f} s), anew {fresh:.1f} s: {fresh / later:.0f} times"
+    seconds, fresh = anew(updates)
+    median, overall = fresh / np.median(seconds), fresh / seconds.mean()
+    gains = f"{median:.0f} times at the median, {overall:.1f} in all"
+    return f"{seconds.round(1)} s, anew {fresh:.1f} s: {gains}"
 
 
 CASES = {case.__name__: case for case in (first, cached, lengths, update)}
