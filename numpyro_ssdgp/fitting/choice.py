@@ -131,13 +131,26 @@ def _needs_tails(lone: np.ndarray) -> bool:
     return bool(np.sum(lone**2) / 2 > _TAILS_COST + _TAILS_COST_PER_POINT * len(lone))
 
 
+def _as_a_count_of_steps(period: float, step: float) -> str:
+    """A remedy, if so many steps of other than a day would make a period of the calendar."""
+    names = [name for name, days in CALENDAR.items() if abs(period * step / days - 1) < 0.03]
+    is_other = abs(step - 1) > 0.1 and period >= 2
+    return f' For {period:g} steps, give "{names[0]}".' if names and is_other else ""
+
+
 def _stated_seasons(parts: Parts, whole: Sample, span: float) -> Any:
     if parts.seasons is None:
         return None
-    for period in parts.seasons.values():
+    step = span * whole.step
+    for name, period in parts.seasons.items():
+        meant = _as_a_count_of_steps(period, step) if parts.in_days and name not in CALENDAR else ""
         if whole.lattice and 1.03 * period < span * whole.shortest_period:
             raise ValueError(
-                f"`seasons` has the period {period:g}, but the times lie {span * whole.step:g} "
-                "apart and cannot show it. Give it in the units of `t` (days for dates)."
+                f"`seasons` has the period {period:g}, but the times lie {step:g} apart and cannot "
+                f"show it. Give it in the units of `t` (days for dates).{meant}"
+            )
+        if meant:
+            warnings.warn(
+                f"`seasons` has {period:g}, which with dates means days.{meant}", stacklevel=5
             )
     return tuple(season_of(whole, period / span, name) for name, period in parts.seasons.items())

@@ -35,7 +35,8 @@ class Progress:
             self._steps += steps
             self._bar.set_postfix_str(note, refresh=False)
             self._bar.update(steps)
-            if (elapsed := time.monotonic() - self._start) > self._next_line:
+            elapsed = time.monotonic() - self._start
+            if elapsed > self._next_line and self._steps != self._total:
                 self._next_line = _SPACING * elapsed
                 self._print(self._count())
 

@@ -87,6 +87,11 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
             values = jnp.atleast_1d(read_values(values, site, constraint))
         else:
             values = drop_column_axis(value.values, grid.size)
+        if isinstance(value, Growing) and values.shape[-1] != grid.size:
+            raise ValueError(
+                f"`{site}` grows as `fit` found on {values.shape[-1]} times, but here are "
+                f"{grid.size}. For a process that suits any times, fit with `growth=False`."
+            )
         if values.shape[-1] not in (1, grid.size):
             raise ValueError(
                 f"`{site}` has {values.shape[-1]} known values, but there are {grid.size} times. "

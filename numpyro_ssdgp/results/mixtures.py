@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from numpyro_ssdgp.distributions.noise_weights import log_density_with_noise
 from numpyro_ssdgp.results.pointwise import Pointwise
@@ -12,6 +12,12 @@ from numpyro_ssdgp.results.pointwise import Pointwise
 _QUANTILE_ITERATIONS = 60
 # For quantiles, Student-t noise is a mixture of about this many normals over all draws.
 _COMPONENTS, _MIN_PER_DRAW = 2000, 4
+
+
+def noise_variance(scale: np.ndarray, df: np.ndarray | None) -> np.ndarray:
+    """That of Gaussian or Student-t noise, which is infinite up to two degrees of freedom."""
+    variance = scale.astype(float) ** 2
+    return variance if df is None else variance * stats.t.var(np.maximum(df.astype(float), 2))
 
 
 def as_normals(

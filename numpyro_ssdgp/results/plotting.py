@@ -143,6 +143,9 @@ class _Drawing:
             mean, *band = (self.one(x)[self.order][shown] for x in lines)
             note = " with noise" * with_noise
             draw_curve(axes, self.times[shown], mean, band, probability, note, color, curve.band)
+        if self.view.ax is not None:
+            # Above the axes, it would run into the user's title or other panels.
+            axes.legend(loc="upper left", fontsize="small")
         if self.view.horizon is not None:
             end = series.clock.times(self.one(series.offsets).max(keepdims=True))[0]
             axes.axvline(end, color="0.6", linewidth=0.8, linestyle=":")

@@ -120,13 +120,15 @@ class Prediction:
     ) -> pd.DataFrame:
         """The columns `mean`, `std`, `lower` and `upper`, indexed by the times.
 
-        `std` is the signal's, and the ends are those of `interval`, whose arguments these are. For
-        a batch, the index has the series' positions before the times.
+        The arguments are those of `interval`; with noise, `std` too is a new observation's. For a
+        batch, the index has the series' positions before the times.
         """
-        ends = self.interval(probability, with_noise=with_noise, yerr=yerr)
-        columns = dict(
-            zip(("mean", "std", "lower", "upper"), (self.mean, self.std, *ends), strict=True)
-        )
+        low, high = self.interval(probability, with_noise=with_noise, yerr=yerr)
+        std = self.std
+        if with_noise or yerr is not None:
+            scale = self._noise_scale(self._kept, None, self._read_noise(yerr, "yerr"))
+            std = np.sqrt(std**2 + mixtures.noise_variance(scale, self._kept["noise_df"]).mean(0))
+        columns = {"mean": self.mean, "std": std, "lower": low, "upper": high}
         return point_table(columns, self.t, self._time_name)
 
     def log_density(self, y_new: Any, *, noise_scale: Any = None, yerr: Any = None) -> np.ndarray:

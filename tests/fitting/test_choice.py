@@ -106,6 +106,18 @@ def test_bad_parts_are_refused(arguments, message):
         chosen(INDEX, NOISE, **arguments)
 
 
+def test_a_count_of_steps_given_with_dates_is_noticed():
+    with pytest.raises(ValueError, match='For 12 steps, give "year"'):
+        chosen(MONTHS, NOISE, seasons=12)
+    with pytest.warns(UserWarning, match='means days. For 24 steps, give "day"'):
+        chosen(pd.date_range("2024", periods=len(NOISE), freq="h"), NOISE, seasons=24)
+
+
+def test_growth_on_other_times_is_refused():
+    with pytest.raises(ValueError, match="`growth=False`"):
+        ssdgp.fit(MONTHS[:50], SALES[:50], chosen(MONTHS, SALES).process, progress_bar=False)
+
+
 def test_lone_points_bring_heavy_tails_unless_the_user_gave_the_model():
     t, _, versions = messy.spiked("sine")
     assert [chosen(t, y).noise_df for y in versions.values()] == [None, 4, 4]

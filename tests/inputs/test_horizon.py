@@ -28,6 +28,31 @@ def test_a_whole_number_counts_steps_and_anything_else_is_a_length():
         assert len(ahead(pd.date_range("2024", periods=5, freq="h"), length)) == 48
 
 
+@pytest.mark.parametrize(
+    ("pace", "length", "count"),
+    [
+        ("B", "28D", 20),
+        ("B", "1D", 1),
+        ("MS", "6M", 6),
+        ("MS", "1MS", 1),
+        ("ME", "20 years", 240),
+        ("MS", pd.DateOffset(months=3), 3),
+        ("QS", pd.offsets.YearBegin(2), 8),
+        ("h", pd.offsets.Day(), 24),
+        ("D", "1 year", 365),
+    ],
+)
+def test_a_length_follows_the_calendar(pace, length, count):
+    dates = pd.date_range("2001-01-01", periods=30 + count, freq=pace)
+    assert pd.DatetimeIndex(ahead(dates[:30], length)).tolist() == dates[30:].tolist()
+
+
+@pytest.mark.parametrize("horizon", ["6m", 24.0, "soon"])
+def test_a_length_that_cannot_be_meant_is_refused(horizon):
+    with pytest.raises(ValueError, match=r"`horizon` is .*(whole number|count of steps)"):
+        ahead(pd.date_range("2001", periods=9, freq="MS"), horizon)
+
+
 @pytest.mark.parametrize("horizon", [0, -1.0, True, 10**9, "soon", pd.Timedelta(days=1)])
 def test_a_bad_horizon_is_named(horizon):
     with pytest.raises((TypeError, ValueError), match="`horizon`"):

@@ -47,7 +47,7 @@ def test_names_a_horizon_own_axes_and_a_panel_for_each_term():
     assert (level.get_ylabel(), week.get_ylabel()) == ("level", "week")
     parts = level.lines[0].get_ydata() + week.lines[0].get_ydata()
     np.testing.assert_allclose(parts, whole.lines[1].get_ydata(), atol=1e-9)
-    table = fit.predict(horizon=2).to_dataframe()
+    table = fit.predict(horizon=2).to_dataframe(with_noise=True)
     assert (table.index.name, table.index[-1]) == ("day", pd.Timestamp("2024-02-01"))
     np.testing.assert_allclose(table.upper - table["mean"], 1.6448536 * table["std"], 1e-6)
     with pytest.raises(ValueError, match="`ax` has 1 axes"):

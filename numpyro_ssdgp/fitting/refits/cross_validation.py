@@ -1,5 +1,6 @@
 """Scores on held-out points, from real refits."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from numpyro_ssdgp.fitting.refits.elpd import elpd_data
 from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
-from numpyro_ssdgp.inputs.horizon import count_steps
+from numpyro_ssdgp.inputs.horizon import read_horizon, typical_step
 from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Series
@@ -135,15 +136,24 @@ def _interleaved(series: Series, y: np.ndarray, count: int) -> Iterator[_Fold]:
 def _rolling(series: Series, y: np.ndarray, count: int, horizon: Any) -> Iterator[_Fold]:
     """Forecasts that follow each other and end with the data. A step is a time with data."""
     offsets = np.broadcast_to(series.offsets, y.shape)
-    times, steps = np.unique(offsets[~np.isnan(y)]), count_steps(series.clock, offsets, horizon)
-    if (first := len(times) - count * steps) < _MIN_TRAINING_TIMES:
-        raise ValueError(
-            f"{count} `folds` with a `horizon` of {steps} steps leave too few of the {len(times)} "
-            "times to fit. Lower either."
-        )
-    for origin in range(first, len(times), steps):
-        ahead = np.searchsorted(times, offsets) - origin + 1
-        yield _Fold(ahead > 0, (ahead > 0) & (ahead <= steps) & ~np.isnan(y), ahead)
+    times, step = np.unique(offsets[~np.isnan(y)]), typical_step(offsets)
+    reach, ends = read_horizon(series.clock, step, horizon), [len(times)]
+    for _ in range(count):
+        if isinstance(reach, int):
+            origin = ends[0] - reach
+        else:
+            first = np.searchsorted(times, times[ends[0] - 1] - reach + step / 2)
+            origin = min(int(first), ends[0] - 1)
+        if origin < _MIN_TRAINING_TIMES:
+            raise ValueError(
+                f"{count} `folds` with a `horizon` of {horizon} leave too few of the {len(times)} "
+                "times to fit. Lower either."
+            )
+        ends.insert(0, origin)
+    ranks = np.searchsorted(times, offsets)
+    for origin, end in itertools.pairwise(ends):
+        scored = (ranks >= origin) & (ranks < end) & ~np.isnan(y)
+        yield _Fold(ranks >= origin, scored, ranks - origin + 1)
 
 
 def _means(points: pd.DataFrame) -> pd.Series:

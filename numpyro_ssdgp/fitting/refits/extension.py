@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,6 +36,7 @@ def extended(
     y = read_series(np.reshape(y, 1) if np.ndim(y) == 0 else y, labels.shape[-1], "y")
     (old, zone), (new, _) = split_zone(series.labels, "t"), split_zone(labels, "t")
     times = in_zone(_joined(old, new, "t"), zone)
+    _warn_if_given_again(series, series.clock.offsets(labels), y)
     if isinstance(model, RegressionModel):
         return _extend_fit(model, series, times, y, covariates, per_point), times
     given = {key: value for key, value in per_point.items() if value is not None}
@@ -49,6 +51,22 @@ def check_extension(series: Series, times: Any) -> None:
         raise ValueError(
             "The model's statement did not get the new times `t`. Pass them to the model as they "
             "go to `observe`, or give the argument that holds them among the `covariates`."
+        )
+
+
+def _warn_if_given_again(series: Series, offsets: np.ndarray, y: np.ndarray) -> None:
+    """Times may repeat, but not with the same values for the most part."""
+    old = np.asarray(series.y)
+    if series.offsets.ndim > 1 or old.shape[:-1] != y.shape[:-1]:
+        return
+    _, before, now = np.intersect1d(series.offsets, offsets, return_indices=True)
+    pairs = old[..., before], y[..., now]
+    same = np.isclose(*pairs, rtol=1e-6, atol=0).sum()
+    if same > np.isfinite(pairs[0] + pairs[1]).sum() / 2:
+        warnings.warn(
+            f"The fit already has {same} of these points, which would count twice. Give `update` "
+            "only the new `t` and `y`.",
+            stacklevel=4,
         )
 
 

@@ -88,5 +88,5 @@ def _changing_spread(values: np.ndarray) -> Pattern | None:
     return Pattern(
         "changing noise",
         f"The residuals' spread changes {ratio:.1f}-fold over time. Let the noise vary, as in "
-        "`noise_scale=Exp(Matern(0.5, ...))`.",
+        "`noise_scale=Exp(Matern(0.5, ...))`, or vary more freely if it does already.",
     )

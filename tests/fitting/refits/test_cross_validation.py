@@ -54,6 +54,12 @@ def test_folds_score_as_dense_algebra_does(exact):
         assert row.covered == (abs(z) < 0.6745)
 
 
+def test_a_horizon_that_is_a_length_spans_no_more_across_a_gap(exact):
+    points = exact.cross_validate(4, horizon=2.0).points
+    assert points.index[points.fold == 0].tolist() == [2.0, 2.5, 3.5]
+    assert points.fold.value_counts()[[1, 2, 3]].tolist() == [4, 4, 4]
+
+
 def test_forecasts_see_only_the_past_and_arviz_compares_them(exact):
     found = exact.cross_validate(2, horizon=3)
     assert found.points.horizon.tolist() == [1, 2, 3] * 2

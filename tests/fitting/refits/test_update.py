@@ -47,6 +47,8 @@ def test_an_exact_fit_is_updated_exactly_also_after_loading(tmp_path):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             old.update(**new | fault)
+    with pytest.warns(UserWarning, match="already has 2 of these"):
+        old.update(DAYS[18:21], Y[18:21], covariates=heat[18:21], yerr=bars[18:21])
     np.testing.assert_array_equal(old.predict().mean, before)
 
 
