@@ -51,6 +51,12 @@ def own_panels(ax: Any) -> tuple["Figure", list[Any]]:
     axes = list(np.ravel(ax))
     if not axes or not all(hasattr(one, "fill_between") for one in axes):
         raise TypeError("`ax` must be Matplotlib axes, or a list of them from the top panel down.")
+    # pandas counts such an axis in periods, and would round and mislabel our dates.
+    if any(getattr(one, "freq", None) is not None for one in axes):
+        raise ValueError(
+            "`ax` has a period axis from pandas. Draw the fit first, or give pandas' `plot` "
+            "`x_compat=True`."
+        )
     return axes[0].figure, axes
 
 

@@ -1,10 +1,12 @@
 """The pictures of a fit: the signal above its parents, and the signal term by term."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from numpyro_ssdgp.inputs.covariates import Table
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.processes.realization import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
@@ -17,7 +19,7 @@ from numpyro_ssdgp.results.figures import (
     with_unit,
 )
 from numpyro_ssdgp.results.posterior import Posterior, Series
-from numpyro_ssdgp.results.request import Request
+from numpyro_ssdgp.results.request import ONLY_UNNAMED, Request
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +86,7 @@ def plot_components(posterior: Posterior, name: str, view: View) -> "Figure":
 def _panel_name(component: int | str, unnamed: list[int]) -> str:
     if isinstance(component, str):
         return component
-    return "level" if len(unnamed) == 1 else f"term {component}"
+    return ONLY_UNNAMED if len(unnamed) == 1 else f"term {component}"
 
 
 def _panels(ax: Any, heights: list[float], height: float) -> tuple["Figure", list[Any]]:
@@ -190,7 +192,8 @@ def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
     offsets, at_data = _offsets(series, view, pinned), pinned and view.t_new is view.horizon is None
     size, own = offsets.shape[-1], terms.tables[bands[0]] if bands else None
     if own is None or (covariates is not None and len(bands) < len(needed)):
-        yield _Curve(offsets, terms.request(component, 0, covariates, size, at_data))
+        curve = _Curve(offsets, terms.request(component, 0, covariates, size, at_data))
+        yield _after_the_data(series, curve) if pinned and view.horizon is not None else curve
         return
     labels = bands[0].labels
     if covariates is not None or len(bands) < len(needed):
@@ -209,6 +212,21 @@ def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
             True,
             own[..., column] > 0,
         )
+
+
+def _after_the_data(series: Series, forecast: _Curve) -> _Curve:
+    """The curve over the data's own times and covariates too, unless the model computes those."""
+    own: Any = series.terms.tables
+    if any(values is None for values in own.values()):
+        return forecast
+    request, tables = forecast.request, []
+    for new in request.tables or ():
+        parts = own[new.source], new.values
+        batch = np.broadcast_shapes(*(x.shape[:-2] for x in parts))
+        rows = [np.broadcast_to(x, batch + x.shape[-2:]) for x in parts]
+        tables.append(Table(np.concatenate(rows, -2), new.source))
+    offsets = np.concatenate([series.offsets, forecast.offsets], -1)
+    return _Curve(offsets, dataclasses.replace(request, tables=tuple(tables)))
 
 
 def _owner(parent: str, series: Series) -> Any:

@@ -15,6 +15,9 @@ from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.statement import Statement
 
+# What the one term without a name is called, as in the default model.
+ONLY_UNNAMED = "level"
+
 
 class Request(eqx.Module):
     """What to read of a signal.
@@ -79,6 +82,9 @@ class Terms(NamedTuple):
         """The positions of the elements that the argument `component` means."""
         if isinstance(component, str):
             positions = tuple(k for k, term in enumerate(self.terms) if term.is_part_of(component))
+            unnamed = tuple(k for k, term in enumerate(self.terms) if term.name is None)
+            if not positions and component == ONLY_UNNAMED and len(unnamed) == 1:
+                positions = unnamed
         elif component is None:
             return tuple(range(len(self.terms)))
         else:

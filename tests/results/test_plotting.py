@@ -52,4 +52,19 @@ def test_names_a_horizon_own_axes_and_a_panel_for_each_term():
     np.testing.assert_allclose(table.upper - table["mean"], 1.6448536 * table["std"], 1e-6)
     with pytest.raises(ValueError, match="`ax` has 1 axes"):
         fit.plot_components(ax=axes)
+    with pytest.raises(ValueError, match="x_compat"):
+        fit.plot(ax=y.plot(ax=plt.subplots()[1]))
+    np.testing.assert_array_equal(*(fit.predict(component=key).mean for key in ("level", 0)))
+    assert "period 7 days" in fit.summary().model
+    plt.close("all")
+
+
+def test_a_forecast_with_regressors_continues_the_fitted_curve():
+    t, heat = np.arange(12.0), np.cos(np.arange(15.0))
+    process = ssdgp.Matern(0.5, 9.0, 1.0) + ssdgp.Regression(heat[:12], 1.0, name="heat")
+    fit = ssdgp.fit(t, np.sin(t), process, noise_scale=0.1, num_chains=1, num_samples=1)
+    whole, *terms = fit.plot_components(horizon=3, covariates=heat[12:]).axes
+    expected = [*fit.predict().mean, *fit.predict(horizon=3, covariates=heat[12:]).mean]
+    np.testing.assert_allclose(whole.lines[1].get_ydata(), expected, atol=1e-9)
+    np.testing.assert_allclose(sum(x.lines[0].get_ydata() for x in terms), expected, atol=1e-9)
     plt.close("all")

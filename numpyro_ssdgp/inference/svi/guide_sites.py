@@ -92,6 +92,11 @@ class _AsGuide(Messenger):
             return TransformedDistribution(
                 normals, observations.tilt(prior, self.layout, self.normals)
             )
+        if site["name"] not in self.points:
+            raise ValueError(
+                f"`{site['name']}` is latent now, but was not when the guide was built. Give the "
+                "model's arguments as the run got them."
+            )
         transform, point = biject_to(site["fn"].support), self.points[site["name"]]
         value = transform(point)
         log_det = transform.log_abs_det_jacobian(point, value)

@@ -59,8 +59,8 @@ def _season(t: np.ndarray, values: np.ndarray, unit: str) -> Pattern | None:
     period = size * width / peak
     return Pattern(
         "season",
-        f"The residuals repeat every {period:.3g}{unit}. Add a season of that period, or of a "
-        "multiple of it, by `seasons=` or `Seasonal`.",
+        f"The residuals repeat about every {period:.3g}{unit}. Add the season that this suggests, "
+        "whose period may be a multiple of it, by `seasons=` or `Seasonal`.",
     )
 
 

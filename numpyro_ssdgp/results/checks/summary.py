@@ -165,8 +165,8 @@ def _read(trace: Trace, posterior: Posterior, ranges: dict[str, str]) -> tuple[s
     trees, units = [], dict[str, str]()
     for name, statement in statements_of(trace).items():
         own = {name + site: x for site, x in _units(statement, posterior.series[name]).items()}
-        spans = {site: f"{text} {own.get(site, '')}".rstrip() for site, text in ranges.items()}
-        trees.append(draw_tree(name, statement, spans))
+        notes = {x: f"{ranges.get(x, '')} {own.get(x, '')}".rstrip() for x in ranges | own}
+        trees.append(draw_tree(name, statement, notes))
         units |= own
     return "\n".join(trees), units
 

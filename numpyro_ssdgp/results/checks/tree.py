@@ -16,40 +16,41 @@ from numpyro_ssdgp.statements.statement import Statement
 _Node = tuple[str, list[Any]]
 
 
-def draw_tree(name: str, statement: Statement, ranges: dict[str, str]) -> str:
-    """The terms and their parents. `ranges` describe the parents' paths, by site."""
-    nodes = [_element(*named, ranges) for named in statement.process.named_elements(name)]
+def draw_tree(name: str, statement: Statement, notes: dict[str, str]) -> str:
+    """The terms and their parents. `notes`, by site, follow a parent's name or a constant."""
+    nodes = [_element(*named, notes) for named in statement.process.named_elements(name)]
     if statement.noise_scale is not None:
         df, site = statement.tree.noise_df, f"{name}.noise_scale"
         kind = "Gaussian" if df is None else f"Student-t ({_value(df)} degrees of freedom)"
         bars = ", and error bars" * (statement.tree.error_bars is not None)
-        parents = _parent(site, statement.noise_scale, ranges)
+        parents = _parent(site, statement.noise_scale, notes)
         scale = "" if parents else f", scale {_value(statement.noise_scale)}"
         nodes.append((f"noise: {kind}{scale}{bars}", parents))
     return "\n".join([name, *_lines(nodes, "")])
 
 
-def _element(site: str, element: Element, ranges: dict[str, str]) -> _Node:
+def _element(site: str, element: Element, notes: dict[str, str]) -> _Node:
     static = (f.name for f in dataclasses.fields(element) if f.repr and f.metadata.get("static"))
     settings = {key: getattr(element, key) for key in static if key != "name"}
     parts = [key if x is True else f"{key} {x}" for key, x in settings.items() if x]
     parents = []
     for key, value in element.parameters.items():
-        parents += (own := _parent(f"{site}.{key}", value, ranges))
+        parents += (own := _parent(f"{site}.{key}", value, notes))
         # What is simply learnt has its row in the table.
         if not own and _value(value) not in ("learnt", "0"):
-            parts.append(f"{key} {_value(value)}")
+            spread = "±" * key.startswith("initial_")
+            parts.append(f"{key} {spread}{_value(value)}{notes.get(f'{site}.{key}', '')}")
     times = "".join(f" × {source}" for source in tables_in(element))
     label = f"{element.name}: " if element.name else ""
     return f"{label}{type(element).__name__}({', '.join(parts)}){times}", parents
 
 
-def _parent(site: str, value: Any, ranges: dict[str, str]) -> list[_Node]:
+def _parent(site: str, value: Any, notes: dict[str, str]) -> list[_Node]:
     if (parent := parent_of(value)) is None:
         return []
     link = f"{type(value).__name__} of " if isinstance(value, Link) else ""
-    head = f"{site.rsplit('.', 1)[1]}{ranges.get(site, '')}: {link}"
-    nodes = [_element(own, element, ranges) for own, element in parent.named_elements(site)]
+    head = f"{site.rsplit('.', 1)[1]}{notes.get(site, '')}: {link}"
+    nodes = [_element(own, element, notes) for own, element in parent.named_elements(site)]
     return [(head + nodes[0][0], nodes[0][1]) if len(nodes) == 1 else (head + "a sum", nodes)]
 
 

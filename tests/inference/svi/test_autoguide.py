@@ -127,3 +127,12 @@ def test_fit_reports_convergence_and_survives_pickle_and_export(float32):
     np.testing.assert_allclose(np.median(noise.reshape(50, 2, 100), (0, 2)), [0.1, 1], rtol=0.25)
     with pytest.warns(ssdgp.ConvergenceWarning, match="max_steps"):
         assert not ssdgp.fit(t, y, max_steps=200, **options).convergence.converged
+
+
+def test_data_left_out_after_the_run_is_named():
+    def model(y=None):
+        ssdgp.observe("y", Matern(0.5, 1.0, dist.HalfNormal(1)), T, 0.1, y)
+
+    svi = SVI(model, ssdgp.AutoGaussMarkov(model), numpyro.optim.Adam(0.1), Trace_ELBO())
+    with pytest.raises(ValueError, match="`y` is latent now"):
+        ssdgp.Fit.from_svi(svi, svi.get_params(svi.init(jax.random.key(0), Y)))

@@ -20,7 +20,7 @@ def simulated(kind, seed):
         "true": white,
         "correlated": signal.lfilter([0.8], [1, -0.6], white),
         "spread changes": white * np.where(T < 100, 0.45, 1.35),
-        "repeat every": 0.7 * white + np.sin(2 * np.pi * T / 7),
+        "repeat about every": 0.7 * white + np.sin(2 * np.pi * T / 7),
         "too far off": white + 9 * (T == 50),
     }
     return np.asarray(FACTOR) @ level + 0.3 * noise[kind]
@@ -51,7 +51,9 @@ def test_residuals_are_those_of_dense_algebra(schedule):
     plt.close(figure)
 
 
-@pytest.mark.parametrize("kind", ["correlated", "spread changes", "repeat every", "too far off"])
+@pytest.mark.parametrize(
+    "kind", ["correlated", "spread changes", "repeat about every", "too far off"]
+)
 def test_each_fault_is_flagged_as_itself(kind):
     found = (terms.exact_fit(T, simulated(kind, k), SMOOTH, 0.3).residuals() for k in range(5))
     assert sum(any(kind in text for text in one.warnings) for one in found) >= 4
@@ -72,7 +74,7 @@ def test_the_summary_of_a_learnt_model_flags_faults_and_spares_the_truth():
         return " ".join(fit.summary().warnings)
 
     assert sum(bool(flags("true", seed)) for seed in range(20)) <= 1
-    for kind in ("correlated", "spread changes", "repeat every"):
+    for kind in ("correlated", "spread changes", "repeat about every"):
         assert sum(kind in flags(kind, seed) for seed in range(5)) >= 4
 
 
@@ -82,7 +84,9 @@ def test_a_summary_has_the_tree_the_units_and_the_warnings():
     process = ssdgp.Matern(1.5, parent, 1.0) + ssdgp.Matern(
         0.5, dist.LogNormal(5, 0.1), 0.1, name="slow"
     )
-    fit = ssdgp.fit(dates, simulated("repeat every", 0), process, method="svi", progress_bar=False)
+    fit = ssdgp.fit(
+        dates, simulated("repeat about every", 0), process, method="svi", progress_bar=False
+    )
     summary = fit.summary(0.5)
     row, draws = summary.table.loc["y.slow.length_scale"], fit.draws["y.slow.length_scale"]
     np.testing.assert_allclose(
@@ -92,6 +96,6 @@ def test_a_summary_has_the_tree_the_units_and_the_warnings():
     text = str(summary)
     for part in ("├─ slow: Matern(nu 0.5", "│  └─ length_scale from", "no ESS"):
         assert part in text
-    assert float(text.split("repeat every ")[1].split()[0]) == pytest.approx(7, 0.01)
+    assert float(text.split("repeat about every ")[1].split()[0]) == pytest.approx(7, 0.01)
     assert len(text.splitlines()) < 24
     assert "<table" in summary._repr_html_()
