@@ -35,6 +35,7 @@ def written_out(magnitude):
     return ssdgp.SDE(drift, dispersion)
 
 
+@pytest.mark.slow
 def test_a_batch_has_the_density_of_the_equation_written_out():
     sizes = np.array([0.8, 1.5])
 

@@ -61,6 +61,7 @@ def test_predictive_draws_have_the_dense_moments():
     assert_allclose(np.cov(flat.T), design @ covariance @ design.T + noise, atol=0.05)
 
 
+@pytest.mark.slow
 def test_gradients_with_a_known_start_gaps_and_a_repeated_time():
     def density(p):
         sde = SDE(

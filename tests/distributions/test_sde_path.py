@@ -113,6 +113,7 @@ def test_non_centred_nuts_finds_the_dense_posterior():
     assert_allclose(x.var(0), np.einsum("kii->ki", covariance), rtol=0.15)
 
 
+@pytest.mark.slow
 def test_centred_svi_finds_the_dense_mode():
     guide = AutoDelta(regression, init_loc_fn=numpyro.infer.init_to_value(values={"x": 0 * Y}))
     optimizer = numpyro.optim.Adam(lambda step: 0.05 * jnp.exp(-step / 1000))

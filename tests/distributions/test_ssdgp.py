@@ -58,6 +58,7 @@ def test_binary_tree_of_seven():
     np.testing.assert_allclose(actual, expected, 0, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("warped", [False, True])
 def test_samples_have_the_moments_that_the_density_implies(warped):
     length, size = np.array([0.5, 1.0, 0.7, 2.0, 1.0]), np.array([1.0, 2.0, 0.5, 1.0, 1.5])

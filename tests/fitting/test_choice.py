@@ -178,6 +178,7 @@ def test_spikes_and_ties_do_no_harm(method, float32):
     assert ties.coverage.min() > 0.75
 
 
+@pytest.mark.slow
 def test_a_faint_season_is_found_beside_a_smooth_level():
     """With so little noise, a first step that is too long ends where the density is flat."""
     t, random = np.arange(600), np.random.default_rng(0)

@@ -54,6 +54,7 @@ def test_defaults_follow_jumps(fitted):
     assert np.sqrt(np.mean((prediction.mean - TRUTH)[~np.isnan(Y)] ** 2)) < 0.5 * 0.002**0.5
 
 
+@pytest.mark.slow
 def test_other_units_give_the_same_answer_and_compile_nothing(fitted, caplog):
     for t, scale, offset in [(1.7e18 + 1e9 * np.arange(101), 1e-21, 0.0), (2000 + DAYS, 1e3, 1e5)]:
         with jax.log_compiles():
@@ -204,6 +205,7 @@ def test_arguments_other_than_the_run_s_draw_a_warning(own_run):
             ssdgp.Fit.from_mcmc(own_run, *arguments)
 
 
+@pytest.mark.slow
 def test_a_density_with_random_numbers_of_its_own_draws_no_warning():
     def model():
         shift = jax.random.normal(numpyro.prng_key())

@@ -31,9 +31,8 @@ def work(method, shift, seed=0):
         return np.append(fit.predict(seed=seed).mean, signal)
 
 
-@pytest.mark.parametrize(
-    "method", ["svi", *(pytest.param(name, marks=pytest.mark.slow) for name in ("map", "nuts"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["svi", "map", "nuts"])
 def test_threads_give_what_a_loop_gives(method, monkeypatch):
     # A race may pass by luck, so also check that each handler is entered within a turn.
     enter, out_of_turn = Messenger.__enter__, []
@@ -56,6 +55,7 @@ def test_large_seeds_work_and_differ():
     assert len(set(results)) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
 def test_a_forked_worker_is_refused_only_once_jax_has_started():
     script = """

@@ -85,6 +85,13 @@ def rows_of(names):
     return [(name, row) for name in names for row in AWKWARD if has_meaning(name, row)]
 
 
+def one_call_cases():
+    """`find_map` compiles anew for each row."""
+    for name, row in rows_of(ONE_CALL):
+        is_quick = name != "find_map" or row in ("repeated times", "gaps", "y near 1e5")
+        yield (name, row) if is_quick else slow(name, row)
+
+
 @both_precisions
 @pytest.mark.parametrize(("name", "row"), rows_of(TRACEABLE))
 @pytest.mark.usefixtures("schedule")
@@ -97,7 +104,7 @@ def test_awkward_series_under_jit(name, row, dtype):
 
 
 @both_precisions
-@pytest.mark.parametrize(("name", "row"), rows_of(ONE_CALL))
+@pytest.mark.parametrize(("name", "row"), list(one_call_cases()))
 @pytest.mark.usefixtures("schedule")
 def test_awkward_series_in_one_call(name, row, dtype):
     assert_equals_dense(name, eager(name, AWKWARD[row], dtype), AWKWARD[row], dtype)
@@ -252,7 +259,7 @@ def test_invalid_input_under_jit_is_marked(name, row, dtype):
 
 
 @pytest.mark.parametrize("step", [1, 60])
-@pytest.mark.parametrize("name", TRACEABLE)
+@pytest.mark.parametrize("name", [slow(x) if ENTRIES[x].is_sde else x for x in TRACEABLE])
 def test_posix_times_that_jit_rounds_together_are_marked(name, step):
     problem = PLAIN._replace(t=1.7e9 + step * np.arange(6.0), length_scale=step)
     assert is_marked(traced(name, problem, "float32"))

@@ -136,6 +136,7 @@ def test_parents_are_held_inside_the_window_and_simulated_outside():
     np.testing.assert_allclose([alone.mean[0], alone.std[0]], [result.mean[0], result.std[0]])
 
 
+@pytest.mark.slow
 def test_other_times_leave_a_prediction_unchanged():
     def wavy(t):
         return 1.5 + jnp.sin(3 * t)

@@ -116,6 +116,7 @@ def test_prior_draws_have_the_kernel_s_covariance_also_at_repeated_times():
     np.testing.assert_allclose(np.cov(draws["y"].T), kernel + 0.25 * np.eye(4), atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "y"),
     [

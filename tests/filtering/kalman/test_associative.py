@@ -58,6 +58,7 @@ def tilt(weight):
     return (innovations**2).sum() + log_det
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "argument"),
     [

@@ -81,6 +81,7 @@ def test_blocks_equal_one_pass(in_blocks_of, process_of, transform):
     np.testing.assert_allclose(blocked, whole, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200_000,), (300, 1000)])
 def test_many_points_keep_no_table_of_states(shape):
     def log_prob(length, y):

@@ -42,6 +42,7 @@ def test_standard_normals_become_the_posterior_of_the_pseudo_observations(nu):
     np.testing.assert_allclose(jax.jit(tilted_innovations)(chain, innovations)[0], normals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_gradient_matches_finite_differences(mode):
     @jax.jit

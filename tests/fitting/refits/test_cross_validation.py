@@ -127,6 +127,7 @@ def test_default_priors_are_scaled_without_the_withheld_points():
     assert jax.tree.structure(one) == jax.tree.structure(models[0])
 
 
+@pytest.mark.slow
 def test_the_deep_part_helps_on_jumps_and_refits_compile_nothing(float32):
     t, y, _ = signals.three_levels(0)
     fit = ssdgp.fit(t, y, method="svi", progress_bar=False)

@@ -61,6 +61,7 @@ def test_no_strength_is_plain_map_and_a_large_one_gives_a_constant_parent():
     assert np.ptp(constant) < 1e-6 < constant[0]
 
 
+@pytest.mark.slow
 def test_held_out_scores_are_those_of_separate_fits():
     process, y = Matern(0.5, 1.0, 0.2, mean=Matern(0.5, 6.0, 1.0)), series(1)
     strengths, held = [0.0, 1.0, 50.0], np.arange(15) % 5 == 2

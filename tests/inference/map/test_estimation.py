@@ -56,6 +56,7 @@ def test_the_marginal_mode_is_that_of_dense_algebra_with_the_smoother_around_it(
     np.testing.assert_allclose(prediction.std**2, np.diag(covariance), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_joint_objective_is_the_thesis_s_with_and_without_a_penalty():
     best = optimize.minimize(joint_objective, np.zeros(6), tol=1e-9)
     plain, penalized, constant = (

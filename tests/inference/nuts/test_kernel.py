@@ -176,6 +176,7 @@ def test_numpyro_s_options_apply(options):
         assert (mcmc.get_extra_fields()["adapt_state.step_size"] == 0.5).all()
 
 
+@pytest.mark.slow
 def test_without_a_process_it_is_numpyro_s_kernel():
     def model():
         numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=1.0)
