@@ -20,7 +20,8 @@ def structural(case):
         "local linear trend",
         seasonal=whole[0] if whole else None,
         freq_seasonal=waves or None,
-        use_exact_diffuse=True,
+        # With trigonometric seasons the exact start loses every digit.
+        use_exact_diffuse=not waves,
     )
     result = model.fit(disp=False, maxiter=200)
     smoothed = result.smoother_results

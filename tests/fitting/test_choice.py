@@ -106,6 +106,23 @@ def test_bad_parts_are_refused(arguments, message):
         chosen(INDEX, NOISE, **arguments)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_season_is_found_in_a_series_that_grows_a_hundredfold(seed):
+    index, random = np.arange(240), np.random.default_rng(seed)
+    level = 1 + 100 * (index / 240) ** 6
+    y = level * random.lognormal(0, 0.3, 240)
+    assert "season" not in names(chosen(index, y))
+    model = chosen(index, y * np.where(index % 12 == 3, 2.0, 1.0))
+    assert "season" in names(model)
+    assert isinstance(model.noise_scale, Growing)
+
+
+def test_a_point_is_not_lone_where_the_signal_often_moves_as_far():
+    calm = 0.01 * NOISE + 0.5 * (INDEX == 100)
+    assert np.flatnonzero(lone_points(calm)).tolist() == [100]
+    assert not lone_points(calm + (INDEX < 60) * (INDEX // 6 % 2)).any()
+
+
 def test_a_count_of_steps_given_with_dates_is_noticed():
     with pytest.raises(ValueError, match='For 12 steps, give "year"'):
         chosen(MONTHS, NOISE, seasons=12)

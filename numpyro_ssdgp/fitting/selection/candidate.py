@@ -11,7 +11,7 @@ from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
 
 # The standard deviations of a trend's first level and slope.
 FIRST_LEVEL, FIRST_SLOPE = 3.0, 3.0
-MAX_LOG_SLOPE = 3.0
+MAX_LOG_SLOPE, MAX_LOG_GROWTH = 3.0, 4.0
 # The centre and the spread of each logarithm's weak prior. A season's keys end in its position.
 _PRIORS = {
     "length": (math.log(0.1), 2.5),
@@ -31,8 +31,8 @@ _BOUNDS = {
     # With every side bounded, L-BFGS-B's first step would go to a corner, where all is flat.
     "noise": (-14, np.inf),
     "slope": (-6, MAX_LOG_SLOPE),
-    "growth": (0, 4),
-    "swell": (0, 4),
+    "growth": (0, MAX_LOG_GROWTH),
+    "swell": (0, MAX_LOG_GROWTH),
     "falloff": (0, 6),
 }
 # These change only the prior of the seasons' columns, so they need no new factorisation.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
-from numpyro_ssdgp.fitting.selection.sample import Sample
+from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
 
 # In days.
 CALENDAR = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.2425}
@@ -83,7 +83,8 @@ def _customary(sample: Sample, days: float | None, size: int) -> list[Proposal]:
 def _whitened_power(whole: Sample, sample: Sample, model: Candidate) -> tuple[float, np.ndarray]:
     """The spacing of a periodogram, and its ratio to what `model` expects, which has mean 1."""
     left = whole.y - model.seasonal_part(sample, whole)
-    weighted = model.solve(whole, left[:, None])[0][:, 0]
+    swell = model.logs.get("swell", 0.0)
+    weighted = model.solve(whole, left[:, None])[0][:, 0] * envelope(whole.height, swell)
     span, t = float(np.ptp(whole.t)), whole.t - whole.t[0]
     width = max(whole.shortest_period / (2 if whole.lattice else 8), span / _MAX_BINS)
     size = min(1 << math.ceil(math.log2(_OVERSAMPLING * span / width)), 2 * _MAX_BINS)
@@ -92,6 +93,7 @@ def _whitened_power(whole: Sample, sample: Sample, model: Candidate) -> tuple[fl
     spacing = 1 / (size * width)
     probes = np.geomspace(1 / span, spacing * len(power), 20)
     waves = np.exp(2j * np.pi * sample.t[:, None] * probes).view(float)
+    waves *= envelope(sample.height, swell)[:, None]
     expected = (waves * model.solve(sample, waves)[0]).sum(0).reshape(-1, 2).sum(1)
     expected = np.log(np.maximum(expected, 1e-300) * len(whole.t) / len(sample.t))
     frequencies = spacing * np.maximum(np.arange(len(power)), 1)

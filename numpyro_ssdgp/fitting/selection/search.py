@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.fitting.selection.candidate import MAX_LOG_SLOPE, Candidate, Season
+from numpyro_ssdgp.fitting.selection.candidate import (
+    MAX_LOG_GROWTH,
+    MAX_LOG_SLOPE,
+    Candidate,
+    Season,
+)
 from numpyro_ssdgp.fitting.selection.periods import proposals
 from numpyro_ssdgp.fitting.selection.sample import Sample, slow_level
 
@@ -20,6 +25,8 @@ _FURTHER_SEASON_COST = 4.0
 # A season of a free period is at least this share as large as the level's own movements.
 _LEAST_SHARE = 0.1
 _GROWTH_COST = 3.0
+# The ratio of the typical changes in the highest and the lowest quarter that may hide a season.
+_STEEP_GROWTH = 3.0
 # Drift makes every step of inference several times as slow, so it must also matter per point.
 _DRIFT_COST, _DRIFT_COST_PER_POINT = 1.0, 0.005
 # For the same reason it is tried only up to this many points times squared states.
@@ -43,13 +50,14 @@ def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate
     best = _best_level(Candidate(0.5, seasons=wishes.seasons or ()), sample, trends)
     plain = best
     if wishes.seasons is None and not is_short:
-        while len(best.seasons) < _MAX_SEASONS and (more := _with_season(best, whole, days)):
-            best = more
+        best = _with_seasons(plain, whole, days)
+        if not best.seasons and wishes.growth is not False:
+            best = _with_hidden_seasons(plain, whole, days)
     if wishes.growth or (wishes.growth is None and best.seasons):
         whole = whole._replace(height=_height(whole, best))
         sample = whole.shortened()
         grown = best._replace(grows=True).fitted(sample)
-        if wishes.growth or _gain(grown, best, sample) > _GROWTH_COST:
+        if wishes.growth or best.grows or _gain(grown, best, sample) > _GROWTH_COST:
             best = grown
     if best is not plain:
         best = _best_level(best, sample, trends)
@@ -94,6 +102,26 @@ def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> C
     if nu == 1.5:
         return max(best, best._replace(nu=2.5).fitted(sample), key=merit)
     return best
+
+
+def _with_seasons(model: Candidate, whole: Sample, days: float | None) -> Candidate:
+    while len(model.seasons) < _MAX_SEASONS and (more := _with_season(model, whole, days)):
+        model = more
+    return model
+
+
+def _with_hidden_seasons(plain: Candidate, whole: Sample, days: float | None) -> Candidate:
+    """No season of one size fits a series that grows manyfold, so they are sought under growth."""
+    whole = whole._replace(height=_height(whole, plain))
+    changes = np.abs(np.diff(whole.y))[np.argsort(whole.height[1:], kind="stable")]
+    low, *_, high = map(np.median, np.array_split(changes, 4))
+    if not high > _STEEP_GROWTH * low > 0:
+        return plain
+    logs = plain.logs | {"growth": min(np.log(high / low), MAX_LOG_GROWTH)}
+    grown = plain._replace(grows=True, logs=logs).fitted(whole.shortened())
+    grown = grown._replace(logs=grown.logs | {"swell": grown.logs["growth"]})
+    found = _with_seasons(grown, whole, days)
+    return found if found.seasons else plain
 
 
 def _with_season(model: Candidate, whole: Sample, days: float | None) -> Candidate | None:
