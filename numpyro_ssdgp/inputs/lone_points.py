@@ -9,8 +9,8 @@ _FAR = 5.0
 _COMPANY = 1 / 3
 # For normal noise, the median size of a change from point to point.
 _CHANGE_PER_SIGMA = 0.954
-# A high quantile of those sizes, and its value.
-_LARGE, _LARGE_CHANGE_PER_SIGMA = 0.97, 3.07
+# A series is jumpy if this quantile of its changes is over so many noise scales.
+_LARGE_CHANGES, _JUMPY = 0.97, 10.0
 # The most points after which a season can bring back a peak of one point.
 _LONGEST_LAG = 24
 
@@ -33,9 +33,9 @@ def lone_points(y: np.ndarray, least_noise: float = 0.0) -> np.ndarray:
         company = np.sum(off > _COMPANY * abs(values[k] - baseline)) - 1
         if abs(residuals[k]) > _FAR * nearby and company <= 1 and not _recurs(along, seen[k]):
             sizes[seen[k]] = residuals[k] / noise
-    # Where the rest often moves as far, a point may as well be signal, and chains would disagree.
-    large = np.quantile(np.abs(np.diff(values[sizes[seen] == 0])), _LARGE)
-    return np.where(np.abs(sizes) * noise > _FAR * large / _LARGE_CHANGE_PER_SIGMA, sizes, 0.0)
+    # In a jumpy series a point that goes no farther may as well be signal, and chains disagree.
+    large = np.quantile(np.abs(np.diff(values[sizes[seen] == 0])), _LARGE_CHANGES) / noise
+    return np.where(np.abs(sizes) > 2 * large, sizes, 0.0) if large > _JUMPY else sizes
 
 
 def _recurs(residuals: np.ndarray, k: int) -> bool:
