@@ -33,7 +33,9 @@ def solve(model: LinearModel, design: Array, forward: Forward) -> tuple[Array, A
         b, and then a factor of its covariance. And what each column of that matrix leaves for the
         state to explain, (T, 1 + p).
     """
-    count, precision = design.shape[1], forward.innovation.precision
+    # Rounding can turn a variance negative. The log density then says so, but a draw that the
+    # sampler accepted under other rounding must still be predicted from.
+    count, precision = design.shape[1], jnp.abs(forward.innovation.precision)
     y = jnp.where(jnp.isnan(model.y), 0.0, model.y)
     _, residuals = filter_columns(model, forward, jnp.column_stack([design, y]), keep_means=False)
     roots = jnp.where(precision == 0, 0.0, jnp.sqrt(jnp.where(precision == 0, 1.0, precision)))
@@ -96,7 +98,7 @@ def one_step_residuals(model: LinearModel, design: Array | None) -> tuple[Array,
     """y[k] less its mean given all earlier y, and its precision given them; 0 and 1 if missing."""
     missing = jnp.isnan(model.y)
     forward = kalman_filter.forward_pass(model if design is None else without_data(model))
-    precision = jnp.where(missing, 1.0, forward.innovation.precision)
+    precision = jnp.where(missing, 1.0, jnp.abs(forward.innovation.precision))
     if design is None:
         return jnp.where(missing, 0.0, forward.innovation.residual), precision
     _, rows = filter_columns(model, forward, jnp.column_stack([design, model.y]), keep_means=False)
