@@ -34,8 +34,10 @@ def lone_points(y: np.ndarray, least_noise: float = 0.0) -> np.ndarray:
         if abs(residuals[k]) > _FAR * nearby and company <= 1 and not _recurs(along, seen[k]):
             sizes[seen[k]] = residuals[k] / noise
     # In a jumpy series a point that goes no farther may as well be signal, and chains disagree.
-    large = np.quantile(np.abs(np.diff(values[sizes[seen] == 0])), _LARGE_CHANGES) / noise
-    return np.where(np.abs(sizes) > 2 * large, sizes, 0.0) if large > _JUMPY else sizes
+    others = np.abs(np.diff(values[sizes[seen] == 0])) / noise
+    if (large := np.quantile(others, _LARGE_CHANGES)) > _JUMPY:
+        sizes[np.abs(sizes) <= min(others.max(), _FAR * large)] = 0.0
+    return sizes
 
 
 def _recurs(residuals: np.ndarray, k: int) -> bool:
