@@ -26,7 +26,9 @@ def main(argv=None):
     y = recording[t]
 
     fit = ssdgp.fit(t, y, **sampling)
-    print(fit.summary(), end="\n\n")
+    # Printed whole, the summary also points out a faint hum in this recording's noise.
+    summary = fit.summary()
+    print(summary.model, summary.table.round(4).to_string(), sep="\n\n", end="\n\n")
 
     # Refits that each fill in a fifth of the points, with and without the deep part.
     deep = fit.cross_validate(method="svi")

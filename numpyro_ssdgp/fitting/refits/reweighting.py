@@ -23,8 +23,9 @@ from numpyro_ssdgp.statements.replay import (
 )
 from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
 
-# Below this share of distinct draws, after all updates so far, the model is refitted.
-_LEAST_SHARE = 1 / 3
+# The model is refitted once all updates so far leave less than this share of the draws distinct,
+# and also fewer than a prediction mixes.
+_LEAST_SHARE, _ENOUGH_DRAWS = 1 / 3, 500
 
 
 def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarray | None:
@@ -50,7 +51,7 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
     if np.isnan(logs).any() or not np.isfinite(logs.max(1)).all():
         return None
     weights = special.softmax(logs, axis=1)
-    if _distinct_share(weights, old.draws) < _LEAST_SHARE:
+    if _distinct_share(weights, old.draws) < min(_LEAST_SHARE, _ENOUGH_DRAWS / weights.size):
         return None
     # Systematic resampling within each chain keeps the draws in order.
     levels = (np.arange(old.shape[1]) + random.uniform(size=(old.shape[0], 1))) / old.shape[1]
