@@ -1,8 +1,8 @@
-"""Time and peak memory at T and 10 T, in float64, and the wait for a first result.
+"""Time and peak memory at T and 10 T, in float64.
 
 Each case runs in a process of its own, whose whole peak memory is reported.
 
-    python -m benchmarks.speed.scaling [--cases gradient prediction first-fit]
+    python -m benchmarks.speed.scaling [--cases gradient prediction]
 """
 
 import argparse
@@ -100,25 +100,12 @@ def stored(fit):
     return f"{count} draws of {sum(site.size for site in draws) // count:,} numbers"
 
 
-def first_fit(size):
-    """NUTS with its defaults, in JAX's default float32, on two series of one length."""
-    t, y = series(size)
-    seconds = []
-    with jax.enable_x64(False):
-        for values in (y + (t > size / 2), y - (t > size / 3)):
-            start = time.perf_counter()
-            ssdgp.fit(t, values, progress_bar=False)
-            seconds.append(time.perf_counter() - start)
-    return "first {:.1f} s, second {:.1f} s".format(*seconds)
-
-
 CASES = {
     "gradient": (gradient, [10**5, 10**6]),
     "potential": (potential, [10**4, 10**5]),
     "prediction": (prediction, [10**4, 10**5]),
     "svi": (svi, [10**5, 10**6]),
     "nuts": (nuts, [10**4, 10**5]),
-    "first-fit": (first_fit, [200]),
 }
 
 
