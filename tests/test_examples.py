@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import matplotlib.pyplot as plt
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("[a-z]*.py"))
@@ -30,6 +31,9 @@ def as_a_new_user(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
+    # A page may switch on the persistent cache, in a folder that the next page does not have.
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()
     plt.close("all")
 
 
