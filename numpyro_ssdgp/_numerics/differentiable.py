@@ -13,17 +13,23 @@ import jax.numpy as jnp
 from jax import lax
 
 from numpyro_ssdgp._numerics.compiled.loop import scalar_scan
+from numpyro_ssdgp._numerics.sharding import varying_alike, varying_like
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def scan_from_zero(step: Step, shape: tuple[int, ...], reverse: bool, inputs: Any) -> Any:
     """The outputs of `scalar_scan` from a state of zeros. `step` closes over no traced value."""
+    # On a mesh, states, inputs and their derivatives must have one type.
+    return _scan(step, shape, reverse, varying_alike(inputs))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _scan(step: Step, shape: tuple[int, ...], reverse: bool, inputs: Any) -> Any:
     return scalar_scan(step, _zeros(shape, inputs), inputs, shape[-1], reverse=reverse)[1]
 
 
-@scan_from_zero.defjvp
+@_scan.defjvp
 def _scan_jvp(
     step: Step, shape: tuple[int, ...], reverse: bool, primals: tuple[Any], tangents: tuple[Any]
 ) -> tuple[Any, Any]:
@@ -54,5 +60,6 @@ def _scan_jvp(
     )[1]
 
 
-def _zeros(shape: tuple[int, ...], inputs: Any) -> jax.Array:
-    return jnp.zeros(shape, jnp.result_type(*jax.tree.leaves(inputs)))
+def _zeros(shape: tuple[int, ...], inputs: Any) -> Any:
+    leaves = jax.tree.leaves(inputs)
+    return varying_like(leaves[0], jnp.zeros(shape, jnp.result_type(*leaves)))

@@ -35,8 +35,11 @@ def observe(scale, y, **options):
         with numpyro.plate("series", len(y)):
             ssdgp.observe("y", deep(scale), T, 0.5, y, **options)
 
-    innovations = y[:, : options.get("knots"), None]
-    site = log_density(model, (), {}, {"y.length_scale.innovations": innovations})[1]["y"]
+    sites = {
+        "y.length_scale.innovations": y[:, : options.get("knots"), None],
+        "y.noise_df.innovations": y[..., None],
+    }
+    site = log_density(model, (), {}, sites)[1]["y"]
     return site["fn"].log_prob(site["value"])
 
 
@@ -79,6 +82,7 @@ def path(scale):
 CASES = {
     "observe": observe,
     "knots": functools.partial(observe, knots=3),
+    "Student-t": functools.partial(observe, noise_df=4.0),
     "latent": latent,
     "associative scans": by_scans,
     "MarginalGP": lambda s, y: marginal(Matern(1.5, s, 1.0), y),
