@@ -151,7 +151,8 @@ def _shard_on(device: Any, array: jax.Array) -> Any:
 def _from_every_process(draws: np.ndarray) -> np.ndarray:
     """The draws of all chains, given an array in which this process has filled in its own."""
     own = np.split(draws, jax.process_count())[jax.process_index()]
-    return multihost_utils.process_allgather(own, tiled=True)
+    # Copied, since what JAX gathers is read-only.
+    return np.array(multihost_utils.process_allgather(own, tiled=True))
 
 
 def _mesh(num_chains: int) -> Mesh | None:
