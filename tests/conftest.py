@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import numpyro_ssdgp as ssdgp
+from numpyro_ssdgp._numerics.compiled.room import make_room_to_compile
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -39,6 +40,11 @@ def pytest_collection_modifyitems(items):
         return parameters.get("schedule") == "scans" and parameters.get("name") in SEQUENTIAL
 
     items[:] = [item for item in items if not repeats_the_loops(item)]
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow"):
+        make_room_to_compile()
 
 
 @pytest.fixture(params=["loops", pytest.param("scans", marks=pytest.mark.slow)])
