@@ -18,7 +18,7 @@ from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
-from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.realization import PriorChain
 from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, key_for, trace_of
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
@@ -153,7 +153,7 @@ def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
     def draw(key: Any) -> Array:
         trace = trace_of(model, weights, key)
         sites = {name: trace[name] for name, _ in layout.priors}
-        points = {n: biject_to(s["fn"].support).inv(s["value"]) for n, s in sites.items()}
+        points = {n: biject_to(s["fn"].support).inv(as_float(s["value"])) for n, s in sites.items()}
         return layout.pack_priors(points)
 
     return jax.vmap(draw)(jax.random.split(key_for(model, 0), count))
