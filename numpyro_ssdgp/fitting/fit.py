@@ -3,7 +3,6 @@
 from typing import Any
 
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
-from numpyro_ssdgp._numerics.compiled.room import make_room_to_compile
 from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF
 from numpyro_ssdgp.fitting import defaults
 from numpyro_ssdgp.fitting.choice import choose, read_parts
@@ -112,7 +111,6 @@ def fit(
     options = read_options(method, seed, progress_bar, **given)
     parts = {"trend": trend, "seasons": seasons, "growth": growth}
     model = build_model(t, y, process, noise_scale, knots, yerr, noise_df, **parts).penalized(l1)
-    make_room_to_compile()
     found = run(model, options)
     chosen = {"process": process is None, "noise_scale": noise_scale is None}
     own = taken_by(method, given) | {"seed": seed, "progress_bar": bool(progress_bar)}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
+from numpyro_ssdgp._numerics.compiled.room import make_room_to_compile
 from numpyro_ssdgp.fitting.options import GuideOptions, Options
 from numpyro_ssdgp.fitting.sampling import run_nuts
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence
@@ -35,6 +36,7 @@ class Run(NamedTuple):
 
 def run(model: Model, options: Options, first: Arrays | None = None) -> Run:
     """Fit a `model` that is a pytree. `first` is as in `stationary_start`."""
+    make_room_to_compile()
     padding = Padding.of(model)
     with outside_traces():
         found = _run(padding, options, first)
