@@ -59,6 +59,7 @@ def test_names_a_horizon_own_axes_and_a_panel_for_each_term():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_forecast_with_regressors_continues_the_fitted_curve():
     t, heat = np.arange(12.0), np.cos(np.arange(15.0))
     process = ssdgp.Matern(0.5, 9.0, 1.0) + ssdgp.Regression(heat[:12], 1.0, name="heat")

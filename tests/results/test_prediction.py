@@ -45,7 +45,7 @@ def dense_posterior(kernel, noise_variance=0.09, y=Y, mean=0.0):
     return mean[len(T) :], covariance[len(T) :, len(T) :]
 
 
-@pytest.mark.parametrize("warped", [False, True])
+@pytest.mark.parametrize("warped", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.usefixtures("schedule")
 def test_smoother_and_joint_samples_equal_dense_algebra(warped):
     order = np.array([3, 0, 1, 6, 2, 5, 4])
@@ -108,6 +108,7 @@ def test_a_batch_with_times_of_its_own():
         np.testing.assert_allclose(result.std[k] ** 2, np.diag(covariance), 0, 1e-8)
 
 
+@pytest.mark.slow
 def test_parents_are_held_inside_the_window_and_simulated_outside():
     count = 3000
     innovations = np.random.default_rng(2).normal(size=(len(T), 2))

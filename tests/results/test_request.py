@@ -30,6 +30,7 @@ def test_covariates_are_matched_by_label_or_by_name(fit):
         assert_allclose(fit.predict(T, covariates=covariates).mean, expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_coefficients_equal_dense_algebra_in_the_results_and_the_export(fit):
     prior, x = np.diag([0.25, 4.0, 1.0]), FRAME.to_numpy()
     covariance = terms.matern12(T, T, 2.0, 1.0) + x @ prior @ x.T + 0.09 * np.eye(12)
@@ -76,7 +77,7 @@ SLOW = pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "kernel", "order"),
     [
-        (
+        pytest.param(
             SHO(3.0, 2.0, 1.0) + Trend(0.3, **START) + Seasonal(2.5, 1.0, harmonics=2),
             lambda a, b: (
                 terms.sho(a, b, 3.0, 2.0, 1.0)
@@ -84,6 +85,7 @@ SLOW = pytest.mark.slow
                 + terms.seasonal(a, b, 2.5, 1.0, harmonics=2)
             ),
             1,
+            marks=SLOW,
         ),
         pytest.param(
             Matern(2.5, 2.0, 1.0) + Seasonal(2.5, 1.0, harmonics=2),

@@ -163,6 +163,7 @@ def test_a_masked_series_keeps_its_prior_and_loses_its_data():
     np.testing.assert_array_equal(data.observed_data["y"], Y[~np.isnan(Y)])
 
 
+@pytest.mark.slow
 def test_a_masked_prior_keeps_its_jacobian_under_nuts():
     def model():
         with handlers.mask(mask=False):

@@ -27,9 +27,8 @@ def assert_within_monte_carlo_error(draws, expected):
     assert np.all(error < 0.03)
 
 
-@pytest.mark.parametrize(
-    "method", [particle_filter, pytest.param(particle_smoother, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [particle_filter, particle_smoother])
 def test_linear_model_agrees_with_dense_algebra(method):
     t, y = messy_series()
     initial = oracles.linear_initial()

@@ -69,7 +69,7 @@ MODELS = pytest.mark.parametrize(
     ("process", "covariances"),
     [
         (structural, structural_covariances),
-        (large, large_covariances),
+        pytest.param(large, large_covariances, marks=pytest.mark.slow),
         pytest.param(small, small_covariances, marks=pytest.mark.slow),
     ],
     ids=["structural", "large", "small"],
