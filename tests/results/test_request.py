@@ -74,10 +74,11 @@ START = {"mean": 0.0, "initial_level": 3.0, "initial_slope": 0.5}
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "kernel", "order"),
     [
-        pytest.param(
+        (
             SHO(3.0, 2.0, 1.0) + Trend(0.3, **START) + Seasonal(2.5, 1.0, harmonics=2),
             lambda a, b: (
                 terms.sho(a, b, 3.0, 2.0, 1.0)
@@ -85,13 +86,11 @@ SLOW = pytest.mark.slow
                 + terms.seasonal(a, b, 2.5, 1.0, harmonics=2)
             ),
             1,
-            marks=SLOW,
         ),
-        pytest.param(
+        (
             Matern(2.5, 2.0, 1.0) + Seasonal(2.5, 1.0, harmonics=2),
             lambda a, b: matern52(a, b) + terms.seasonal(a, b, 2.5, 1.0, harmonics=2),
             2,
-            marks=SLOW,
         ),
     ],
 )
