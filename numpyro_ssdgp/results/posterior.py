@@ -11,6 +11,7 @@ import cloudpickle
 import jax
 import numpy as np
 
+from numpyro_ssdgp.distributions.masking import mask_of
 from numpyro_ssdgp.inputs.arrays import (
     is_traced,
     names_of,
@@ -57,6 +58,8 @@ class Series(NamedTuple):
     y_unit: Any = None
     time_name: str | None = None
     y_name: str | None = None
+    # The data as the model got them, if a `mask` handler has made some series missing in `y`.
+    unmasked_y: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -76,6 +79,16 @@ class Series(NamedTuple):
             units.y,
             *names,
         )
+
+    def masked(self, mask: np.ndarray) -> "Series":
+        """With every point missing in the series (...) where `mask` is false."""
+        y = np.where(mask[..., None], np.asarray(self.y), np.nan)
+        return self._replace(y=read_only(y), unmasked_y=self.y)
+
+    @property
+    def given_y(self) -> np.ndarray | None:
+        """The data as the model got them, with the series that a `mask` handler drops."""
+        return self.y if self.unmasked_y is None else self.unmasked_y
 
     def new_times(self, t_new: Any, horizon: Any) -> tuple[np.ndarray, Any]:
         """The offsets and the labels of the times `t_new`, of a `horizon`, or of the data."""
@@ -332,4 +345,7 @@ def _series_of(trace: Trace) -> dict[str, Series]:
         units, y_name = site["infer"].get(UNITS, Units()), site["infer"].get(Y_NAME)
         names = names_of(statement.t, None)[0], y_name
         series[name] = Series.of(statement.t, y, Terms.of(statement), units, names)
+        mask = None if y is None else mask_of(site["fn"])
+        if mask is not None and not is_traced(mask):
+            series[name] = series[name].masked(np.asarray(mask))
     return series

@@ -148,8 +148,9 @@ def _extend_own(
             bound.arguments[key] = _with_rows(value, snapshot(rows[key]), size)
         elif _holds(value, series.labels) and "t" not in found:
             bound.arguments[key], found = _like(value, times), found | {"t"}
-        elif _holds(value, series.y):
-            bound.arguments[key], found = _like(value, _joined(series.y, y, "y")), found | {"y"}
+        elif _holds(value, series.given_y):
+            bound.arguments[key] = _like(value, _joined(series.given_y, y, "y"))
+            found.add("y")
         elif size > 1 and size in getattr(value, "shape", ()) and _is_over_time(value, series):
             raise ValueError(
                 f"The model's argument `{key}` runs over the times. Give its new rows as "

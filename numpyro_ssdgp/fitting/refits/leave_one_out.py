@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from numpyro_ssdgp.fitting.refits.elpd import GOOD_K, elpd_data, smoothed_weights
+from numpyro_ssdgp.fitting.refits.elpd import elpd_data, good_k, smoothed_weights
 from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import Array
@@ -30,10 +30,17 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
     terms = posterior.at_data(_log_densities, name, count=count)
     y = np.broadcast_to(np.asarray(series.y), terms.shape[1:])
     seen = ~np.isnan(y)
-    terms = terms[:, seen].T.astype(float)
+    if not seen.any():
+        raise ValueError(f"Every point of `{name}` is missing or masked, so none can be left out.")
+    terms = terms[:, seen].T
+    if np.isnan(terms).any():
+        raise ValueError(
+            f"Some points of `{name}` have no density under some draws, as when a `mask` depends "
+            "on a sampled value. Score a model whose mask is fixed."
+        )
     found, k = _weighed(terms)
     doubted = np.zeros(y.shape, bool)
-    doubted[seen] = ~(k <= GOOD_K)
+    doubted[seen] = ~(k <= good_k(terms.shape[1]))
     if posterior.draws:
         doubted |= corners(posterior, name)
     groups = _groups(doubted, np.broadcast_to(series.offsets, y.shape), max_refits)
@@ -43,7 +50,7 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
             k[group[seen]] = 0.0
             bar.update(1)
     refitter.warn()
-    within = special.logsumexp(terms, 1) - np.log(terms.shape[1])
+    within = special.logsumexp(terms.astype(float), 1) - np.log(terms.shape[1])
     return elpd_data(found, terms.shape[1], k, float(np.sum(within - found)))
 
 
@@ -53,13 +60,11 @@ def _log_densities(trace: Trace, _: Any, name: str) -> Array:
 
 def _weighed(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each point's log density and Pareto k, from its `terms` (n, draws)."""
-    found, k, varies = terms[:, 0].copy(), np.zeros(len(terms)), np.ptp(terms, axis=1) > 0
+    found, k, varies = terms[:, 0].astype(float), np.zeros(len(terms)), np.ptp(terms, axis=1) > 0
     if varies.any():
         with warnings.catch_warnings(action="ignore"):  # of a high k, which is dealt with here
             weights, k[varies] = smoothed_weights(terms[varies])
-        found[varies] = special.logsumexp(terms[varies] + weights, 1) - special.logsumexp(
-            weights, 1
-        )
+        found[varies] = special.logsumexp(terms[varies] + special.log_softmax(weights, 1), 1)
     return found, k
 
 

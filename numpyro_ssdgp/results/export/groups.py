@@ -22,6 +22,7 @@ from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
+from numpyro_ssdgp.results.export.rounding import untied
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
@@ -85,6 +86,7 @@ def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dic
 
     chunks = posterior.map(_groups_of_draw, plans, joint, seed=seed, points=points)
     groups = concatenate(map(without_data, chunks))
+    groups["log_likelihood"] = jax.tree.map(untied, groups["log_likelihood"])
     groups = jax.tree.map(lambda x: x.reshape(posterior.shape + x.shape[1:]), groups)
     for name, series in posterior.series.items():
         if series.y is not None:  # as given, rather than as rounded to the device's precision

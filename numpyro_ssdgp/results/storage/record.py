@@ -95,7 +95,7 @@ def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
         return {name: site["value"] for name, site in sites.items() if not is_traced(site["value"])}
 
     values = inspect_trace(posterior.model, given)
-    values |= {name: series.y for name, series in posterior.series.items() if series.y is not None}
+    values |= {name: one.given_y for name, one in posterior.series.items() if one.y is not None}
     # A factor counts as observed, but is empty.
     return {name: np.asarray(value) for name, value in values.items() if np.size(value)}
 
