@@ -25,6 +25,8 @@ def split_zone(t: Any, name: str) -> tuple[np.ndarray, Any]:
             f"`{name}` has rows of different lengths. To pad a short series, repeat its last time "
             "and put NaN in y."
         ) from None
+    # FITS files hold big-endian numbers, which neither pandas nor JAX can work with.
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
     if values.dtype.kind == "M":
         return values, _column_zone(t, name)
     if values.dtype == object:
@@ -41,6 +43,12 @@ def in_zone(values: np.ndarray, zone: Any) -> Any:
         return values
     index = pd.DatetimeIndex(values.ravel(), tz="UTC").tz_convert(zone)
     return index if values.ndim == 1 else index.to_numpy(object).reshape(values.shape)
+
+
+def utc_offsets(dates: np.ndarray, zone: Any) -> np.ndarray:
+    """How far the clock of the `zone` is ahead of UTC at the `dates`, which are in UTC."""
+    shown = in_zone(dates.ravel(), zone).tz_localize(None).to_numpy()
+    return shown.reshape(dates.shape) - dates
 
 
 def astropy_time(t: Any) -> Any:

@@ -1,6 +1,6 @@
 """Scores on held-out points, from real refits."""
 
-import itertools
+import bisect
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from numpyro_ssdgp.fitting.refits.elpd import elpd_data
 from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
-from numpyro_ssdgp.inputs.horizon import read_horizon, typical_step
+from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
 from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Series
@@ -51,7 +51,8 @@ class CrossValidation:
         """`scores` for each number of steps ahead."""
         if "horizon" not in self.points:
             raise ValueError("These points were filled in. For forecasts, give a `horizon`.")
-        groups = self.points.groupby("horizon")
+        # By its values, since the times may be called "horizon" too.
+        groups = self.points.groupby(self.points["horizon"].to_numpy())
         return pd.DataFrame({ahead: _means(rows) for ahead, rows in groups}).T.rename_axis(
             "horizon"
         )
@@ -133,27 +134,33 @@ def _interleaved(series: Series, y: np.ndarray, count: int) -> Iterator[_Fold]:
     return (_Fold(numbers == fold, numbers == fold) for fold in range(count))
 
 
-def _rolling(series: Series, y: np.ndarray, count: int, horizon: Any) -> Iterator[_Fold]:
-    """Forecasts that follow each other and end with the data. A step is a time with data."""
-    offsets = np.broadcast_to(series.offsets, y.shape)
-    times, step = np.unique(offsets[~np.isnan(y)]), typical_step(offsets)
-    reach, ends = read_horizon(series.clock, step, horizon), [len(times)]
-    for _ in range(count):
-        if isinstance(reach, int):
-            origin = ends[0] - reach
-        else:
-            first = np.searchsorted(times, times[ends[0] - 1] - reach + step / 2)
-            origin = min(int(first), ends[0] - 1)
-        if origin < _MIN_TRAINING_TIMES:
+def _rolling(series: Series, y: np.ndarray, count: int, horizon: Any) -> list[_Fold]:
+    """Forecasts that follow each other and end with the data. Each starts from a time with data.
+
+    A point belongs to the nearest step of its forecast. One that follows a gap longer than the
+    `horizon` is in no forecast's reach, and is not scored.
+    """
+    offsets, seen = np.broadcast_to(series.offsets, y.shape), ~np.isnan(y)
+    times, margin = np.unique(offsets[seen]), typical_step(series.offsets) / 2
+    forecast = forecast_offsets(series.clock, series.offsets, horizon)
+    folds, end = list[_Fold](), len(times) - 1
+    while len(folds) < count:
+        origin = end
+        if end > 0:
+            origin = bisect.bisect(
+                times, times[end] - margin, 0, end, key=lambda x: forecast(x)[-1]
+            )
+        if origin + 1 < _MIN_TRAINING_TIMES:
             raise ValueError(
                 f"{count} `folds` with a `horizon` of {horizon} leave too few of the {len(times)} "
                 "times to fit. Lower either."
             )
-        ends.insert(0, origin)
-    ranks = np.searchsorted(times, offsets)
-    for origin, end in itertools.pairwise(ends):
-        scored = (ranks >= origin) & (ranks < end) & ~np.isnan(y)
-        yield _Fold(ranks >= origin, scored, ranks - origin + 1)
+        if origin < end:
+            withheld, steps = offsets > times[origin], forecast(times[origin])
+            ahead = 1 + np.searchsorted((steps[:-1] + steps[1:]) / 2, offsets)
+            folds.insert(0, _Fold(withheld, withheld & seen & (offsets <= times[end]), ahead))
+        end = min(origin, end - 1)
+    return folds
 
 
 def _means(points: pd.DataFrame) -> pd.Series:

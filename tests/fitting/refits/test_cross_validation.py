@@ -14,6 +14,9 @@ import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from numpyro_ssdgp.fitting import defaults
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, _rolling
+from numpyro_ssdgp.inputs.units import Units
+from numpyro_ssdgp.results.posterior import Series
 from tests import terms
 from tests.compilations import compilations
 
@@ -58,6 +61,29 @@ def test_a_horizon_that_is_a_length_spans_no_more_across_a_gap(exact):
     points = exact.cross_validate(4, horizon=2.0).points
     assert points.index[points.fold == 0].tolist() == [2.0, 2.5, 3.5]
     assert points.fold.value_counts()[[1, 2, 3]].tolist() == [4, 4, 4]
+
+
+@pytest.mark.parametrize("horizon", [3, "3 months"])
+def test_a_gap_counts_as_steps_ahead(horizon):
+    t, y = pd.date_range("2018-01-01", periods=60, freq="MS"), np.ones(60)
+    y[[44, *range(46, 58)]] = np.nan
+    folds = _rolling(Series.of(t, y, None, Units(), (None, None)), y, 2, horizon)
+    found = [(np.flatnonzero(f.scored).tolist(), f.ahead[f.scored].tolist()) for f in folds]
+    assert found == [([43, 45], [1, 3]), ([59], [1])]
+    assert [np.argmax(fold.withheld) for fold in folds] == [43, 59]
+
+
+def test_a_weekend_is_no_step_ahead_but_a_missing_row_is():
+    t, y = pd.bdate_range("2024-01-01", periods=32).delete(30), np.ones(31)
+    (fold,) = _rolling(Series.of(t, y, None, Units(), (None, None)), y, 1, 4)
+    assert t[fold.scored].day_name().tolist() == ["Thursday", "Friday", "Tuesday"]
+    assert fold.ahead[fold.scored].tolist() == [1, 2, 4]
+
+
+def test_the_times_may_be_called_horizon():
+    scores = dict.fromkeys(["log_density", "crps", "error", "covered"], np.arange(4.0))
+    points = pd.DataFrame({"horizon": [1, 2, 1, 2], **scores}).rename_axis("horizon")
+    assert CrossValidation(points, 1).by_horizon.crps.to_dict() == {1: 1.0, 2: 2.0}
 
 
 def test_forecasts_see_only_the_past_and_arviz_compares_them(exact):
