@@ -25,7 +25,7 @@ from numpyro_ssdgp.processes.paths import (
     state_covariances,
     tabulate,
 )
-from numpyro_ssdgp.processes.weights import check_tables
+from numpyro_ssdgp.processes.weights import aligned, check_tables
 
 
 class MarginalGP(NoisySeries):
@@ -47,7 +47,7 @@ class MarginalGP(NoisySeries):
         self, process: Process, t: Any, noise_scale: Parameter, *, validate_args: bool | None = None
     ) -> None:
         self.grid = TimeGrid.of(t)
-        process, noise_scale = in_units(units_of(t), process, noise_scale)
+        process, noise_scale = aligned(in_units(units_of(t), process, noise_scale), t)
         noise_scale = read_noise_scale(noise_scale, self.grid.size)
         if len(list(require_process(process).walk())) > len(process.elements) or (
             parent_of(noise_scale) is not None

@@ -30,7 +30,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_noise_scale,
 )
 from numpyro_ssdgp.processes.vague import scaled_to_data
-from numpyro_ssdgp.processes.weights import check_tables
+from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
@@ -137,13 +137,13 @@ def build_model(
     require_concrete("fit", t, y)
     warn_if_misaligned(t, y)
     grid, units = TimeGrid.of(t), units_of(t, y)
+    process, noise_scale = aligned(in_units(units, process, noise_scale), t, y)
     y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
     if y.ndim > 1 or grid.batch_shape:
         raise ValueError(
             f"`fit` takes one series, but `t` and `y` have shapes {grid.steps.shape} and "
             f"{y.shape}. For a batch, call `observe` under `numpyro.plate` in a model of your own."
         )
-    process, noise_scale = in_units(units, process, noise_scale)
     if noise_scale is not None:
         noise_scale = read_noise_scale(noise_scale, grid.size, y)
     error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, y)

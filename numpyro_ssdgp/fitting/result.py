@@ -250,7 +250,8 @@ class Fit:
                 `log_density` and `with_noise` then add the noise to that term alone.
             covariates: At the new times, the X of a `Regression`, or the band of `Bands` (one for
                 all times, or one each). For several, a dictionary by the terms' names, with "band"
-                for unnamed bands. One data frame serves all that have labelled columns.
+                for unnamed bands. One data frame serves all that have labelled columns. Rows that
+                have dates are matched to the new times by date, and may cover more than those.
             derivative: Predict this derivative, in units of y per unit of `t` (per day for dates).
             num_samples: The most posterior draws to mix over.
             seed: Seeds the joint samples and the simulated parents.
@@ -258,8 +259,9 @@ class Fit:
         name = self._posterior.choose(site)
         series = self._posterior.series[name]
         offsets, labels = series.new_times(t_new, horizon)
-        size, at_data = offsets.shape[-1], t_new is horizon is None
-        request = series.terms.request(component, derivative, covariates, size, at_data)
+        at_data = t_new is horizon is None
+        request = series.terms.request(component, derivative, covariates, labels, at_data)
+        series.terms.check_observed(request, series.y)
         return self._posterior.predict(offsets, labels, name, request, num_samples, seed)
 
     def coefficients(
@@ -317,8 +319,8 @@ class Fit:
             horizon: Continue them by a forecast, as in `predict`.
             site: The name of the `observe` or `latent` statement, if the model has several.
             component: For a sum, the name or position of the one term to draw, without the data.
-            covariates: As for `predict`. By default every band is drawn, and a `Regression` only at
-                the data's times.
+            covariates: As for `predict`. By default every band that has data is drawn, and a
+                `Regression` only at the data's times.
             probability: The mass inside the bands.
             with_noise: Draw the band of a new observation instead of the signal's.
             index: Which series to draw, if the statement holds a batch.

@@ -1,6 +1,6 @@
 """What is known at each observation: regressors, and the band that it belongs to."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,116 +8,139 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_numbers
-from numpyro_ssdgp.inputs.fill_values import reject_fill_values
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.inputs.categories import indicators, read_codes
+from numpyro_ssdgp.inputs.columns import Column, Columns, entries_of, without_dates
+from numpyro_ssdgp.inputs.row_index import RowIndex, take_rows
+
+_FEWER_BANDS = (
+    "Check that this is the column of labels. For many series, call `observe` under "
+    "`numpyro.plate`."
+)
 
 
 class Source(NamedTuple):
-    """Which term a table belongs to, and what its columns are."""
+    """Which term a table belongs to, and what its columns are.
+
+    The fields after `number` are None wherever the earlier ones say it all.
+    """
 
     name: str | None
     labels: tuple[str, ...]
     form: str  # "bands", "frame" for regressors with labels of their own, or "array"
     number: int = 0  # tells unnamed terms apart
+    given: tuple[Column, ...] | None = None  # the user's columns, if `labels` are not their names
+    sites: tuple[str, ...] | None = None  # each column's part of a site's name
+    origins: tuple[float, ...] | None = None  # what has been subtracted from each column
+    is_vague: bool | None = None  # of bands: whether their offsets have the default prior
 
     def __str__(self) -> str:
         what = "the bands" if self.form == "bands" else "the regressors"
         return what if self.name is None else f"{what} of `{self.name}`"
 
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        """The user's columns. A categorical one has become an indicator for each category."""
+        return self.given or tuple(map(Column, self.labels))
+
+    @property
+    def spans(self) -> list[range]:
+        """The table's columns that each of the user's `columns` has become."""
+        ends = np.cumsum([len(column.categories or "1") for column in self.columns]).tolist()
+        return list(map(range, [0, *ends], ends))
+
+    @property
+    def names(self) -> list[str]:
+        """What the sites and the argument `scale` call each of the user's `columns`."""
+        pairs = zip(self.columns, self.spans, strict=True)
+        return [own.name if own.categories else self.labels[span[0]] for own, span in pairs]
+
 
 class Table(eqx.Module):
-    """Regressors (..., T, p), or the indicator of each of p bands."""
+    """Regressors (..., T, p), or the indicator of each of p bands.
+
+    A table keeps the `index` that its rows came with until it is `aligned` to the times.
+    """
 
     values: Array
     source: Source = eqx.field(static=True)
+    index: RowIndex | None = eqx.field(static=True, default=None)
     event_ndim: ClassVar[int] = 2
 
-
-def read_regressors(given: Any, name: str | None, argument: str = "X") -> Table:
-    """An array (T,) or (..., T, p), a data frame, a named series or a dictionary of columns."""
-    columns = _columns_of(given)
-    if columns is None:
-        values = read_numbers(given, argument)
-        values = values[:, None] if values.ndim == 1 else values
-    else:
-        read = [read_numbers(column, f"{argument}[{label!r}]") for label, column in columns]
-        if len({x.shape for x in read}) > 1:
-            raise ValueError(f"The columns of `{argument}` differ in length. Give one per time.")
-        xp: Any = jnp if is_traced(read) else np
-        values = xp.stack(read, -1) if read else np.zeros((0, 0))
-    if values.ndim < 2 or not values.size:
-        raise ValueError(
-            f"`{argument}` has shape {values.shape}. Give it one row per time and one column per "
-            "regressor."
-        )
-    labels = range(values.shape[-1]) if columns is None else (label for label, _ in columns)
-    source = Source(name, tuple(map(str, labels)), "array" if columns is None else "frame")
-    if len(set(source.labels)) < len(source.labels):
-        raise ValueError(f"`{argument}` has columns of one name: {source.labels}. Rename them.")
-    if not is_traced(values):
-        if np.isinf(values).any():
-            raise ValueError(f"`{argument}` contains infinity. Give it finite values.")
-        reject_fill_values(values, argument, -2)
-    return Table(values, source)
+    def aligned(self, t: Any, y: Any = None) -> "Table":
+        """The rows at the user's times `t`: by date if both have dates, and else by position."""
+        if self.index is None:
+            return self
+        rows = self.index.rows_at(t, str(self.source))
+        if rows is None:
+            self.index.warn_if_reordered(str(self.source), t, y)
+        return Table(take_rows(self.values, rows), self.source)
 
 
-def read_bands(given: Any, name: str | None, argument: str = "band") -> Table:
-    """The band of each observation (..., T), as labels of any kind. Their order is sorted."""
-    if is_traced(given):
-        raise TypeError(
-            f"`{argument}` is traced, but its labels decide the model's sites. Let the model read "
-            "it from a closure, or drop `jit_model_args`."
-        )
-    bands = np.atleast_1d(np.asarray(given))
-    if pd.isna(bands).any():
-        raise ValueError(f"`{argument}` has a missing label. Give each observation its band.")
-    distinct = pd.unique(bands.ravel())
-    labels = sorted(distinct, key=str if bands.dtype == object else None)
-    indicators = np.stack([bands == label for label in labels], -1).astype(float)
-    return Table(indicators, Source(name, tuple(map(band_label, labels)), "bands"))
+def read_regressors(given: Any, name: str | None) -> Table:
+    """The argument `X`, with an indicator column such as "shop=north" for each category."""
+    found = Columns.of(given, "X")
+    # The coefficient of a polars or xarray series is called "0", as that of an array is.
+    is_numbered = entries_of(given) is None and found.columns[0].categories is None
+    labels = tuple(
+        label
+        for k, (own, categories) in enumerate(found.columns)
+        for label in ([f"{own}={x}" for x in categories or ()] or [str(k) if is_numbered else own])
+    )
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"`X` has columns of one name: {labels}. Rename them.")
+    source = Source(name, labels, "frame" if found.is_named else "array")
+    if found.columns != source.columns:
+        source = source._replace(given=found.columns)
+    return Table(_expanded(found.values, found.columns, source), source, found.rows)
 
 
-def band_label(band: Any) -> str:
-    """A band as text, under which 1 and 1.0 are the same."""
-    if isinstance(band, bytes):
-        return band.decode()
-    return str(int(band)) if isinstance(band, float | np.floating) and band % 1 == 0 else str(band)
+def read_bands(given: Any, name: str | None, limit: int, is_vague: bool) -> Table:
+    """The band of each observation (..., T), as at most `limit` labels of any kind, sorted."""
+    codes, labels = _band_codes(given, "band", limit)
+    source = Source(name, labels, "bands", is_vague=is_vague or None)
+    return Table(indicators(codes, labels, labels), source, RowIndex.of(given))
 
 
 def read_new_tables(
-    covariates: Any, sources: list[Source], needed: list[Source], size: int
+    covariates: Any, sources: list[Source], needed: list[Source], t: Any
 ) -> tuple[Table, ...]:
-    """The argument `covariates` at `size` new times, as a table for each `needed` source."""
+    """The argument `covariates` at the new times `t` (..., N), for each `needed` source."""
     if not sources:
         raise ValueError("`covariates` was given, but the process has no `Regression` or `Bands`.")
-    entries = None if isinstance(covariates, pd.Series) else _columns_of(covariates)
+    t = np.arange(t) if isinstance(t, int) else t  # a count of rows, which go by position
+    entries = None if isinstance(covariates, pd.Series) else entries_of(covariates)
+    names = [c.name for source in sources if source.form == "frame" for c in source.columns]
+    known = [*map(_key_of, sources), *names]
+    others, dates = without_dates([x for x in entries or () if x[0] not in known], "covariates")
+    given = {key: entry for key, entry in entries or () if key in known} | dict(others)
     only_bands = all(source.form == "bands" for source in needed)
-    if entries is None or (len(sources) == 1 and sources[0].form == "array" and len(entries) > 1):
+    if entries is None or (len(sources) == 1 and sources[0].form == "array" and len(given) > 1):
         if len(needed) > 1 and not only_bands:
             raise ValueError(
                 f"`covariates` must give {' and '.join(map(str, needed))}. Pass a dictionary by "
                 "the terms' names, and give a `name` to each `Regression` that has none."
             )
-        return tuple(_new_table(covariates, source, size) for source in needed)
-    given = {str(label): entry for label, entry in entries}
-    columns = [label for source in sources if source.form == "frame" for label in source.labels]
-    extra = [key for key in given if key not in [*map(_key_of, sources), *columns]]
+        return tuple(_new_table(covariates, source, t, dates) for source in needed)
     tables = []
     for source in needed:
-        key, labels = _key_of(source), source.labels if source.form == "frame" else ()
+        key, own = _key_of(source), [c.name for c in source.columns if source.form == "frame"]
         # A term may have the name of one of its columns.
-        if key in given and (key not in labels or np.ndim(given[key]) != 1):
-            tables.append(_new_table(given[key], source, size))
-        elif labels and all(label in given and columns.count(label) == 1 for label in labels):
-            tables.append(_new_table({label: given[label] for label in labels}, source, size))
+        if key in given and (key not in own or np.ndim(given[key]) != 1):
+            tables.append(_new_table(given[key], source, t, dates))
+        elif own and all(name in given and names.count(name) == 1 for name in own):
+            tables.append(_new_table({name: given[name] for name in own}, source, t, dates))
         else:
-            ways = [f"the columns {list(labels)}"] * bool(labels) + [f"the key {key!r}"] * bool(key)
+            ways = [f"the columns {own}"] * bool(own) + [f"the key {key!r}"] * bool(key)
             raise ValueError(
                 f"`covariates` has {list(given)}, and lacks {source}. Give it "
                 f"{' or '.join(ways) or 'as an array, or give that term a `name`'}."
             )
-    if extra:
-        raise ValueError(f"`covariates` has {extra}, but no such columns were fitted. Drop them.")
+    if others:
+        raise ValueError(
+            f"`covariates` has {[*dict(others)]}, but no such columns were fitted. Drop them."
+        )
     return tuple(tables)
 
 
@@ -125,52 +148,87 @@ def _key_of(source: Source) -> str | None:
     return "band" if source.name is None and source.form == "bands" else source.name
 
 
-def _new_table(given: Any, source: Source, size: int) -> Table:
+def _new_table(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Table:
     read = _new_bands if source.form == "bands" else _new_regressors
-    return Table(read(given, source, size), source)
+    return Table(read(given, source, t, dates), source)
 
 
-def _new_regressors(given: Any, source: Source, size: int) -> Array:
-    table, count = read_regressors(given, source.name, "covariates"), len(source.labels)
-    values, found = table.values, table.source
-    if source.form == found.form == "frame" and not isinstance(given, pd.Series):
-        if set(found.labels) != set(source.labels):
+def _new_regressors(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Array:
+    names, size = [column.name for column in source.columns], np.shape(t)[-1]
+    fitted = source.columns
+    if len(names) == 1 and source.name and getattr(given, "name", None) == source.name:
+        names, fitted = [source.name], (fitted[0]._replace(name=source.name),)
+    found = Columns.of(given, "covariates", fitted, by_name=source.form == "frame")
+    values, columns = _at_times(found.values, dates or found.rows, t), found.columns
+    if source.form == "frame" and found.is_named:
+        order = [column.name for column in columns]
+        if set(order) != set(names):
             raise ValueError(
-                f"`covariates` has the columns {list(found.labels)}, but {source} are "
-                f"{list(source.labels)}. Give the same columns."
+                f"`covariates` has the columns {order}, but {source} are {names}. Give the same "
+                "columns, or rename them."
             )
-        values = values[..., [found.labels.index(label) for label in source.labels]]
-    if values.shape[-2:] != (size, count):
+        positions = list(map(order.index, names))
+        values, columns = values[..., positions], tuple(columns[k] for k in positions)
+    if values.shape[-2:] != (size, len(names)):
         raise ValueError(
             f"`covariates` has shape {values.shape}, but {source} need one row for each of "
-            f"{size} times, and {count} columns."
+            f"{size} times, and {len(names)} columns."
         )
     if np.isnan(values).any():
         raise ValueError(f"`covariates` has NaN in {source}. Fill it in, or drop those times.")
-    return values
+    for k, (new, old) in enumerate(zip(columns, source.columns, strict=True)):
+        if new.categories and old.categories:
+            what = f"in {old.name!r} the categories"
+            _reject_unseen(values[..., k], new.categories, old.categories, what)
+    return _expanded(values, columns, source) - np.array(source.origins or 0.0)
 
 
-def _new_bands(given: Any, source: Source, size: int) -> Array:
-    table = read_bands(given, source.name, "covariates")
-    if unseen := [label for label in table.source.labels if label not in source.labels]:
+def _new_bands(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Array:
+    (codes, labels), size = _band_codes(given, "covariates", limits.BANDS), np.shape(t)[-1]
+    if len(labels) > 1 or codes.shape[-1] not in (1, size):  # One band needs no dates.
+        codes = _at_times(codes[..., None], dates or RowIndex.of(given), t)[..., 0]
+    _reject_unseen(codes, labels, source.labels, "the bands")
+    if codes.shape[-1] not in (1, size):
         raise ValueError(
-            f"`covariates` has the bands {unseen}, but the fit saw only {list(source.labels)}."
-        )
-    if table.values.shape[-2] not in (1, size):
-        raise ValueError(
-            f"`covariates` has {table.values.shape[-2]} bands, but there are {size} times. Give "
+            f"`covariates` has {codes.shape[-1]} bands, but there are {size} times. Give "
             "one band for all times, or one for each."
         )
-    values = table.values @ np.equal.outer(table.source.labels, source.labels)
+    values = indicators(codes, labels, source.labels)
     return np.broadcast_to(values, (*values.shape[:-2], size, len(source.labels)))
 
 
-def _columns_of(given: Any) -> list[tuple[Any, Any]] | None:
-    """The labels and columns of anything that has them, for pandas, polars, pyarrow and astropy."""
-    if isinstance(given, Mapping | pd.DataFrame):
-        return list(given.items())
-    if isinstance(given, pd.Series):
-        return None if given.name is None else [(given.name, given)]
-    labels = getattr(given, "column_names", None) or getattr(given, "columns", None)
-    labels = labels or getattr(getattr(given, "dtype", None), "names", None)
-    return None if labels is None else [(label, given[label]) for label in labels]
+def _at_times(values: Array, index: RowIndex | None, t: Any) -> Array:
+    return take_rows(values, None if index is None else index.rows_at(t, "the `covariates`"))
+
+
+def _band_codes(given: Any, argument: str, limit: int) -> tuple[np.ndarray, tuple[str, ...]]:
+    if is_traced(given):
+        raise TypeError(
+            f"`{argument}` is traced, but its labels decide the model's sites. Let the model read "
+            "it from a closure, or drop `jit_model_args`."
+        )
+    codes, labels = read_codes(given, f"The number of bands in `{argument}`", limit, _FEWER_BANDS)
+    if np.isnan(codes).any() or not labels:
+        raise ValueError(f"`{argument}` has a missing label. Give each observation its band.")
+    return codes, labels
+
+
+def _reject_unseen(codes: Array, labels: Sequence[str], seen: Sequence[str], what: str) -> None:
+    if unseen := [labels[k] for k in np.unique(codes).astype(int) if labels[k] not in seen]:
+        raise ValueError(
+            f"`covariates` has {what} {unseen}, but the fit saw only {list(seen)}. Drop those "
+            "rows, or call `fit` on data that have them."
+        )
+
+
+def _expanded(values: Array, columns: tuple[Column, ...], source: Source) -> Array:
+    """`values` of the `columns`, with each of their codes as the indicators of `source`."""
+    if not any(column.categories for column in source.columns):
+        return values
+    parts = [
+        indicators(values[..., k], new.categories or (), old.categories)
+        if old.categories
+        else values[..., k, None]
+        for k, (new, old) in enumerate(zip(columns, source.columns, strict=True))
+    ]
+    return (jnp if is_traced(values) else np).concatenate(parts, -1)

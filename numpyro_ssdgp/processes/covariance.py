@@ -17,7 +17,7 @@ from numpyro_ssdgp.processes.base import Element, Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
-from numpyro_ssdgp.processes.weights import Weights
+from numpyro_ssdgp.processes.weights import Weights, aligned
 from numpyro_ssdgp.sde.definiteness import report_failure
 
 
@@ -49,7 +49,7 @@ def conditional_covariance(process: Process, t: Any, *, substeps: int = 1) -> Ar
         limits.COVARIANCE_SUBSTEPS,
         "Lower `substeps`.",
     )
-    process, _ = in_units(units_of(t), process)
+    process, _ = aligned(in_units(units_of(t), process), t)
     tables = _refined_tables(require_process(process), grid, count)
     matrix = map_batch(functools.partial(_of_sum, count=count), *tables)
     largest = matrix.max((-2, -1))

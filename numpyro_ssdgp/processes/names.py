@@ -49,7 +49,8 @@ def numbered_after(earlier: Any, later: "Process") -> "tuple[Element, ...]":
     def renumbered(node: Any) -> Any:
         if not isinstance(node, Table) or node.source.name is not None:
             return node
-        return Table(node.values, node.source._replace(number=start + node.source.number))
+        source = node.source._replace(number=start + node.source.number)
+        return Table(node.values, source, node.index)
 
     def element_of(element: "Element") -> "Element":
         if not (start and isinstance(element._weights, Weights)):

@@ -4,14 +4,16 @@ Regression coefficients, coefficients that vary and bands are all this. So is ea
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced, nan_where
 from numpyro_ssdgp.inputs.covariates import Source, Table
 
@@ -54,10 +56,11 @@ class Weights(eqx.Module):
 
     def map_factors(self, function: Callable[[str, Any], Any], root: str) -> "Weights":
         """A copy with `function(site, factor)` for each factor. `root` begins every site."""
-        name, _, _, number = self.table.source
+        name, number = self.table.source.name, self.table.source.number
         own = f"{root}.scale{number or ''}" if name is None else f"{root}.{name}.scale"
-        labels = self.labels if self.factors else ()
-        sites = (f"{root if self.is_noise else own}.{site_part(label)}" for label in labels)
+        parts = self.table.source.sites or tuple(map(_site_part, self.table.source.labels))
+        columns = self.columns if self.factors else ()
+        sites = (f"{root if self.is_noise else own}.{parts[column]}" for column in columns)
         inner = self.inner and self.inner.map_factors(function, root)
         factors = tuple(map(function, sites, self.factors))
         return dataclasses.replace(self, factors=factors, inner=inner)
@@ -79,6 +82,8 @@ class Weights(eqx.Module):
             # NaN is kept out of the products, where it would reach the factors' gradients.
             unknown |= jnp.isnan(values).any(1, keepdims=True)
             values = jnp.where(jnp.isnan(values), 0.0, values) * layer.factor_vector()
+            if (turn := layer._reflection()) is not None:
+                values = small.matmul(values, turn.matrix) + turn.offsets
             product *= values.sum(1, keepdims=True) if layer.summed else values
         product = nan_where(unknown, product)
         return product[:, 0] if self.layers[-1].summed else product
@@ -87,10 +92,86 @@ class Weights(eqx.Module):
         """The factors of one series, (k,) or (1,)."""
         return as_float(jnp.stack(self.factors)) if self.factors else jnp.ones(1)
 
+    def unreflected(self, states: Array) -> Array:
+        """The `states` (..., k) that `evaluate` weighs, as one for each column and its factor."""
+        turn = self._reflection()
+        return states if turn is None else small.matvec(turn.matrix, states)
 
-def site_part(label: str) -> str:
-    """A column's label as one part of a site's name."""
+    def _reflection(self) -> "_Reflection | None":
+        """For columns with origins, the change of basis that gathers those in one column.
+
+        The coefficients of a narrow column and of an intercept are huge in the signal and cancel
+        each other. Independent normal coefficients stay so under a Householder reflection, after
+        which only one has an offset to multiply, and nothing cancels.
+        """
+        if self.table.source.origins is None:
+            return None
+        origins = np.array(self.table.source.origins)[list(self.columns)]
+        if not origins.any():
+            return None
+        pivot, eye = np.flatnonzero(origins)[0], np.eye(len(origins))
+        sign, offsets = np.sign(origins[pivot]), as_float(origins) * self.factor_vector()
+        largest = jax.lax.stop_gradient(jnp.abs(offsets).max())
+        length = largest * jnp.linalg.norm(offsets / largest)
+        unit = offsets / length
+        normal, lead = unit + sign * eye[pivot], jnp.abs(unit[pivot])
+        # 1 − u² would lose the digits that the sum of the other squares keeps.
+        diagonal = (lead + small.matvec(as_float(1 - eye), unit**2)) / (1 + lead)
+        matrix = -small.outer(normal, normal) / (1 + lead)
+        matrix = jnp.where(eye > 0, diagonal.at[pivot].set(-lead), matrix)
+        return _Reflection(matrix, -sign * length * eye[pivot])
+
+
+class _Reflection(NamedTuple):
+    matrix: Array  # (k, k), symmetric and orthogonal
+    offsets: Array  # (k,), the origins times their factors, reflected
+
+
+def site_parts(labels: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """Each label as one part of a site's name, which no other label has and is not `taken`.
+
+    Where two would be alike, the one that needs no change keeps its name, and the other gets a
+    number: "v1.0" is "v1_0", but "v1_0_2" beside a label "v1_0".
+    """
+    parts = list(map(_site_part, labels))
+    wished, used = set(parts), {"innovations", *taken}
+    for k in sorted(range(len(parts)), key=lambda k: parts[k] != labels[k]):
+        if parts[k] in used:
+            numbered = (f"{parts[k]}_{number}" for number in itertools.count(2))
+            parts[k] = next(x for x in numbered if x not in used and x not in wished)
+        used.add(parts[k])
+    return parts
+
+
+def with_sites(table: Table) -> Table:
+    """`table` with a site for each of the user's columns, which its categories share."""
+    source = table.source
+    pairs = zip(site_parts(source.names), source.spans, strict=True)
+    sites = tuple(part for part, span in pairs for _ in span)
+    if sites == tuple(map(_site_part, source.labels)):
+        return table
+    return Table(table.values, source._replace(sites=sites), table.index)
+
+
+def _site_part(label: str) -> str:
     return label.replace(".", "_").replace("/", "_")
+
+
+def aligned(tree: Any, t: Any, y: Any = None) -> Any:
+    """A process or a noise scale with the rows of its tables at the user's times `t`."""
+    if all(weights.table.index is None for weights in weights_in(tree)):
+        return tree
+    # The terms of one `Regression` or `Bands` share a table.
+    done: dict[int, Array] = {}
+
+    def of_node(node: Any) -> Any:
+        if not isinstance(node, Table):
+            return node
+        if id(node.values) not in done:
+            done[id(node.values)] = node.aligned(t, y).values
+        return Table(done[id(node.values)], node.source)
+
+    return jax.tree.map(of_node, tree, is_leaf=lambda node: isinstance(node, Table))
 
 
 def weights_in(tree: Any) -> Iterator[Weights]:

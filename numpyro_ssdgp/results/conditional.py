@@ -225,7 +225,7 @@ def _coefficients(
             continue
         states, inner = posterior.states(term, index), weights.layers[-1]
         if element._weighs_states:
-            values = (states * inner.factor_vector()).T
+            values = (inner.unreflected(states) * inner.factor_vector()).T
             found[term] = values if jnp.ndim(element.parameters.get("scale", 0.0)) else values[:, 0]
         elif inner.table.source.form != "bands":
             found[term] = (own_mean(element) + read(states, element._readout))[None]

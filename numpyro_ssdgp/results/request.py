@@ -1,5 +1,6 @@
 """What a prediction is asked for, checked: its terms, derivative and covariates."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -102,9 +103,9 @@ class Terms(NamedTuple):
         return list(dict.fromkeys([*sources, *self.noise_sources * (component is None)]))
 
     def request(
-        self, component: Any, derivative: Any, covariates: Any, size: int, at_data: bool
+        self, component: Any, derivative: Any, covariates: Any, t: Any, at_data: bool
     ) -> Request:
-        """The arguments of `Fit.predict`, for `size` new times, which may be `at_data`."""
+        """The arguments of `Fit.predict`, for the new times `t`, which may be `at_data`."""
         positions, order = self.chosen(component), read_count(derivative, "derivative", 0)
         for k in positions:
             if (term := self.terms[k]).derivatives < order:
@@ -118,9 +119,7 @@ class Terms(NamedTuple):
             # Bands that only the noise needs are taken if they are given in the plainest way.
             optional = self.noise_sources if len(self.tables) == 1 else ()
             needed = list(dict.fromkeys([*needed, *optional]))
-            return Request(
-                positions, order, read_new_tables(covariates, [*self.tables], needed, size)
-            )
+            return Request(positions, order, read_new_tables(covariates, [*self.tables], needed, t))
         if needed and not at_data:
             raise ValueError(
                 f"To predict at new times, give {' and '.join(map(str, needed))} there as "
@@ -129,6 +128,53 @@ class Terms(NamedTuple):
         if not (order or self.tables) and len(self.terms) > 1:
             return Request(shares=Event(np.isin(np.arange(len(self.terms)), positions)))
         return Request(positions, order, None if at_data else ())
+
+    def observed(self, source: Source, y: np.ndarray | None) -> np.ndarray:
+        """For each column of a table, whether it is positive at any observed point, (..., k)."""
+        if (values := self.tables[source]) is None:
+            return np.ones(len(source.labels), bool)
+        return ((values > 0) & (y is None or ~np.isnan(y)[..., None])).any(-2)
+
+    def check_observed(self, request: Request, y: np.ndarray | None) -> None:
+        """Refuse, or warn of, a `request` for a band or a category that has no observation in `y`.
+
+        It is refused if it is named and the data say nothing about its level.
+        """
+        terms = [self.terms[k] for k in request.terms or ()]
+        named = {table.source: table.values for table in request.tables or ()}
+        for source in dict.fromkeys(source for term in terms for source in term.sources):
+            if (values := named.get(source, self.tables[source])) is None:
+                continue
+            is_bands = source.form == "bands"
+            is_label = np.repeat(
+                [is_bands or bool(column.categories) for column in source.columns],
+                list(map(len, source.spans)),
+            )
+            observed, count = self.observed(source, y), len(source.labels)
+            asked = (values > 0).any(-2) & is_label
+            if not (lacking := (asked & ~observed).reshape(-1, count).any(0)).any():
+                continue
+            has_level = any(term.columns and term.sources[-1] == source for term in terms)
+            never = lacking & ~observed.reshape(-1, count).any(0)
+            refused = source in named and has_level and (source.is_vague or not is_bands)
+            refused = refused and never.any()
+            labels = np.array(source.labels)[never if refused else lacking].tolist()
+            problem = f"Among {source}, {labels} {'has' if len(labels) == 1 else 'have'} no data"
+            if refused:
+                remedy = (
+                    " To predict a band from what the others share, give `Bands` an `offset` on "
+                    "the scale of the differences between bands, and the shared process a `mean`."
+                )
+                raise ValueError(
+                    f"{problem}, so the fit says nothing about the level there. Leave that out "
+                    f"of `covariates`.{remedy * is_bands}"
+                )
+            where = "" if (never == lacking).all() else " in some series"
+            warnings.warn(
+                f"{problem}{where}, so the prediction there takes the level and any scale from "
+                "their priors alone.",
+                stacklevel=3,
+            )
 
     def has_gaps(self) -> bool:
         """Whether the model's own regressors may hold NaN."""

@@ -26,7 +26,7 @@ from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.paths import tabulate
-from numpyro_ssdgp.processes.weights import check_tables
+from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.sde.definiteness import report_failure
 
 _FAILURE = (
@@ -89,8 +89,8 @@ def _estimate(
     num_paths: int | None,
 ) -> SignalEstimate:
     grid, units = TimeGrid.of(t), units_of(t, y)
+    process, noise_scale = aligned(in_units(units, process, noise_scale), t, y)
     y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
-    process, noise_scale = in_units(units, process, noise_scale)
     noise_scale = read_noise_scale(noise_scale, grid.size, y)
     check_tables(process, grid.size, y)
     process = tabulate(require_process(process), "process", grid)

@@ -5,13 +5,15 @@ from typing import Any
 
 from numpyro.distributions import Distribution, LogNormal, constraints
 
-from numpyro_ssdgp.inputs.covariates import Table, band_label, read_bands
+from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.inputs.categories import label_of
+from numpyro_ssdgp.inputs.covariates import Table, read_bands
 from numpyro_ssdgp.processes.base import Process, Sum
 from numpyro_ssdgp.processes.kinds.regression import Coefficients, independent_copy, weighted
 from numpyro_ssdgp.processes.names import numbered_after, read_name
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
 from numpyro_ssdgp.processes.twins import twin_pairs
-from numpyro_ssdgp.processes.weights import Weights, site_part, weights_in
+from numpyro_ssdgp.processes.weights import Weights, site_parts, weights_in, with_sites
 
 
 class Bands(Sum):
@@ -22,14 +24,17 @@ class Bands(Sum):
     the band as their `covariates`.
 
     Args:
-        band: The label of each observation (T,), such as "g" or 1.
+        band: The label of each observation (T,), such as "g" or 1. A series that is indexed by
+            dates is matched to `t` as the X of a `Regression` is.
         shared: The process.
         scale: A dictionary of numbers or priors by band, which is 1 for a band that it leaves out.
             One prior, by default LogNormal(0, 1.5), serves each band but the first in sorted order.
-            The sites are `y.scale.<band>`.
+            The sites are `y.scale.<band>`, with "_" for "." and "/", and with a number after it
+            if two bands would then have one site.
         offset: The standard deviation of the bands' offsets, which are integrated out: 100 by
             default, which `fit` scales as for `Trend`. With 0 there are none. Their component is
-            "offset", and `Fit.coefficients` gives their posterior.
+            "offset", and `Fit.coefficients` gives their posterior. The default says nothing about
+            the level of a band without observations, so `Fit.predict` refuses such a band.
         own: Further terms: a dictionary of processes by band, or one process of which each band
             gets an independent copy. Their components are named after the bands, as "g" or "band1".
         name: Comes before the names of all these sites and components.
@@ -45,11 +50,14 @@ class Bands(Sum):
         own: Process | Mapping[Any, Process] | None = None,
         name: str | None = None,
     ) -> None:
-        table = read_bands(band, name := read_name(name))
+        has_offsets = not (isinstance(offset, int | float) and offset == 0)
+        limit = limits.STATE_SIZE if has_offsets else limits.BANDS
+        limit = limits.TREE_ELEMENTS if isinstance(own, Process) else limit
+        table = with_sites(read_bands(band, name := read_name(name), limit, offset is None))
         prefix, columns = f"{name}." if name else "", range(len(table.source.labels))
         scales = Weights(table, columns, _scales(scale, table))
         parts = [weighted(_process(shared, "shared"), scales, name)]
-        if not (isinstance(offset, int | float) and offset == 0):
+        if has_offsets:
             indicators = Weights(table, columns, (), False)
             parts.append(Coefficients.of(indicators, offset, f"{prefix}offset"))
         if isinstance(own, Mapping):
@@ -57,12 +65,12 @@ class Bands(Sum):
         else:
             copies = () if own is None else columns
             terms = {column: independent_copy(_process(own, "own")) for column in copies}
+        wishes = [f"band{label}" if label.isdigit() else label for label in table.source.labels]
+        names = site_parts(wishes, ["offset"] * has_offsets)
         for column, term in terms.items():
             earlier = parts if isinstance(own, Mapping) else parts[0]
             term = Sum(numbered_after(earlier, _process(term, "own")), twin_pairs(term))
-            label = site_part(table.source.labels[column])
-            label = f"band{label}" if label.isdigit() else label
-            parts.append(weighted(term, Weights(table, [column]), prefix + label))
+            parts.append(weighted(term, Weights(table, [column]), prefix + names[column]))
         self.terms = tuple(element for part in parts for element in part.elements)
         self._twins = twin_pairs(*parts)
 
@@ -104,9 +112,9 @@ def _scales(scale: Parameter, table: Table) -> list[Parameter]:
 def _by_band(entries: Mapping[Any, Any], table: Table, name: str) -> dict[int, Any]:
     """A dictionary by band as one by column."""
     labels = table.source.labels
-    if unseen := [band for band in entries if band_label(band) not in labels]:
+    if unseen := [band for band in entries if label_of(band) not in labels]:
         raise ValueError(f"`{name}` has the bands {unseen}, but the data have {list(labels)}.")
-    return {labels.index(band_label(band)): entry for band, entry in entries.items()}
+    return {labels.index(label_of(band)): entry for band, entry in entries.items()}
 
 
 def _process(process: Any, name: str) -> Process:

@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.distributions import Distribution, constraints
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.centring import centred, warn_if_coarse
 from numpyro_ssdgp.inputs.covariates import Table, read_regressors
 from numpyro_ssdgp.inputs.units import Dimension
 from numpyro_ssdgp.processes.base import (
@@ -22,7 +23,7 @@ from numpyro_ssdgp.processes.base import (
 from numpyro_ssdgp.processes.names import read_name
 from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, read_constant
 from numpyro_ssdgp.processes.twins import twin_pairs
-from numpyro_ssdgp.processes.weights import Weights, site_part
+from numpyro_ssdgp.processes.weights import Weights, site_parts, weights_in, with_sites
 from numpyro_ssdgp.sde.linear import DenseTransitions, StackedTransitions, Transitions
 
 # The standard deviation of coefficients that are given none, unless `fit` scales it to the data.
@@ -113,48 +114,66 @@ class Regression(Sum):
     `covariates`. There is no intercept unless X has a column of ones.
 
     Args:
-        X: One row per time, in the order of `t`: (T,), (..., T, p) or a data frame, whose labels
-            are kept. It may be NaN where y is.
+        X: The regressors: an array (T,) or (..., T, p), or a data frame, whose labels are kept.
+            If `t` holds dates and so does the index or one column of X, each time gets the row of
+            its date. Otherwise the rows are in the order of `t`. A categorical column, or one of
+            text, gets a coefficient for each category, labelled as "shop=north". X may be NaN
+            where y is.
         scale: The coefficients' standard deviation, in units of y per unit of X: a number, a prior,
             a linked process or `Known`. A process without a link is instead the coefficient itself,
             an independent one for each column. A list, a dictionary by label or an array (..., p)
-            gives each column its own.
+            gives each column its own, which the categories of a column share.
         name: Names the term's sites and its component.
     """
 
     def __init__(self, X: Any, scale: Parameter, *, name: str | None = None) -> None:
         table = read_regressors(X, name := read_name(name))
         parts = _terms(table, scale, name)
+        warn_if_coarse(next(weights_in(parts)).table)
         self.terms = tuple(element for part in parts for element in part.elements)
         self._twins = twin_pairs(*parts)
 
 
 def _terms(table: Table, scale: Parameter, name: str | None) -> list[Process]:
-    labels = table.source.labels
+    source = table.source
+    labels, given, spans = source.labels, source.columns, source.spans
     if scale is None:
         raise TypeError("`scale` is None. Give the standard deviation of the coefficients.")
-    if (scales := _by_column(scale, labels)) is None:
+    if (scales := _by_column(scale, source.names)) is None:
         is_array = not isinstance(scale, eqx.Module | Distribution) and np.ndim(scale)
-        scale = scale[..., 0] if is_array else scale
-        return [Coefficients.of(Weights(table, range(len(labels)), (), False), scale, name)]
-    constant = [k for k, x in enumerate(scales) if not isinstance(x, Process | Link | Known)]
-    factors = [
-        read_constant(scales[k], f"scale[{labels[k]!r}]", constraints.positive) for k in constant
-    ]
+        scale, columns = scale[..., 0] if is_array else scale, range(len(labels))
+        return [Coefficients.of(Weights(centred(table, columns), columns, (), False), scale, name)]
+    constant = {
+        column: read_constant(own, f"scale[{label!r}]", constraints.positive)
+        for label, own, span in zip(source.names, scales, spans, strict=True)
+        if not isinstance(own, Process | Link | Known)
+        for column in span
+    }
+    table = centred(with_sites(table), list(constant))
     terms: list[Process] = []
     if constant:
-        terms.append(Coefficients.of(Weights(table, constant, factors, False), 1.0, name))
-    for column, own in enumerate(scales):
-        own_name = name and (name if len(labels) == 1 else f"{name}.{site_part(labels[column])}")
+        terms.append(
+            Coefficients.of(Weights(table, [*constant], [*constant.values()], False), 1.0, name)
+        )
+
+    def name_of(part: str) -> str | None:
+        return name and (name if len(labels) == 1 else f"{name}.{part}")
+
+    by_label = site_parts([*labels, *(c.name for c in given if c.categories)])
+    of_categories = iter(by_label[len(labels) :])
+    for own, span, column in zip(scales, spans, given, strict=True):
+        part = next(of_categories) if column.categories else by_label[span[0]]
         if isinstance(own, Process):
-            terms.append(weighted(own, Weights(table, [column]), own_name))
-        elif column not in constant:
-            terms.append(Coefficients.of(Weights(table, [column], (), False), own, own_name))
+            for k in span:
+                copy = independent_copy(own) if column.categories else own
+                terms.append(weighted(copy, Weights(table, [k]), name_of(by_label[k])))
+        elif span[0] not in constant:
+            terms.append(Coefficients.of(Weights(table, span, (), False), own, name_of(part)))
     return terms
 
 
-def _by_column(scale: Parameter, labels: tuple[str, ...]) -> list[Parameter] | None:
-    """One entry for each column, or None if they share a scale."""
+def _by_column(scale: Parameter, labels: list[str]) -> list[Parameter] | None:
+    """One entry for each of the user's columns, or None if they share a scale."""
     if isinstance(scale, Process):
         return [scale] if len(labels) == 1 else [independent_copy(scale) for _ in labels]
     if isinstance(scale, Distribution) and scale.batch_shape[-1:] == (len(labels),) != (1,):

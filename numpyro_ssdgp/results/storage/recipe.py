@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal
+from numpyro_ssdgp.inputs.columns import Column
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
@@ -31,7 +32,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_noise_scale,
 )
 from numpyro_ssdgp.processes.vague import scaled_to_data
-from numpyro_ssdgp.processes.weights import Weights
+from numpyro_ssdgp.processes.weights import Weights, aligned
 from numpyro_ssdgp.statements.penalties import L1
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
@@ -47,8 +48,12 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     ),
     "Coefficients": (Coefficients, ("scale", "count")),
     "Weights": (Weights, ("table", "columns", "factors", "summed", "inner", "is_noise")),
-    "Table": (Table, ("values", "source")),
-    "Source": (Source, ("name", "labels", "form", "number")),
+    "Table": (Table, ("values", "source", "index")),
+    "Source": (
+        Source,
+        ("name", "labels", "form", "number", "given", "sites", "origins", "is_vague"),
+    ),
+    "Column": (Column, ("name", "categories")),
     "Sum": (Sum, ("terms",)),
     "Exp": (Exp, ("process",)),
     "Softplus": (Softplus, ("process",)),
@@ -117,7 +122,7 @@ def rebuild_model(
     parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
     grid = TimeGrid.of(t)
     units = dataclasses.replace(units_of(t), **recipe.get("units", {}))
-    process, noise_scale = in_units(units, parts["process"], parts["noise_scale"])
+    process, noise_scale = aligned(in_units(units, parts["process"], parts["noise_scale"]), t)
     if "process" in given:
         process = scaled_to_data(require_process(process), grid, y)
     error_bars = _rebuild(recipe.get("yerr"))

@@ -2,11 +2,16 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from numpyro import handlers
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Bands, MarginalGP, Matern
+from numpyro_ssdgp.processes.kinds.bands import noise_by_band
+from numpyro_ssdgp.processes.paths import map_leaves
+from numpyro_ssdgp.processes.weights import site_parts
 from tests import terms
 
 RANDOM = np.random.default_rng(2)
@@ -38,10 +43,10 @@ def test_the_density_equals_dense_algebra():
 
 def test_any_band_is_predicted_at_any_time_with_its_own_noise(fit):
     new = np.array([T[0], T[0], -1.0, 6.0, 2.22])
-    for given, bands in [("i", np.repeat("i", 5)), ([*"girrg"], np.array([*"girrg"]))]:
+    for asked, bands in [("i", np.repeat("i", 5)), ([*"girrg"], np.array([*"girrg"]))]:
         cross, prior = covariance(new, bands, T, BAND), covariance(new, bands, new, bands)
         mean, spread = terms.condition(OF_DATA, Y, cross, prior)
-        prediction = fit.predict(new, covariates=given)
+        prediction = fit.predict(new, covariates=asked)
         terms.assert_predicts(prediction, mean, spread)
         std = np.sqrt(np.diag(spread) + [NOISE[x] ** 2 for x in bands] + 0.25)
         expected = dist.Normal(mean, std).log_prob(np.ones(5))
@@ -59,8 +64,8 @@ def test_offsets_own_bars_plots_and_files(fit, tmp_path):
     _, high = prediction.interval(0.9, with_noise=True)
     noise = BARS**2 + [NOISE[x] ** 2 for x in BAND]
     assert_allclose(high - prediction.mean, 1.6448536 * np.sqrt(prediction.std**2 + noise), 1e-6)
-    for given, labels in [(None, [*"gir"]), ("r", ["r"])]:
-        axes = fit.plot(covariates=given).axes[0]
+    for asked, labels in [(None, [*"gir"]), ("r", ["r"])]:
+        axes = fit.plot(covariates=asked).axes[0]
         assert [text.get_text() for text in axes.get_legend().texts] == labels
         times, mean = axes.lines[-1].get_data()
         assert_allclose(mean, fit.predict(times, covariates="r").mean, 0, 1e-8)
@@ -80,6 +85,39 @@ def test_sites_are_named_by_band():
     own = [f"y.{band}.magnitude" for band in "gir"]
     expected = {"y", "y.0.length_scale", "y.1.magnitude", "y.scale.i", "y.scale.r", *own}
     assert set(jax.eval_shape(sites)) == expected | {"y.noise_scale.r"}
+
+
+@given(st.lists(st.text("a./_2", max_size=4), unique=True, max_size=12))
+def test_labels_get_sites_of_their_own_and_keep_those_that_were_clear(labels):
+    parts, plain = site_parts(labels), [x.replace(".", "_").replace("/", "_") for x in labels]
+    assert len(set(parts)) == len(parts)
+    assert all(new == old for new, old in zip(parts, plain, strict=True) if plain.count(old) == 1)
+
+
+def test_labels_that_look_alike_have_their_own_scale_noise_and_terms():
+    labels, prior = ["1", "band1", "offset", "v1.0", "v1_0"], dist.HalfNormal()
+    process = Bands(labels, SHARED, own=Matern(0.5, 1.0, prior))
+    sites = []
+    map_leaves(lambda site, *_: sites.append(site), process, "y")
+    assert {"y.scale.v1_0", "y.scale.v1_0_2", "y.scale.offset"} < set(sites)
+    names = ["offset", "band1", "band1_2", "offset_2", "v1_0_2", "v1_0"]
+    assert [element.name for element in process.elements[1:]] == names
+    noise, sites = noise_by_band(process, dict.fromkeys(labels, prior)), []
+    noise.map_factors(lambda site, _: sites.append(site), "")
+    assert sites == [".1", ".band1", ".offset", ".v1_0_2", ".v1_0"]
+
+
+def test_a_band_without_data_is_refused_unless_the_model_states_its_level():
+    y = np.where(BAND == "i", np.nan, Y)
+    vague = terms.exact_fit(T, y, Bands(BAND, SHARED, scale=SCALE), NOISE)
+    with pytest.raises(ValueError, match=r"\['i'\] has no data.* give `Bands` an `offset`"):
+        vague.predict([1.0, 2.0], covariates=["g", "i"])
+    fit = terms.exact_fit(T, y, PROCESS, NOISE, yerr=BARS)
+    new, bands = np.array([T[0], T[0], -1.0, 6.0, 2.22]), np.repeat("i", 5)
+    with pytest.warns(UserWarning, match=r"\['i'\] has no data"):
+        prediction = fit.predict(new, covariates="i")
+    parts = covariance(new, bands, T, BAND), covariance(new, bands, new, bands)
+    terms.assert_predicts(prediction, *terms.condition(OF_DATA, y, *parts))
 
 
 @pytest.mark.parametrize(
