@@ -12,11 +12,13 @@ from numpyro_ssdgp.processes.realization import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.figures import (
     draw_curve,
+    draw_legend,
     label_time_axis,
+    label_y_axis,
     member_of,
     own_panels,
     stacked_panels,
-    with_unit,
+    use_log_scale,
 )
 from numpyro_ssdgp.results.posterior import Posterior, Series
 from numpyro_ssdgp.results.request import ONLY_UNNAMED, Request
@@ -59,28 +61,25 @@ def plot_fit(
         owners = [*drawing.terms, *[None] * with_noise]
         parents = {p: x for p, x in parents.items() if _owner(p[len(name) :], series) in owners}
     figure, axes = _panels(view.ax, [2.2] + [1.0] * len(parents), 3.2 + 1.5 * len(parents))
-    drawing.draw_signal(axes[0], with_noise)
+    named = drawing.draw_signal(axes[0], with_noise)
     for panel, (parent, paths) in zip(axes[1:], parents.items(), strict=False):
         drawing.draw_parent(panel, parent.removeprefix(f"{name}."), paths)
-    return _finished(figure, axes[: 1 + len(parents)], series)
+    return _finished(figure, axes[: 1 + len(parents)], series, view, named)
 
 
 def plot_components(posterior: Posterior, name: str, view: View) -> "Figure":
     """See `Fit.plot_components`."""
     series = posterior.series[name]
     unnamed = [k for k, term in enumerate(series.terms.terms) if term.name is None]
-    components = [None, *unnamed, *series.terms.names] if len(series.terms.terms) > 1 else [None]
-    figure, axes = _panels(
-        view.ax, [1.6] + [1.0] * len(components[1:]), 1.5 + 1.5 * len(components)
-    )
-    if len(axes) < len(components):
-        raise ValueError(f"`ax` has {len(axes)} axes, but there are {len(components)} panels.")
-    for panel, component in zip(axes, components, strict=False):
+    components: list[Any] = [*unnamed, *series.terms.names] if len(series.terms.terms) > 1 else []
+    figure, axes = _panels(view.ax, [1.6] + [1.0] * len(components), 3 + 1.5 * len(components))
+    if len(axes) <= len(components):
+        raise ValueError(f"`ax` has {len(axes)} axes, but there are {1 + len(components)} panels.")
+    named = _Drawing(posterior, name, view, None).draw_signal(axes[0], False)
+    for panel, component in zip(axes[1:], components, strict=False):
         _Drawing(posterior, name, view, component).draw_signal(panel, False)
-        if component is not None:
-            panel.get_legend().remove()
-            panel.set_ylabel(with_unit(_panel_name(component, unnamed), series.y_unit))
-    return _finished(figure, axes[: len(components)], series)
+        label_y_axis(panel, _panel_name(component, unnamed), series.y_unit)
+    return _finished(figure, axes[: 1 + len(components)], series, view, named)
 
 
 def _panel_name(component: int | str, unnamed: list[int]) -> str:
@@ -93,8 +92,12 @@ def _panels(ax: Any, heights: list[float], height: float) -> tuple["Figure", lis
     return stacked_panels(heights, (9, height)) if ax is None else own_panels(ax)
 
 
-def _finished(figure: "Figure", axes: list[Any], series: Series) -> "Figure":
+def _finished(
+    figure: "Figure", axes: list[Any], series: Series, view: View, named: dict[str, Any]
+) -> "Figure":
     label_time_axis(axes[-1], series.clock, series.time_label)
+    # Above the user's own axes, a legend would run into their title or other panels.
+    draw_legend(axes[0], named, inside=view.ax is not None)
     figure.align_ylabels(axes)
     return figure
 
@@ -126,12 +129,14 @@ class _Drawing:
             return values
         return np.broadcast_to(values, self.last.mean.shape[:-1] + values.shape[-1:])[self.member]
 
-    def draw_signal(self, axes: Any, with_noise: bool) -> None:
-        series, probability = self.series, self.view.probability
+    def draw_signal(self, axes: Any, with_noise: bool) -> dict[str, Any]:
+        """Draw the curves. Returns the line of each band, by its label."""
+        series, probability, named = self.series, self.view.probability, dict[str, Any]()
         for number, curve in enumerate(self.curves):
             own, color = self.predictions[id(curve.request)], f"C{number}"
+            is_band = curve.band is not None
             if self.is_whole and series.y is not None:
-                style = {"color": color} if curve.band else {"color": "0.35", "label": "data"}
+                style = {"color": color} if is_band else {"color": "0.35", "label": "data"}
                 axes.plot(*self._points(curve.data), ".", markersize=3, **style)
                 if (
                     not number
@@ -144,16 +149,17 @@ class _Drawing:
             lines = own.mean, *own.interval(probability, with_noise=with_noise)
             mean, *band = (self.one(x)[self.order][shown] for x in lines)
             note = " with noise" * with_noise
-            draw_curve(axes, self.times[shown], mean, band, probability, note, color, curve.band)
-        if self.view.ax is not None:
-            # Above the axes, it would run into the user's title or other panels.
-            axes.legend(loc="upper left", fontsize="small")
+            line = draw_curve(
+                axes, self.times[shown], mean, band, probability, note, color, is_band
+            )
+            named |= {} if curve.band is None else {curve.band: line}
         if self.view.horizon is not None:
             end = series.clock.times(self.one(series.offsets).max(keepdims=True))[0]
             axes.axvline(end, color="0.6", linewidth=0.8, linestyle=":")
         own_name = self.component if isinstance(self.component, str) else self.terms[0].name
         term = "" if self.is_whole else f".{own_name or self.component}"
-        axes.set_ylabel(with_unit((series.y_name or self.name) + term, series.y_unit))
+        label_y_axis(axes, (series.y_name or self.name) + term, series.y_unit)
+        return named
 
     def draw_parent(self, axes: Any, site: str, paths: np.ndarray) -> None:
         tail = (1 - self.view.probability) / 2
@@ -161,22 +167,24 @@ class _Drawing:
         low, median, high = (self.one(x)[self.order] for x in quantiles)
         axes.plot(self.times, median, color="C1", linewidth=1.2)
         axes.fill_between(self.times, low, high, color="C1", alpha=0.3, lw=0)
-        axes.set_yscale("log" if low.min() > 0 and high.max() > 5 * low.min() else "linear")
+        if low.min() > 0 and high.max() > 5 * low.min():
+            use_log_scale(axes, high.max() / low.min())
         unit = self.series.clock.unit if site.endswith(("length_scale", "period")) else None
-        axes.set_ylabel(with_unit(site.replace(".", "\n"), unit))
+        label_y_axis(axes, site.replace(".", "\n"), unit)
 
     def _points(self, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
         y = np.where(chosen, np.asarray(self.series.y), np.nan)
         return self.one(split_zone(self.series.labels, "t")[0]), self.one(y)
 
 
-def _offsets(series: Series, view: View, pinned: bool) -> np.ndarray:
-    """Where the curves are evaluated. A forecast continues the data's window."""
+def _offsets(series: Series, view: View, pinned: bool) -> tuple[np.ndarray, Any]:
+    """Where the curves are evaluated, as offsets and as times. A forecast continues the data."""
     if view.t_new is not None or pinned:
-        return series.new_times(view.t_new, view.horizon)[0]
+        return series.new_times(view.t_new, view.horizon)
     even = np.linspace(series.offsets.min(-1), series.offsets.max(-1), _CURVE_POINTS, axis=-1)
     ahead = [] if view.horizon is None else [series.new_times(None, view.horizon)[0]]
-    return np.concatenate([series.offsets, even, *ahead], axis=-1)
+    offsets = np.concatenate([series.offsets, even, *ahead], axis=-1)
+    return offsets, offsets  # No table of the user's has rows for these.
 
 
 def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
@@ -189,29 +197,31 @@ def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
     # Regressors are known only at the data's times, or at those that the covariates are for.
     pinned = view.covariates is not None and any(x.form != "bands" for x in terms.tables)
     pinned = pinned or len(bands) < len(needed) or np.ndim(covariates) > 0
-    offsets, at_data = _offsets(series, view, pinned), pinned and view.t_new is view.horizon is None
-    size, own = offsets.shape[-1], terms.tables[bands[0]] if bands else None
+    (offsets, t), own = _offsets(series, view, pinned), terms.tables[bands[0]] if bands else None
+
+    def request_for(covariates: Any) -> Request:
+        at_data = pinned and view.t_new is view.horizon is None
+        request = terms.request(component, 0, covariates, t, at_data)
+        terms.check_observed(request, series.y)
+        return request
+
     if own is None or (covariates is not None and len(bands) < len(needed)):
-        curve = _Curve(offsets, terms.request(component, 0, covariates, size, at_data))
+        curve = _Curve(offsets, request_for(covariates))
         yield _after_the_data(series, curve) if pinned and view.horizon is not None else curve
         return
     labels = bands[0].labels
     if covariates is not None or len(bands) < len(needed):
-        request = terms.request(component, 0, covariates, size, at_data)
+        request = request_for(covariates)
         new: Any = request.tables[0].values if request.tables else own
         for column in np.flatnonzero(new.reshape(-1, len(labels)).any(0)).tolist():
             yield _Curve(
                 offsets, request, labels[column], new[..., column] > 0, own[..., column] > 0
             )
         return
-    for column, label in enumerate(labels):
-        yield _Curve(
-            offsets,
-            terms.request(component, 0, label, size, False),
-            label,
-            True,
-            own[..., column] > 0,
-        )
+    observed = terms.observed(bands[0], series.y).reshape(-1, len(labels)).any(0)
+    for column in np.flatnonzero(observed | ~observed.any()).tolist():
+        request = terms.request(component, 0, labels[column], t, False)
+        yield _Curve(offsets, request, labels[column], True, own[..., column] > 0)
 
 
 def _after_the_data(series: Series, forecast: _Curve) -> _Curve:

@@ -36,12 +36,12 @@ def test_the_plot_draws_what_predict_gives(component, with_noise, labels, num_li
 
 def test_names_a_horizon_own_axes_and_a_panel_for_each_term():
     days = pd.date_range("2024-01-01", periods=30, name="day")
-    y = pd.Series(np.sin(np.arange(30)), days, name="sales")
+    y = pd.Series(np.sin(np.arange(30)), days, name="sales_$ / cost_$")
     process = ssdgp.Matern(0.5, 9.0, 1.0) + ssdgp.Seasonal(7.0, 1.0, harmonics=1, name="week")
     fit = ssdgp.fit(days, y, process, noise_scale=0.1, num_chains=1, num_samples=1)
     figure, axes = plt.subplots()
     assert fit.plot(horizon=5, ax=axes) is figure
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("day", "sales")
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("day", r"sales_\$ / cost_\$")
     assert axes.lines[1].get_xdata().max() == np.datetime64("2024-02-04")
     whole, level, week = fit.plot_components(horizon=5).axes
     assert (level.get_ylabel(), week.get_ylabel()) == ("level", "week")

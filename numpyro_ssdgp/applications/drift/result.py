@@ -10,7 +10,7 @@ from numpyro_ssdgp.applications.scale_learning import Scale
 from numpyro_ssdgp.filtering.kalman.step import Moments
 from numpyro_ssdgp.inputs.arrays import read_finite
 from numpyro_ssdgp.inputs.units import LEVEL, Units
-from numpyro_ssdgp.results.figures import draw_curve, stacked_panels
+from numpyro_ssdgp.results.figures import draw_curve, draw_legend, stacked_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -80,6 +80,7 @@ class DriftEstimate:
         band = drift.interval(probability)
         figure, (top, bottom) = stacked_panels([4, 1], (6.5, 4.2))
         draw_curve(top, x, drift.mean, band, probability)
+        draw_legend(top)
         top.set_ylabel("drift")
         bottom.hist(self.states, 60, color="0.6")
         bottom.set(xlabel="state", ylabel="visits")

@@ -6,7 +6,7 @@ import numpy as np
 
 from numpyro_ssdgp.applications.curve import Curve
 from numpyro_ssdgp.inputs.clock import Clock
-from numpyro_ssdgp.results.figures import draw_curve, label_time_axis, stacked_panels
+from numpyro_ssdgp.results.figures import draw_curve, draw_legend, label_time_axis, stacked_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,6 +34,7 @@ def plot_spectrogram(
     figure, (top, *panels) = stacked_panels([1, 2, 1.3], (9, 6))
     top.plot(times, y[order], ".", color="0.35", markersize=2, label="data")
     draw_curve(top, times, signal.mean[order], band, probability)
+    draw_legend(top)
     top.set_ylabel("y")
     starts = np.arange(0, len(order), -(-len(order) // _IMAGE_COLUMNS))
     for panel, (name, values) in zip(panels, images.items(), strict=True):
