@@ -51,10 +51,10 @@ class Columns(NamedTuple):
             entries, is_named = [(name, given)], True
         if entries is None:
             index = RowIndex.of(given, -2)
-            has_labels = any(column.categories for column in fitted) or text_in(given) is not None
-            if not (has_labels or is_categorical(given)):
+            if not (any(column.categories for column in fitted) or _may_hold_labels(given)):
                 return cls._of_numbers(given, argument, index)
-            split = [given] if np.ndim(given) < 2 else np.moveaxis(np.asarray(given, object), -1, 0)
+            is_column = np.ndim(given) < 2
+            split = [given] if is_column else np.moveaxis(np.asanyarray(given, object), -1, 0)
             entries = [(str(k), entry) for k, entry in enumerate(split)]
         _check_count(len(entries), argument)
         names = [name for name, _ in entries]
@@ -117,6 +117,11 @@ def _read(name: str, entry: Any, argument: str, fitted: Column | None) -> tuple[
     if not (categories or fitted):
         raise ValueError(f"`{argument}` has only missing values. Drop that column.")
     return Column(name, categories), codes
+
+
+def _may_hold_labels(array: Any) -> bool:
+    is_mixed = isinstance(array, np.ndarray) and array.dtype == object
+    return is_mixed or is_categorical(array) or text_in(array) is not None
 
 
 def _holds_categories(entry: Any, argument: str) -> bool:

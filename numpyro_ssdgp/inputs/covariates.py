@@ -82,7 +82,7 @@ def read_regressors(given: Any, name: str | None) -> Table:
     """The argument `X`, with an indicator column such as "shop=north" for each category."""
     found = Columns.of(given, "X")
     # The coefficient of a polars or xarray series is called "0", as that of an array is.
-    is_numbered = entries_of(given) is None and found.columns[0].categories is None
+    is_numbered = entries_of(given) is None
     labels = tuple(
         label
         for k, (own, categories) in enumerate(found.columns)

@@ -51,6 +51,7 @@ def test_each_category_gets_an_indicator_in_every_library(shops):
 
 def test_new_rows_are_expanded_as_the_fit_was():
     source = read_regressors(FRAME, None).source
+    assert read_regressors(FRAME.to_numpy(), None).source.labels == ("0=a", "0=b", "0=c", "1")
     for new in (FRAME[["heat", "shop"]][2:], FRAME[2:].to_numpy(), [["c", 3], ["b", 4]]):
         assert_array_equal(at_new_times(source, new, 2), [[0, 0, 1, 3], [0, 1, 0, 4]])
     with pytest.raises(ValueError, match=r"in 'shop' the categories \['d'\], but the fit saw"):
