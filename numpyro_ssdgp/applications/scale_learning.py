@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +12,7 @@ import numpyro
 from numpyro.distributions import Distribution, LogNormal, biject_to
 from scipy import optimize
 
+from numpyro_ssdgp._numerics.reuse import cache_key
 from numpyro_ssdgp.inference.descent import descend, objective_of
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inference.layout import Group, Layout
@@ -89,6 +90,7 @@ class _ScaleModel(eqx.Module):
     data: Any
     given: dict[str, Array]
     priors: dict[str, tuple[Distribution, Array]]
+    code: Hashable = eqx.field(static=True)  # The priors may be of a user's classes.
 
     def __call__(self) -> None:
         drawn = {k: numpyro.sample(k, prior) / unit for k, (prior, unit) in self.priors.items()}
@@ -106,7 +108,9 @@ def learn_scales(
     if not priors:
         return scales
     given = {name: scale.value for name, scale in scales.items() if name not in priors}
-    model = jax.tree.map(np.asarray, _ScaleModel(log_likelihood, data, given, priors))
+    model = jax.tree.map(
+        np.asarray, _ScaleModel(log_likelihood, data, given, priors, cache_key(priors))
+    )
     links = {name: biject_to(prior.support) for name, (prior, _) in priors.items()}
     start = np.concatenate(
         [np.ravel(links[name].inv(scales[name].value * priors[name][1])) for name in priors]

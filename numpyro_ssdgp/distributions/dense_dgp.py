@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Normal, TransformedDistribution, constraints
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.distributions.support import real_or_missing
@@ -154,7 +154,7 @@ class _DenseTransform(BatchedTransform):
         return grid.unsort(mapped, -2), *rest
 
 
-@jax.jit(static_argnames="inverse")
+@reuse.jit("inverse")
 def _walk(
     process: Process,
     grid: TimeGrid,

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.reuse import probe_distribution
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import (
     Array,
@@ -81,10 +82,10 @@ class Observation(eqx.Module):
             return self.function(x, t)
         return self.function(x, t, jnp.asarray(self.covariates)[index])
 
-    def probe(self, sde: Any, state_size: int) -> Any:
-        """One call of each of the user's functions, for `call_compiled`."""
-        x, t = jnp.zeros(state_size), as_float(0)
-        return sde.coefficients(x, t), self.distribution(x, t, 0)
+    def probe(self, sde: Any, state_size: int, x: Array) -> Any:
+        """One call of each of the user's functions at a traced x (1,), for `call_compiled`."""
+        state, t = jnp.broadcast_to(x, state_size), x[0]
+        return sde.coefficients(state, t), probe_distribution(self.distribution(state, t, 0), x)
 
     def read(self, y: Any, length: int, name: str = "y") -> Array:
         """Observations of shape (..., T, d_y), with NaN for each missing entry."""

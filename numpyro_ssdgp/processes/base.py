@@ -189,7 +189,8 @@ class Element(Process):
         """The size d of this element's own state, without its parents'."""
         ones = dict.fromkeys(self.parameters, np.ones(()))
         scalars = self._with_parameters(ones | {"_weights": None})
-        drift, dispersion = jax.eval_shape(Element._coefficients, scalars)
+        # JAX would keep the shapes of a method for good, though they may depend on a global.
+        drift, dispersion = jax.eval_shape(lambda element: element._coefficients(), scalars)
         size = dispersion.shape[0] if dispersion.ndim == 2 else -1
         if drift.shape != (size, size):
             raise ValueError(
@@ -248,6 +249,12 @@ class Element(Process):
 
     def _coefficients(self) -> tuple[Array, Array]:
         return as_float(self.drift_matrix()), as_float(self.dispersion_matrix())
+
+    def _probe(self, x: Array) -> Any:
+        """See `reuse`."""
+        scalars = self._with_parameters(dict.fromkeys(self.parameters, x[0]) | {"_weights": None})
+        is_own = type(self).initial_covariance is not Element.initial_covariance
+        return scalars._coefficients(), scalars.initial_covariance() if is_own else None
 
     # The methods below take an element on a grid: each parameter has shape () or (T,).
 

@@ -1,6 +1,7 @@
 """What a parameter can be: a number, a prior, a known path, or a linked process."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
+from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.inputs.arrays import (
     Array,
     drop_column_axis,
@@ -48,6 +50,11 @@ class Known(eqx.Module):
         else:
             array = _keeping_unit(values, "Known(values)", None)
             self.values = jax.tree.map(lambda x: x if x.ndim else x[None], array)
+
+    @property
+    def _functions(self) -> tuple[Any, ...]:
+        """See `reuse`."""
+        return () if self.function is None else (self.function,)
 
     @classmethod
     def _unchecked(cls, values: Array) -> "Known":
@@ -112,6 +119,11 @@ class Link(eqx.Module):
         if not callable(self.function):
             raise TypeError("The `function` of a Link must be callable, such as `jnp.exp`.")
 
+    @property
+    def _functions(self) -> tuple[Any, ...]:
+        """See `reuse`."""
+        return () if self.function in (_exp, _softplus, _shifted_arctan) else (self.function,)
+
 
 def _exp(value: Array) -> Array:
     return jnp.exp(value)
@@ -152,6 +164,22 @@ def parent_of(parameter: Parameter) -> Any:
     if isinstance(parameter, Link):
         return parameter.process
     return parameter if isinstance(parameter, Random) else None
+
+
+def with_frozen_functions(tree: Any, sizes: Sequence[int]) -> Any:
+    """`tree` with the function of each `Known` and `Link` in it `frozen`."""
+
+    def freeze(node: Any) -> Any:
+        if not isinstance(node, Known | Link):
+            return node
+        node = copy.copy(node)
+        if node._functions:
+            object.__setattr__(node, "function", frozen(node.function, sizes))
+        if isinstance(node, Link):
+            object.__setattr__(node, "process", with_frozen_functions(node.process, sizes))
+        return node
+
+    return jax.tree.map(freeze, tree, is_leaf=lambda node: isinstance(node, Known | Link))
 
 
 def apply_link(parameter: Parameter, values: Array) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import Distribution
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion, shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
@@ -165,7 +165,7 @@ def unit_of(element: Element) -> Array:
     return jax.lax.stop_gradient(jnp.max(jnp.abs(as_float(getattr(element, "magnitude", 1.0)))))
 
 
-@jax.jit(static_argnames="backward")
+@reuse.jit("backward")
 def factored_steps(
     element: Element, steps: Array, backward: bool = False
 ) -> tuple[Array, Array, Array]:
@@ -175,7 +175,7 @@ def factored_steps(
     return transitions.matrices()[0], transitions.factor(), unit
 
 
-@jax.jit(static_argnames="backward")
+@reuse.jit("backward")
 def simulate_element(
     element: Element,
     steps: Array,
@@ -197,7 +197,7 @@ def simulate_element(
     return ElementPath(element, linear_recursion(transition, noise))
 
 
-@jax.jit
+@reuse.jit()
 def innovations_of(path: ElementPath, steps: Array) -> tuple[Array, Array]:
     """The inverse of `simulate_element`, and log |det d(natural states) / d(innovations)|."""
     element, states = path

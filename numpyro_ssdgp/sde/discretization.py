@@ -35,6 +35,10 @@ class Discretization(eqx.Module):
         """The rule for one substep and their number, for callers that take them one by one."""
         return self, 1
 
+    def _probe(self, x: Array) -> Any:
+        """See `reuse`."""
+        return self.moments(SDE(lambda x, t: jnp.sin(x + t), lambda x, t: x), x, x[0], x[0])
+
 
 class Scheme(Discretization):
     """A discretisation given by one approximate step, which gains from substeps."""

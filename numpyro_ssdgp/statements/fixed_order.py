@@ -4,24 +4,33 @@ NumPyro flattens a distribution's parameters in the order of a set of their name
 one process to the next, and with it the compiled program, which JAX's persistent cache then misses.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
 from numpyro.distributions import Distribution
 
+from numpyro_ssdgp._numerics.reuse import cache_key
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 
 class FixedOrder(eqx.Module):
-    """A `RegressionModel` whose priors are taken apart until it is called."""
+    """A `RegressionModel` as compiled programs take it.
+
+    Its priors are taken apart until it is called, and `code` tells JAX's caches what the user's
+    functions and classes in it do now.
+    """
 
     parts: Any
+    code: Hashable = eqx.field(static=True)
 
     @classmethod
     def of(cls, model: Any) -> Any:
         """A user's own model makes its priors when it is called, and stays as it is."""
-        return cls(_apart(model)) if isinstance(model, RegressionModel) else model
+        if not isinstance(model, RegressionModel):
+            return model
+        return cls(_apart(model), cache_key(model, model.sizes))
 
     def __call__(self) -> None:
         _together(self.parts)()

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.processes.base import Process
-from numpyro_ssdgp.processes.parameters import Known, Parameter
+from numpyro_ssdgp.processes.parameters import Known, Parameter, with_frozen_functions
 from numpyro_ssdgp.processes.paths import map_leaves
 from numpyro_ssdgp.processes.realization import all_elements
 from numpyro_ssdgp.processes.weights import Weights
@@ -48,11 +49,23 @@ class RegressionModel(eqx.Module):
         error_bars: Known | None = None,
         noise_df: Parameter = None,
     ) -> "RegressionModel":
-        """The model with every leaf a NumPy array of its own; a number would be compiled in."""
-        return jax.tree.map(
-            np.array,
-            cls(process, noise_scale, grid, y, knots, {}, units or Units(), error_bars, noise_df),
-        )
+        """The model with copies of its functions, and every leaf a NumPy array of its own.
+
+        Nothing that the caller does later changes it. A number as a leaf would be compiled in.
+        """
+        units = units or Units()
+        model = cls(process, noise_scale, grid, y, knots, {}, units, error_bars, noise_df)
+        return jax.tree.map(np.array, with_frozen_functions(model, model.sizes))
+
+    @property
+    def sizes(self) -> list[int]:
+        """The lengths of its paths."""
+        return sorted({self.grid.size, min(self.knots or self.grid.size, self.grid.size)})
+
+    @property
+    def _functions(self) -> list[Any]:
+        """See `reuse`."""
+        return [one.operator for one in self.penalties.values() if callable(one.operator)]
 
     def penalized(self, l1: Any) -> "RegressionModel":
         """The model under the argument `l1` of `fit`."""
@@ -69,7 +82,7 @@ class RegressionModel(eqx.Module):
                 )
         if unknown := [site for site in l1 if site not in sites]:
             raise ValueError(f"`l1` names {unknown}, but the elements are {sites}.")
-        penalties = {site: _read_penalty(penalty) for site, penalty in l1.items()}
+        penalties = {site: _read_penalty(penalty, self.sizes) for site, penalty in l1.items()}
         return dataclasses.replace(self, penalties=penalties)
 
     def with_points(
@@ -99,8 +112,10 @@ class RegressionModel(eqx.Module):
             )
 
 
-def _read_penalty(penalty: Any) -> L1:
+def _read_penalty(penalty: Any, sizes: list[int]) -> L1:
     if isinstance(penalty, L1):
+        if callable(penalty.operator):
+            return L1(penalty.strength, frozen(penalty.operator, sizes))
         return penalty
     if np.ndim(strength := read_scale(penalty, "l1", allow_zero=True)):
         raise ValueError(

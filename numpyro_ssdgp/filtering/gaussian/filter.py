@@ -155,9 +155,9 @@ def _estimate(
     return GaussianEstimate(mean, covariance, total_log_density(log_densities), valid)
 
 
-def probe(model: tuple[GaussianFilter, Any]) -> Any:
+def probe(model: tuple[GaussianFilter, Any], x: Array) -> Any:
     """That of `call_compiled`, for a filter with its initial distribution."""
-    return model[0].observation.probe(model[0].sde, model[1].event_shape[0])
+    return model[0].observation.probe(model[0].sde, model[1].event_shape[0], x)
 
 
 def _run(

@@ -42,8 +42,8 @@ class _Model(NamedTuple):
     initial: dist.Distribution
     observation: Observation
 
-    def probe(self) -> Any:
-        return self.observation.probe(self.sde, self.initial.event_shape[0])
+    def probe(self, x: Array) -> Any:
+        return self.observation.probe(self.sde, self.initial.event_shape[0], x)
 
     def transitions(self, particles: Array, point: Series) -> tuple[Array, Array]:
         return jax.vmap(

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from numpyro.distributions import Normal, TransformedDistribution, constraints
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp._numerics.transform import BatchedTransform
 from numpyro_ssdgp.inputs.arrays import Array, as_float
@@ -59,7 +58,7 @@ class _InitialTransform(BatchedTransform):
         return batch_shape_of(self.process, self.start)
 
 
-@jax.jit
+@reuse.jit()
 def first_state(process: Process, start: Array, normals: Array) -> Array:
     """The joint state (d,) that standard `normals` (d,) stand for."""
     columns, states = state_columns(process), {}
@@ -72,7 +71,7 @@ def first_state(process: Process, start: Array, normals: Array) -> Array:
     return jnp.concatenate([states[site] for site in columns])
 
 
-@jax.jit
+@reuse.jit()
 def first_factor(process: Process, start: Array, state: Array) -> Array:
     """The lower (d, d) matrix that takes `first_state`'s normals to the joint `state`."""
     columns = state_columns(process)
