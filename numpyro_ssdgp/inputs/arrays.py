@@ -65,6 +65,11 @@ def read_numbers(value: Any, name: str) -> Array:
         ) from None
 
 
+def in_native_order(array: np.ndarray) -> np.ndarray:
+    """FITS files hold big-endian numbers, which pandas cannot look up."""
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
 def read_only(value: Any) -> Any:
     """A NumPy array as a view that cannot be written to; anything else as it is."""
     if isinstance(value, np.ndarray):

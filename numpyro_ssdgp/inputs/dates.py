@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from numpyro_ssdgp.inputs.arrays import in_native_order
 from numpyro_ssdgp.inputs.units import is_from_astropy
 
 _JULIAN_DAY_OF_1970 = 2_440_587.5
@@ -19,14 +20,12 @@ def split_zone(t: Any, name: str) -> tuple[np.ndarray, Any]:
     if isinstance(t, pd.Series | pd.Index) and isinstance(t.dtype, pd.DatetimeTZDtype):
         return _from_objects(t, "datetime", name)
     try:
-        values = np.asarray(t)
+        values = in_native_order(np.asarray(t))
     except ValueError:
         raise ValueError(
             f"`{name}` has rows of different lengths. To pad a short series, repeat its last time "
             "and put NaN in y."
         ) from None
-    # FITS files hold big-endian numbers, which neither pandas nor JAX can work with.
-    values = values.astype(values.dtype.newbyteorder("="), copy=False)
     if values.dtype.kind == "M":
         return values, _column_zone(t, name)
     if values.dtype == object:
