@@ -7,9 +7,15 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 
 from numpyro_ssdgp._numerics.transform import BatchedTransform
+from numpyro_ssdgp.distributions.given_paths import ChecksGivenPaths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_path
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.sde.definiteness import SINGULAR, report_failure
+from numpyro_ssdgp.sde.definiteness import (
+    SINGULAR,
+    checked_draws,
+    checked_if_predictive,
+    report_failure,
+)
 from numpyro_ssdgp.sde.discretization import Discretization, check_model
 from numpyro_ssdgp.sde.equation import SDE
 from numpyro_ssdgp.sde.initial import from_standard_normal, read_initial, to_standard_normal
@@ -33,7 +39,8 @@ class PathTransform(BatchedTransform):
     def __call__(self, x: Array) -> Array:
         noise = self.grid.sort(as_float(x), axis=-2)
         first = from_standard_normal(self.initial, noise[..., 0, :])
-        return drive(self.sde, self.discretization, self.grid, first, noise[..., 1:, None, :])
+        paths = drive(self.sde, self.discretization, self.grid, first, noise[..., 1:, None, :])
+        return checked_if_predictive(paths)
 
     def _inverse(self, y: Array) -> Array:
         path = self.grid.sort(as_float(y), axis=-2)
@@ -72,12 +79,13 @@ class PathTransform(BatchedTransform):
         return jax.jit(vectorized)(path[..., :-1, :], path[..., 1:, :], *intervals(self.grid))
 
 
-class SDEPath(dist.TransformedDistribution):
+class SDEPath(ChecksGivenPaths, dist.TransformedDistribution):
     """The states of an SDE at the times `t`, with one Gaussian transition between neighbours.
 
     The event shape is (T, d), in the order of `t`; batch axes come from `initial` and `t`.
-    `TransformReparam` makes a site non-centred, which also serves for a singular transition. Where
-    a covariance is unusable, `sample` and `log_prob` raise, or under `jit` give NaN and −inf.
+    `ssdgp.NUTS` samples it non-centred, as NumPyro's kernel does under `TransformReparam`, and so
+    accepts a singular transition. Where a covariance is unusable, `sample` and `log_prob` raise.
+    Under `jit`, `sample` warns and gives NaN, and `log_prob` gives −inf.
 
     Args:
         sde: The equation.
@@ -115,7 +123,7 @@ class SDEPath(dist.TransformedDistribution):
         path, (first_key, noise_key) = self._path, jax.random.split(key)
         first = path.initial.expand(self.batch_shape).sample(first_key, sample_shape)
         noise = jax.random.normal(noise_key, self.shape(sample_shape))[..., 1:, None, :]
-        return drive(path.sde, path.discretization, path.grid, first, noise)
+        return checked_draws(drive(path.sde, path.discretization, path.grid, first, noise))
 
     def rsample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.sample(key, sample_shape)

@@ -1,13 +1,21 @@
 """The distribution of every state of a process tree."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from numpyro.distributions import Normal, TransformedDistribution
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+    Normal,
+    TransformedDistribution,
+)
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp._numerics.transform import BatchedTransform
+from numpyro_ssdgp.distributions.given_paths import ChecksGivenPaths, other_times
 from numpyro_ssdgp.inputs.arrays import Array, finite_or_impossible, read_path
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Element, Process, require_process
@@ -28,26 +36,39 @@ from numpyro_ssdgp.processes.paths import (
     simulate_element,
     state_columns,
     state_covariances,
+    state_names,
     tabulate,
 )
+from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.weights import reject_weights
-from numpyro_ssdgp.sde.definiteness import INDEFINITE, SINGULAR, report_failure
+from numpyro_ssdgp.sde.definiteness import (
+    INDEFINITE,
+    SINGULAR,
+    checked_draws,
+    checked_if_predictive,
+    report_failure,
+)
 from numpyro_ssdgp.sde.discretization import Discretization
 
 
-class SSDGP(TransformedDistribution):
-    """A state-space deep GP: the joint distribution of the states of a tree's elements.
+class SSDGP(ChecksGivenPaths, TransformedDistribution):
+    """A state-space deep GP, as a prior for `numpyro.sample`.
 
-    The event shape is (T, state_dim), with rows in the order of `t`. The columns hold an element's
-    state (its value first, or the harmonics of a `Seasonal`), then its parents' depth first in
-    argument order. It is a transform of standard normals, so `TransformReparam` makes it
-    non-centred.
+    A draw holds the states of all the elements of a process. It has shape (T, state_dim), with rows
+    in the order of `t`. The columns hold an element's state, and then the states of its parents,
+    depth first in argument order. An element's value comes first in its state, except that a
+    `Seasonal` has its harmonics there. So for a single Matérn the signal is column 0. In general,
+    `signal` and `parents` read a draw, and `state_names` lists its columns.
+
+    Sample it with `ssdgp.NUTS`. NumPyro's own kernel needs `TransformReparam` on the site.
 
     Args:
-        process: A process tree without priors; array parameters give batch axes.
+        process: A process whose hyperparameters are values, such as the results of
+            `numpyro.sample`. Array parameters give batch axes.
         t: Distinct times, (T,) or (..., T), in any order.
-        discretization: `LCD()`, or a scheme for the tree's `JointSDE`, such as `TME(3)`. Where its
-            covariance is unusable, `sample` and `log_prob` raise, or under `jit` give NaN and −inf.
+        discretization: `LCD()`, or a scheme for the process's `JointSDE`, such as `TME(3)`. Where
+            its covariance is unusable, `sample` and `log_prob` raise. Under `jit`, `sample` warns
+            and gives NaN, and `log_prob` gives −inf.
     """
 
     def __init__(
@@ -76,8 +97,44 @@ class SSDGP(TransformedDistribution):
         )
         state_dim = sum(element.state_dim for _, element in process.walk())
         shape = (*batch_shape_of(tables, grid), grid.size, state_dim)
-        base = Normal().expand(shape).to_event(2)
+        base = _Innovations(Normal().expand(shape), 2)
+        base.origin = Origin(t, process, tables, grid, scheme, transform)
         super().__init__(base, transform, validate_args=validate_args)
+
+    @property
+    def state_names(self) -> list[str]:
+        """The label of each column, such as `["signal", "signal[1]", "length_scale"]`.
+
+        A parent's columns are on the scale of its own process, before the link.
+        """
+        return state_names(self.transforms[0].process)
+
+    def signal(self, states: Any) -> Array:
+        """The process's values (..., T), given draws `states` of shape (..., T, state_dim)."""
+        return self._read(states)[0]
+
+    def parents(self, states: Any) -> dict[str, Array]:
+        """Like `signal`, each parameter that a parent drives, by a path such as "length_scale"."""
+        return {site[1:]: path for site, path in self._read(states)[1].items()}
+
+    def _read(self, states: Any) -> tuple[Array, dict[str, Array]]:
+        states = read_path(states, self.event_shape, "Give draws of this distribution.")
+        transform = self.transforms[0]
+        grid, tables = transform.grid, transform.process
+        if isinstance(transform, _JointTransform):
+            tables = tabulate(tables, "process", grid)
+        return map_batch(DrawnTree.signal_and_parents, DrawnTree.of_rows(tables, grid, states))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.sample_with_intermediates(key, sample_shape)[0]
+
+    def sample_with_intermediates(
+        self, key: Any, sample_shape: tuple[int, ...] = ()
+    ) -> tuple[Array, list[Any]]:
+        normals, transform = self.base_dist.sample(key, sample_shape), self.transforms[0]
+        states = transform.states(normals)
+        can_fail = isinstance(transform, _JointTransform)
+        return checked_draws(states) if can_fail else states, [[normals, None]]
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """The log density of the states `value` (..., T, state_dim)."""
@@ -115,15 +172,63 @@ class SSDGP(TransformedDistribution):
         return grid.unsort(map_batch(variances, process, grid), -2)
 
 
+class Origin(NamedTuple):
+    """What an `SSDGP` was made from."""
+
+    t: Any  # as the user gave it
+    process: Process
+    tables: Process  # the same, tabulated
+    grid: TimeGrid
+    scheme: Discretization | None  # None for LCD
+    transform: "_TreeTransform"
+
+    def lcd_innovations(self, value: Array, is_states: bool) -> Array:
+        """Those from which LCD makes the states `value`, or the states of the innovations."""
+        states = value if is_states else self.transform.states(value)
+        return _TreeTransform(self.tables, self.grid).inv(states)
+
+
+class _Innovations(Independent):
+    """The standard normals behind an `SSDGP`. They are all that `TransformReparam` leaves of it."""
+
+    # This is no part of the pytree, so a distribution that has passed through `jit` has lost it.
+    origin: Origin | None = None
+
+    def expand(self, batch_shape: Any) -> Distribution:
+        return Distribution.expand(self, batch_shape)
+
+
+def origin_of(distribution: Any) -> tuple[Origin, bool] | None:
+    """The origin of an `SSDGP` and True, or of its innovations and False, inside any wrappers."""
+    is_states = False
+    while isinstance(distribution, SSDGP | Independent | ExpandedDistribution | MaskedDistribution):
+        if isinstance(distribution, _Innovations):
+            return distribution.origin and (distribution.origin, is_states)
+        is_states |= isinstance(distribution, SSDGP)
+        distribution = distribution.base_dist
+    return None
+
+
 class _TreeTransform(BatchedTransform):
     """From innovations to states under LCD. Both have shape (..., T, state_dim)."""
 
     fields: ClassVar[tuple[str, ...]] = ("process", "grid")
+    # Innovations whose states a handler has at hand, with those states, for the next call.
+    known: tuple[Array, Array] | None = None
 
     def __init__(self, process: Process, grid: TimeGrid) -> None:
         self.process, self.grid = process, grid
 
     def __call__(self, x: Array) -> Array:
+        known = vars(self).pop("known", None)
+        if known is not None and x is known[0]:
+            return known[1]
+        if jnp.ndim(x) > 1 and jnp.shape(x)[-2] != self.grid.size:
+            raise ValueError(other_times("The innovations of this `SSDGP`", x, self.grid.size))
+        states = self.states(x)
+        return checked_if_predictive(states) if isinstance(self, _JointTransform) else states
+
+    def states(self, x: Array) -> Array:
         return self.grid.unsort(self._map(_states, x), -2)
 
     def _inverse(self, y: Array) -> Array:
@@ -148,7 +253,7 @@ class _JointTransform(_TreeTransform):
     def __init__(self, process: Process, grid: TimeGrid, discretization: Discretization) -> None:
         self.process, self.grid, self.discretization = process, grid, discretization
 
-    def __call__(self, x: Array) -> Array:
+    def states(self, x: Array) -> Array:
         states = small.total(self._map(joint_states, x))
         report_failure(jnp.isfinite(states), states, INDEFINITE)
         return self.grid.unsort(states, -2)

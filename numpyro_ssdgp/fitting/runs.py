@@ -20,6 +20,7 @@ from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.results.posterior import draws_at
 from numpyro_ssdgp.statements.fixed_order import FixedOrder
+from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.padding import Padding
 from numpyro_ssdgp.statements.replay import Model, inspect_trace
 
@@ -52,7 +53,7 @@ def _run(padding: Padding, options: Options, first: Arrays | None) -> Run:
     if isinstance(options, MAPSettings):
         mode = run_map(model, options, first)
         return Run(*draws_at(model, mode.values), {}, mode.convergence, mode.sparse)
-    layout, signals = inspect_trace(model, lambda trace: (Layout.of(trace), latent_signals(trace)))
+    layout, signals = inspect_trace(NonCentred(model), lambda x: (Layout.of(x), latent_signals(x)))
     size = sum(x.size for x in padding.crop(layout.unpack(layout.origin())).values())
     shape = options.shape(size) if isinstance(options, GuideOptions) else options.shape
     limits.check(

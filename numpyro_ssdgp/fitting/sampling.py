@@ -63,5 +63,5 @@ def _draw(model: Model, state: NUTSState) -> tuple[NUTSState, Any]:
     state = advance(model, state)
     settings, coordinates, position, *_ = state.frame
     values = Potential(model, settings.layout, coordinates).sites(position).values
-    draw = state.z | {name: values[name] for name, _ in settings.layout.priors}
+    draw = state.z | {name: values[name] for name, _ in settings.layout.priors if name in values}
     return state, (draw, {field: operator.attrgetter(field)(state) for field in _STATISTICS})

@@ -1,4 +1,4 @@
-"""SciPy's L-BFGS over the priors' coordinates of a potential, with every innovation at zero."""
+"""SciPy's L-BFGS over the priors' coordinates of a potential, with the innovations held."""
 
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +13,17 @@ from numpyro_ssdgp.inference.potential import Potential
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
-def objective_of(potential: Potential) -> Objective:
-    """The potential with its gradient. It is infinite unless both are finite."""
+def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
+    """The potential with its gradient. It is infinite unless both are finite.
+
+    The innovations are fixed normal draws of the size `jitter`.
+    """
     evaluate, origin = potential.evaluator(), potential.layout.origin()
+    noise = np.random.default_rng(0).normal(0, jitter, origin.innovations.shape)
+    innovations = noise.astype(origin.innovations.dtype)
 
     def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
-        position = Position(priors.astype(origin.priors.dtype), origin.innovations)
+        position = Position(priors.astype(origin.priors.dtype), innovations)
         found = evaluate(potential.coordinates, position)
         value, gradient = float(found.value), np.asarray(found.gradient.priors, float)
         if np.isfinite(value) and np.isfinite(gradient).all():

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
@@ -20,7 +19,15 @@ from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.realization import PriorChain
-from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, key_for, trace_of
+from numpyro_ssdgp.statements.non_centred import NonCentred
+from numpyro_ssdgp.statements.replay import (
+    FixedKey,
+    Model,
+    inspect_trace,
+    is_latent,
+    key_for,
+    trace_of,
+)
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
 from numpyro_ssdgp.statements.turns import own_turn
 
@@ -60,10 +67,11 @@ class Coordinates(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """The latent sites at one position."""
+    """The model's own latent sites at one position."""
 
     points: Arrays  # unconstrained
     values: Arrays
+    innovations: Arrays  # of each path of the layout
     log_det: Array  # of the tilts
     centres: dict[str, tuple[Array, Array]]  # the prior mean (..., K) and unit (...) of each path
 
@@ -80,8 +88,8 @@ class Evaluation(NamedTuple):
 class Potential(eqx.Module):
     """NumPyro's negative log joint density of `model`, as a function of a `Position`.
 
-    `model` is a pytree, and its latent sites are continuous. The determinant of the priors' linear
-    map, which is a constant, is left out.
+    `model` is a pytree, and its latent sites are continuous. The density and the layout are those
+    of its `NonCentred` form. The determinant of the priors' linear map, a constant, is left out.
     """
 
     model: Model
@@ -91,7 +99,7 @@ class Potential(eqx.Module):
     @classmethod
     def of(cls, model: Model, layout: Layout | None = None) -> "Potential":
         """The potential in NumPyro's own unconstrained coordinates."""
-        layout = layout or inspect_trace(model, Layout.of)
+        layout = layout or inspect_trace(NonCentred(model), Layout.of)
         zeros = layout.origin().priors
         return cls(model, layout, Coordinates(zeros, zeros + 1, None, {}))
 
@@ -124,17 +132,22 @@ class Potential(eqx.Module):
 
     @jax.jit
     def position_of(self, points: Arrays) -> Position:
-        """The position at which the latent sites have the unconstrained values `points`."""
+        """The position at which the latent sites have the unconstrained values `points`.
+
+        A path may be given as the model's own site or by its innovations.
+        """
         layout, (loc, scale, mixing, tilts) = self.layout, self.coordinates
+        model, origin = NonCentred(self.model, points), layout.unpack(layout.origin())
+        with own_turn():
+            values = constrain_fn(FixedKey(model), (), {}, origin | points)
+        points, values = points | model.implied, values | model.implied
         priors = mixed = (layout.pack_priors(points) - loc) / scale
         if mixing:  # The map is triangular, so each pass settles at least one more source.
             passes = sum(weights.shape[-1] for weights in mixing)
             priors = jax.lax.fori_loop(
                 0, passes, lambda _, x: mixed - layout.mixed(x, mixing), priors
             )
-        with own_turn():
-            values = constrain_fn(handlers.seed(self.model, 0), (), {}, points)
-        trace = trace_of(self.model, values)
+        trace = trace_of(FixedKey(NonCentred(self.model)), values)
         untilted = {
             name: tilt.tilt(trace[name]["infer"][PRIOR_CHAIN](), layout, priors).inv(points[name])
             for name, tilt in tilts.items()
@@ -151,7 +164,7 @@ def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
     weights = {n: jnp.zeros(shape) for n, shape in layout.priors if n.endswith(NOISE_WEIGHTS)}
 
     def draw(key: Any) -> Array:
-        trace = trace_of(model, weights, key)
+        trace = trace_of(FixedKey(NonCentred(model)), weights, key)
         sites = {name: trace[name] for name, _ in layout.priors}
         points = {n: biject_to(s["fn"].support).inv(as_float(s["value"])) for n, s in sites.items()}
         return layout.pack_priors(points)
@@ -191,7 +204,8 @@ class _Transport(Messenger):
     """Gives each path the innovations that a position stands for, and notes every latent value."""
 
     def __init__(self, potential: Potential, position: Position) -> None:
-        super().__init__(potential.model)
+        self.non_centred = NonCentred(potential.model)
+        super().__init__(FixedKey(self.non_centred))
         self.potential, self.position = potential, position
         self.priors = potential.unconstrained(position.priors)
         self.innovations = potential.layout.unpack_paths(position.innovations)
@@ -200,8 +214,6 @@ class _Transport(Messenger):
         self.log_det: Array = jnp.zeros(())
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "prng_key" and msg["value"] is None:
-            msg["value"] = jax.random.key(0)  # as under NumPyro's own samplers
         if not is_path(msg):
             return
         name, prior = msg["name"], msg["infer"][PRIOR_CHAIN]()
@@ -217,4 +229,5 @@ class _Transport(Messenger):
             self.values[msg["name"]] = msg["value"]
 
     def sites(self) -> Sites:
-        return Sites(self.priors | self.innovations, self.values, self.log_det, self.centres)
+        own = map(self.non_centred.own_sites, (self.priors | self.innovations, self.values))
+        return Sites(*own, self.innovations, self.log_det, self.centres)

@@ -1,12 +1,14 @@
 """The starting point of inference: the best stationary fit of the same model."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF, StandardLogGamma
 from numpyro_ssdgp.inference.descent import Objective, descend, objective_of
+from numpyro_ssdgp.inference.layout import Layout
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.inputs.lone_points import lone_points
@@ -19,6 +21,15 @@ _SEARCHES = 3
 _BLUR = 0.01
 # A weight that starts above this, in its prior's spreads, is held at 1.
 _OUTLYING = -1.0
+# The sizes of the innovations at which to search. Some likelihoods rule out a path of zeros.
+_JITTERS = (0.0, 0.1, 1.0)
+# A prior is too vague to set a unit if this share of its spread costs more than these nats.
+_VAGUE_SHARE, _VAGUE_NATS = 0.01, 2.0
+_PROBED_APART = 40
+
+
+class NoStartError(ValueError):
+    """No point was found at which the model has a finite density and gradient."""
 
 
 def stationary_start(potential: Potential, first: Arrays | None = None) -> Potential:
@@ -26,47 +37,100 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
     constant, and with each prior's coordinate in units of that prior's spread.
 
     The search starts from the unconstrained values `first`, by site, if they are given. Otherwise
-    it starts from the priors' medians and from the best few of their draws. Under Student-t noise,
-    only the lone points of a series may take a weight other than 1.
+    it starts from the priors' medians and from the best few of their draws. A vague prior says
+    nothing of where the posterior lies or how wide it is, and then NumPyro's start and unit serve
+    instead. Under Student-t noise, only the lone points of a series may take a weight other than 1.
     """
     layout = potential.layout
     if not layout.priors:
         return potential
-    dtype = potential.coordinates.loc.dtype
-    draws = np.asarray(potential.prior_draws(_CANDIDATES), float)
-    centre = np.median(draws, axis=0)
-    spread = np.median(np.abs(draws - centre), axis=0)
-    spread = np.where(np.isfinite(spread) & (spread > 0), spread, 1.0)
-    starts, weights = (draws - centre) / spread, _first_weights(potential)
-    centre = layout.pack_priors(layout.unpack_priors(centre) | weights)
-    if first is not None:
-        medians = layout.unpack_priors(centre)
-        fitting = {
-            n: x
-            for n, x in jax.device_get(first).items()
-            if n in medians and x.shape == medians[n].shape
-        }
-        given = layout.pack_priors(medians | fitting)
-        starts = (given[None] - centre) / spread
+    draws = np.ma.masked_invalid(np.asarray(potential.prior_draws(_CANDIDATES), float))
+    centre = np.ma.median(draws, axis=0).filled(0.0)
+    spread = np.ma.median(np.abs(draws - centre), axis=0).filled(0.0)
+    is_wide, spread = (spread == 0) | (spread > 1), np.where(spread > 0, spread, 1.0)
+    weights = _first_weights(potential)
     is_weight = layout.pack_priors({n: np.full(shape, n in weights) for n, shape in layout.priors})
-    free = ~is_weight | (centre + starts[0] < _OUTLYING)
-    potential = potential.moved(loc=centre.astype(dtype), scale=spread.astype(dtype))
-    objective = _restricted(objective_of(potential), free)
-    if any(math.prod(shape) > 1 for name, shape in layout.priors if name not in weights):
-        objective = _blurred(objective, free.sum())
-    starts = starts[:, free]
-    if first is None:
-        candidates = sorted(starts, key=lambda point: objective(point)[0])
-        starts = np.array([0 * starts[0], *candidates[: _SEARCHES - 1]])
-    best = min((descend(objective, x, maxiter=100) for x in starts), key=lambda result: result.fun)
-    if not np.isfinite(best.fun):
-        raise ValueError(
-            "The data have no finite density anywhere that the priors reach. Check that the "
-            "scales of `process` and `noise_scale` are in the data's units, and that repeated "
-            "times have a positive `noise_scale`."
-        )
-    centre[free] += spread[free] * best.x
-    return potential.moved(loc=centre.astype(dtype))
+    centre = layout.pack_priors(layout.unpack_priors(centre) | weights)
+    plain = np.where(is_wide & ~is_weight, 0.0, centre)
+    draws = np.where(draws.mask, centre, draws.data)
+    if first is not None:
+        centre, plain = (_with_values(layout, x, jax.device_get(first)) for x in (centre, plain))
+        draws = np.empty((0, len(centre)))
+    free = ~is_weight | (centre < _OUTLYING)
+    centre, plain = (np.where(free, x, 0.0) for x in (centre, plain))
+    is_blurred = any(math.prod(shape) > 1 for name, shape in layout.priors if name not in weights)
+    nearby = plain + np.random.default_rng(0).uniform(-2, 2, (_CANDIDATES, len(plain)))
+    for jitter in _JITTERS:
+        search = _Search(potential, jitter, free, is_blurred)
+        value, loc = search.run(centre, spread, draws)
+        scale = search.narrowed(loc, spread) if np.isfinite(value) else spread
+        if (scale < spread).any() or not value < search.value_at(plain) + 1:
+            unit = np.minimum(spread, 1.0)
+            other_value, other = search.run(plain, unit, nearby)
+            if other_value < value - 1:
+                value, loc, scale = other_value, other, search.narrowed(other, spread)
+        if np.isfinite(value):
+            return _at(potential, loc, scale)
+    raise NoStartError(
+        "The data have no finite density anywhere that the priors reach. Check that the "
+        "scales of `process` and `noise_scale` are in the data's units, and that repeated "
+        "times have a positive `noise_scale`."
+    )
+
+
+def _with_values(layout: Layout, priors: np.ndarray, given: Arrays) -> np.ndarray:
+    values = layout.unpack_priors(priors)
+    fitting = {n: x for n, x in given.items() if n in values and x.shape == values[n].shape}
+    return layout.pack_priors(values | fitting)
+
+
+def _at(potential: Potential, loc: np.ndarray, scale: np.ndarray) -> Potential:
+    dtype = potential.coordinates.loc.dtype
+    return potential.moved(loc=loc.astype(dtype), scale=scale.astype(dtype))
+
+
+class _Search(NamedTuple):
+    """A search over the `free` priors. Points are their unconstrained values (n,)."""
+
+    potential: Potential
+    jitter: float
+    free: np.ndarray
+    is_blurred: bool
+
+    def value_at(self, point: np.ndarray) -> float:
+        ones = np.ones_like(point)
+        return objective_of(_at(self.potential, point, ones), self.jitter)(0 * ones)[0]
+
+    def run(
+        self, centre: np.ndarray, scale: np.ndarray, candidates: np.ndarray
+    ) -> tuple[float, np.ndarray]:
+        """The least value found from `centre` and from the best `candidates`, and its point."""
+        free, moved = self.free, _at(self.potential, centre, scale)
+        objective = _restricted(objective_of(moved, self.jitter), free)
+        if self.is_blurred:
+            objective = _blurred(objective, free.sum())
+        ranked = sorted(((candidates - centre) / scale)[:, free], key=lambda x: objective(x)[0])
+        starts = np.zeros(free.sum()), *ranked[: _SEARCHES - 1]
+        best = min((descend(objective, x, maxiter=100) for x in starts), key=lambda end: end.fun)
+        point = centre.copy()
+        point[free] += scale[free] * best.x
+        return best.fun, point
+
+    def narrowed(self, mode: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        """`spread`, cut toward 1 where the posterior is hundreds of times narrower."""
+        scale, wide = spread.copy(), np.flatnonzero(self.free & (spread > 1))
+        if not len(wide):
+            return scale
+        least = self.value_at(mode)
+        for group in np.array_split(wide, min(len(wide), _PROBED_APART)):
+            while (scale[group] > 1).any():
+                step = np.zeros_like(mode)
+                step[group] = _VAGUE_SHARE * scale[group]
+                worst = max(self.value_at(mode + step), self.value_at(mode - step))
+                if worst - least <= _VAGUE_NATS * len(group):
+                    break
+                scale[group] = np.maximum(scale[group] / 10, 1.0)
+        return scale
 
 
 def _first_weights(potential: Potential) -> Arrays:

@@ -221,3 +221,13 @@ def state_columns(process: Process) -> dict[str, slice]:
         columns[site] = slice(start, start + element.state_dim)
         start = columns[site].stop
     return columns
+
+
+def state_names(process: Process) -> list[str]:
+    """A label for each of the `state_columns`: its element's path, numbered unless the value."""
+    names = []
+    for site, element in process.walk():
+        own = site[1:] or "signal"
+        for k in range(element.state_dim):
+            names.append(own if list(element._readout) == [k] else f"{own}[{k}]")
+    return names

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -80,6 +81,7 @@ class DrawnTree(eqx.Module):
         noise_df: The degrees of freedom of Student-t noise, if it is that.
         noise_weights: Its `StandardLogGamma` values (..., T, 1).
         is_stationary: Whether each parent stays at its first value.
+        is_centred: Whether `innovations` holds the elements' natural states instead.
     """
 
     process: Process
@@ -92,6 +94,27 @@ class DrawnTree(eqx.Module):
     noise_df: Array | None = None
     noise_weights: Event | None = None
     is_stationary: bool = eqx.field(static=True, default=False)
+    is_centred: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of_rows(
+        cls,
+        tables: Process,
+        grid: TimeGrid,
+        rows: Array,
+        joint: tuple[Process, Discretization] | None = None,
+        is_centred: bool = True,
+    ) -> "DrawnTree":
+        """The tree of an `SSDGP`'s states or innovations (..., T, d), in the user's order."""
+        rows, columns = grid.sort(as_float(rows), -2), state_columns(tables)
+        parts = {site: Event(rows[..., column], 2) for site, column in columns.items()}
+        return cls(tables, None, grid, parts, None, joint, is_centred=is_centred)
+
+    def signal_and_parents(self) -> tuple[Array, dict[str, Array]]:
+        """A latent signal and each driven parameter, (T,) in the user's order."""
+        signal, _, paths, driven, *_ = self.realize()
+        values = small.total(paths[site].values for site, _ in signal.named_elements(""))
+        return jax.tree.map(self.grid.unsort, (values, driven))
 
     def realize(self, path_of: PathOf | None = None) -> Realization:
         """The paths, for a tree without batch axes."""
@@ -139,6 +162,8 @@ class DrawnTree(eqx.Module):
         return self.noise_weights.value[..., 0] * jnp.sqrt(2 / as_float(self.noise_df))[..., None]
 
     def _own_paths(self) -> PathOf:
+        if self.is_centred:
+            return lambda _, element, __, states: ElementPath.of_natural_states(element, states)
         if self.joint is None:
             return _from_stationarity
         columns = state_columns(self.process)

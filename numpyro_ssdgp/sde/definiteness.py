@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from numpyro.primitives import get_mask
 
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 
@@ -70,6 +71,31 @@ def report_failure(valid: Array, result: Any, message: str) -> None:
     if not is_traced(result):
         raise ValueError(message)
     warnings.warn(message, RuntimeWarning, stacklevel=3)
+
+
+def checked_draws(paths: Array) -> Array:
+    """Random `paths`, with a warning from the host, even under `jit`, if any is not finite."""
+    if not is_traced(paths):
+        return paths
+    failed = jax.pure_callback(
+        _warn_if_any,
+        jax.ShapeDtypeStruct((), bool),
+        ~jnp.isfinite(paths).all(),
+        vmap_method="expand_dims",
+    )
+    # The result must depend on the call, or JAX would drop it.
+    return jnp.where(failed & ~jnp.isfinite(paths), jnp.nan, paths)
+
+
+def checked_if_predictive(paths: Array) -> Array:
+    """`checked_draws` under NumPyro's `Predictive`. A sampler meets and rejects such paths."""
+    return checked_draws(paths) if get_mask() is False else paths
+
+
+def _warn_if_any(failed: Any) -> Any:
+    if np.asarray(failed).any():
+        warnings.warn(f"Some of the drawn paths hold NaN. {INDEFINITE}", RuntimeWarning, 1)
+    return failed
 
 
 def first_indefinite_step(terms: np.ndarray) -> float:

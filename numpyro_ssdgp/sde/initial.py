@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr, ndtri
@@ -83,6 +84,15 @@ def from_standard_normal(initial: dist.Distribution, noise: Array) -> Array:
             f"`initial` is a {type(inner).__name__}, which cannot be non-centred. Sample the first "
             "state at a site of its own, and pass that value as `initial`."
         ) from None
+
+
+def is_transformable(initial: dist.Distribution) -> bool:
+    """Whether `from_standard_normal` can serve for `initial`."""
+    try:
+        jax.eval_shape(lambda x: from_standard_normal(initial, x), jnp.zeros(initial.event_shape))
+    except TypeError:
+        return False
+    return True
 
 
 def to_standard_normal(initial: dist.Distribution, state: Array) -> Array:

@@ -11,7 +11,12 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.sde.definiteness import INDEFINITE, is_semidefinite, report_failure
+from numpyro_ssdgp.sde.definiteness import (
+    INDEFINITE,
+    checked_draws,
+    is_semidefinite,
+    report_failure,
+)
 from numpyro_ssdgp.sde.discretization import Discretization, check_model
 from numpyro_ssdgp.sde.equation import SDE
 from numpyro_ssdgp.sde.initial import read_initial
@@ -89,7 +94,7 @@ def simulate(
 
     Returns:
         Shape sample_shape + batch shape + (T, d), in the order of `t`. An indefinite covariance
-        raises `ValueError`, or under `jit` makes the rest of that path NaN.
+        raises `ValueError`, or under `jit` warns and makes the rest of that path NaN.
     """
     check_model(sde, discretization)
     grid, initial = TimeGrid.of(t), read_initial(initial)
@@ -104,4 +109,4 @@ def simulate(
     )
     first = initial.expand(batch_shape).sample(first_key, tuple(sample_shape))
     noise = jax.random.normal(noise_key, (*first.shape[:-1], grid.size - 1, count, first.shape[-1]))
-    return drive(sde, scheme, grid, first, noise)
+    return checked_draws(drive(sde, scheme, grid, first, noise))

@@ -104,7 +104,7 @@ def _sample_innovations(site: str, normals: Distribution, infer: dict[str, Any])
         raise ValueError(f"{problem}. Give it one row per time and one column per state.")
     warnings.warn(
         f"{problem}, so that path is drawn from its prior. To predict at new times given the "
-        "data, use `Fit.predict`.",
+        "data, use `Fit.predictive` or `Fit.predict`.",
         stacklevel=4,
     )
     return normals.expand(jnp.broadcast_shapes(jnp.shape(value)[:-2], normals.batch_shape)).sample(

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpyro
 
-from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Process
@@ -51,12 +50,6 @@ def observed_parts(tree: DrawnTree) -> tuple[tuple[Process, Parameter], dict[str
     signal, noise_scale, driven = realization.signal, realization.noise_scale, realization.driven
     noise_scale = known(NOISE, jnp.broadcast_to(noise_scale, (tree.grid.size,)))
     return (map_parameters(known, signal, ""), noise_scale), jax.tree.map(tree.grid.unsort, driven)
-
-
-def latent_parts(tree: DrawnTree) -> tuple[Array, dict[str, Array]]:
-    signal, _, paths, driven, *_ = tree.realize()
-    values = small.total(paths[site].values for site, _ in signal.named_elements(""))
-    return jax.tree.map(tree.grid.unsort, (values, driven))
 
 
 def _with_known_path(name: str, statement: Statement, target: str, path: Known) -> Statement:

@@ -17,7 +17,8 @@ from numpyro_ssdgp.filtering.kalman.signal_posterior import signal_paths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
 from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
-from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, observations_of
+from numpyro_ssdgp.statements.discovery import statements_of
+from numpyro_ssdgp.statements.statement import INNOVATIONS, Statement, observations_of
 
 # The key of a `Penalty` in the `infer` dictionary of its factor, whose name ends in `FACTOR`.
 PENALTY = "ssdgp_penalty"
@@ -90,10 +91,11 @@ class penalize(Messenger):
     `find_map` gives exact zeros. `penalize(penalties)(model)` wraps a whole model.
 
     Args:
-        penalties: An `L1` by site. A site is an element of an `observe` or `latent` statement, such
-            as "y" or "y.length_scale", whose path is taken before its link and less its mean (a
-            `Regression`'s path is its coefficients); or
-            any other sample or deterministic site, whose last axis is taken as it is.
+        penalties: An `L1` by site. A site may be an element of a process, such as "y" or
+            "y.length_scale". Its path is then taken before its link and less its mean, and a
+            `Regression`'s path is its coefficients. Of any other sample or deterministic site,
+            the last axis is taken as it is. That holds for the site of an `SSDGP` too, whose last
+            axis is the state, except that its "differences" are those of the signal over time.
     """
 
     def __init__(self, penalties: Mapping[str, L1]) -> None:
@@ -119,17 +121,25 @@ class penalize(Messenger):
         if exc_type is not None:
             return
         pending, known = dict(self.penalties), [n for n in seen if not n.endswith(INNOVATIONS)]
-        for name, (msg, plates) in seen.items():
-            if (statement := msg.get("infer", {}).get(STATEMENT)) is not None:
-                sites = [name + s for s in all_elements(statement.process, statement.noise_scale)]
-                known += sites
-                chosen = {site: pending.pop(site) for site in sites if site in pending}
-                with KeepUnmasked(), _Inside(plates, self.plate_sizes):
-                    _penalize_elements(name, msg, chosen)
+        statements = statements_of({name: msg for name, (msg, _) in seen.items()})
+        of_states = {
+            name
+            for name, penalty in pending.items()
+            if name in statements
+            and statements[name].has_states
+            and penalty.operator != "differences"
+        }
+        for name, statement in statements.items():
+            sites = [name + s for s in all_elements(statement.process, statement.noise_scale)]
+            known += sites
+            chosen = {s: pending.pop(s) for s in sites if s in pending and s not in of_states}
+            msg, plates = seen[name]
+            with KeepUnmasked(), _Inside(plates, self.plate_sizes):
+                _penalize_elements(name, statement, msg, chosen)
         for name, penalty in pending.items():
             if name not in seen:
                 raise ValueError(f"No site `{name}` to penalise. Choose from {sorted(set(known))}.")
-            if f"{name}.0" in known:
+            if f"{name}.0" in known and name not in of_states:
                 raise ValueError(f"`{name}` is a sum. Penalise its terms, from `{name}.0` on.")
             msg, plates = seen[name]
             with KeepUnmasked(), _Inside(plates, self.plate_sizes):
@@ -160,10 +170,11 @@ def _ends_in_a_plate(site: dict[str, Any]) -> bool:
     return 0 < jnp.ndim(site["value"]) <= depth
 
 
-def _penalize_elements(name: str, carrier: dict[str, Any], chosen: dict[str, L1]) -> None:
+def _penalize_elements(
+    name: str, statement: Statement, carrier: dict[str, Any], chosen: dict[str, L1]
+) -> None:
     if not chosen:
         return
-    statement = carrier["infer"][STATEMENT]
     tree, data = statement.tree, (Event(None), Event(None))
     if any(site.removeprefix(name) not in tree.innovations for site in chosen):
         y, size = observations_of(carrier), num_normals(statement.process)

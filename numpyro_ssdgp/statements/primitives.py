@@ -20,13 +20,14 @@ from numpyro_ssdgp.processes.parameters import (
     read_noise_df,
     read_noise_scale,
 )
+from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.vague import warn_if_too_narrow
 from numpyro_ssdgp.processes.weights import check_tables
-from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
 from numpyro_ssdgp.statements.draws import declare_draws
-from numpyro_ssdgp.statements.paths import declare_paths, latent_parts, observed_parts
+from numpyro_ssdgp.statements.paths import declare_paths, observed_parts
 from numpyro_ssdgp.statements.statement import STATEMENT, Attach
 
 # The key of the series' `Units` in the `infer` dictionary of the site of an `observe`.
@@ -121,8 +122,9 @@ def latent(
     check_tables(process, grid.size, 0.0)
     with KeepUnmasked():
         statement = declare_draws(name, process, None, t, grid, knots, discretization)
-    values, statement = declare_paths(name, statement, latent_parts)
+    values, statement = declare_paths(name, statement, DrawnTree.signal_and_parents)
     if statement.tree.joint is not None:
         report_failure(jnp.isfinite(values), values, INDEFINITE)
+        values = checked_if_predictive(values)
     with Attach(dataclasses.replace(statement, paths=statement.paths | {"": values})):
         return numpyro.deterministic(name, values)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
-from numpyro.distributions import Distribution
 from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger
 
@@ -16,8 +15,9 @@ from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, THRIFTY, j
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.statements.discovery import statements_of
 from numpyro_ssdgp.statements.fixed_order import FixedOrder
-from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
+from numpyro_ssdgp.statements.statement import INNOVATIONS
 from numpyro_ssdgp.statements.turns import own_turn
 
 # A NumPyro model with its arguments bound. If it is a pytree, its arrays are not compiled in.
@@ -42,9 +42,12 @@ def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
 
     def value_of(site: dict[str, Any]) -> Array | None:
         value = draw.get(site["name"]) if site["type"] in ("sample", "param") else None
-        if value is None and is_latent(site) and _is_improper(site["fn"]):
+        if value is not None or not is_latent(site) or site["value"] is not None:
+            return value
+        try:
+            return site["fn"](**site["kwargs"])
+        except (NotImplementedError, ImportError):  # Inference needs only a prior's density.
             return init_to_uniform(site)
-        return value
 
     substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
     return handlers.trace(WholePlates(substituted)).get_trace()
@@ -55,9 +58,12 @@ def key_for(model: Model, seed: Array) -> Any:
     return jax.random.key(seed, impl=GENERATOR if isinstance(model, FixedOrder) else None)
 
 
-def _is_improper(prior: Any) -> bool:
-    base = getattr(prior, "base_dist", None)
-    return type(prior).sample is Distribution.sample or (base is not None and _is_improper(base))
+class FixedKey(Messenger):
+    """Answers `numpyro.prng_key` with the same key every time, as NumPyro's samplers do."""
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            msg["value"] = jax.random.key(0)
 
 
 class WholePlates(Messenger):
@@ -113,7 +119,7 @@ def _reject_given_paths(trace: Trace, conditioned: set[str], own_paths: bool) ->
     """Raise if a handler gives a path its value while its innovations are still inferred."""
     free = [name for name, site in trace.items() if is_latent(site) and INNOVATIONS in name]
     for name, statement in statements_of(trace).items():
-        for suffix, path in statement.paths.items():
+        for suffix, path in () if statement.has_states else statement.paths.items():
             site = name + suffix
             replaced = own_paths and site in trace and trace[site]["value"] is not path
             given = site in conditioned or replaced
@@ -135,12 +141,6 @@ def parameters_of(trace: Trace) -> dict[str, Any]:
     """The values of a trace's `numpyro.param` sites, and the state that `Learnt` gave, by name."""
     states = {name: site[_LEARNT_STATE] for name, site in trace.items() if _LEARNT_STATE in site}
     return {name: site["value"] for name, site in trace.items() if site["type"] == "param"} | states
-
-
-def statements_of(trace: Trace) -> dict[str, Statement]:
-    """The `observe` and `latent` statements of a trace, by name."""
-    carriers = {name: site.get("infer", {}).get(STATEMENT) for name, site in trace.items()}
-    return {name: statement for name, statement in carriers.items() if statement is not None}
 
 
 def map_draws(

@@ -23,7 +23,7 @@ PRIOR_CHAIN = "ssdgp_prior_chain"
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Statement:
-    """What one run of `observe` or `latent` leaves in the trace, for a `Fit` to find."""
+    """One run of `observe`, of `latent` or of a site that samples an `SSDGP`."""
 
     t: Any  # as the user gave it
     process: Process  # priors drawn, but functions of time still functions
@@ -31,6 +31,8 @@ class Statement:
     tree: DrawnTree
     # What the tree gives its deterministic sites, by their names less the statement's.
     paths: dict[str, Array] = dataclasses.field(default_factory=dict)
+    # Whether the site holds an `SSDGP`'s states. Its `paths` then have no sites of their own.
+    has_states: bool = False
 
 
 def observations_of(site: dict[str, Any]) -> Array:

@@ -9,16 +9,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpyro
 from numpyro import handlers
 from numpyro.distributions import Distribution, biject_to, constraints
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
-from numpyro_ssdgp.distributions.dense_dgp import DenseDGP
-from numpyro_ssdgp.distributions.sde_path import SDEPath
-from numpyro_ssdgp.distributions.ssdgp import SSDGP
 from numpyro_ssdgp.filtering.kalman.process_likelihood import log_likelihood
 from numpyro_ssdgp.inference.guide import GUIDE_NAME
 from numpyro_ssdgp.inputs.arrays import Array, as_float
@@ -26,22 +22,20 @@ from numpyro_ssdgp.processes.base import Element, mean_of
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
 from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
 from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.replay import Model, Trace, is_latent, statements_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS, observations_of
+from numpyro_ssdgp.statements.replay import FixedKey, Model, Trace, is_latent, statements_of
+from numpyro_ssdgp.statements.statement import observations_of
 from numpyro_ssdgp.statements.turns import own_turn
 
-VOLUME = ".log_volume"
 
-
-class NonCentred(eqx.Module):
-    """`model` with innovations for each path distribution, and a flat prior for each parameter."""
+class ForModes(eqx.Module):
+    """`model` in its `NonCentred` form, with a flat prior for each parameter."""
 
     model: Model
 
     def __call__(self) -> None:
-        with handlers.reparam(config=lambda site: _innovate if _is_path(site) else None):
-            _ParametersAsSites(self.model)()
+        NonCentred(FixedKey(_ParametersAsSites(self.model)))()
 
 
 class Density(NamedTuple):
@@ -61,7 +55,7 @@ def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density
 
     terms, trace = compute_log_probs(handlers.substitute(model, substitute_fn=value_of), (), {}, {})
     energy = -sum(term for name, term in terms.items() if PENALTY not in trace[name]["infer"])
-    volumes = [site["value"] for name, site in trace.items() if name.endswith(VOLUME)]
+    volumes = [s["infer"][VOLUME]() for s in trace.values() if VOLUME in s.get("infer", {})]
     for name, statement in statements_of(trace).items():
         observed = joint and statement.noise_scale is not None
         y = statement.tree.grid.sort(observations_of(trace[name])) if observed else None
@@ -105,18 +99,6 @@ def _chain_volume(element: Element, steps: Array, multiple: float) -> Array:
     scales = jnp.diagonal(factor, axis1=-2, axis2=-1)
     logs = jnp.log(jnp.where(scales > 0, scales, 1.0)) + jnp.log(element._state_scale())
     return jnp.where(scales > 0, logs + jnp.log(multiple * unit), 0.0).sum()
-
-
-def _is_path(site: dict[str, Any]) -> bool:
-    return is_latent(site) and isinstance(site["fn"], SSDGP | DenseDGP | SDEPath)
-
-
-def _innovate(name: str, path: Any, _: Any) -> tuple[None, Array]:
-    innovations = numpyro.sample(name + INNOVATIONS, path.base_dist)
-    value, intermediates = path.transforms[0].call_with_intermediates(innovations)
-    volume = path.transforms[0].log_abs_det_jacobian(innovations, value, intermediates)
-    numpyro.deterministic(name + VOLUME, volume)
-    return None, value
 
 
 class _Flat(Distribution):

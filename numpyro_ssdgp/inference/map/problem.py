@@ -12,10 +12,10 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp._numerics.recursion import linear_recursion, shift
 from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovations
 from numpyro_ssdgp.inference.map import lbfgs
-from numpyro_ssdgp.inference.map.path_density import VOLUME, path_density
+from numpyro_ssdgp.inference.map.path_density import path_density
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.penalties import FACTOR, PENALTY, Penalty
-from numpyro_ssdgp.statements.replay import Model, Trace, is_latent
+from numpyro_ssdgp.statements.replay import Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, PRIOR_CHAIN
 
 Arrays = dict[str, Array]
@@ -107,7 +107,7 @@ def _survey(problem: Problem, rho: Arrays) -> Survey:
     trace = path_density(problem.model, problem.origin, False).trace
     penalties, values, curvatures = penalties_of(trace), {}, {}
     for name, site in trace.items():
-        if is_latent(site) or (site["type"] == "deterministic" and not name.endswith(VOLUME)):
+        if is_latent(site) or site["type"] == "deterministic":
             values[name] = site["value"]
         if is_latent(site) and PRIOR_CHAIN in site["infer"]:
             transition, factor, mean, unit = site["infer"][PRIOR_CHAIN]()
@@ -117,6 +117,8 @@ def _survey(problem: Problem, rho: Arrays) -> Survey:
             precision = problem.precisions.get(name, jnp.ones_like(mean))
             on_values = precision + pulls["values"][..., None]
             curvatures[name] = Curvature(transition, factor, on_values, pulls["differences"])
+    for name, statement in statements_of(trace).items():
+        values = {name + site: path for site, path in statement.paths.items()} | values
     rows = {name: penalty.rows for name, penalty in penalties.items()}
     strengths = {name: penalty.strength for name, penalty in penalties.items()}
     return Survey(problem.origin, values, rows, strengths, curvatures)

@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Layout
-from numpyro_ssdgp.inference.map.path_density import NonCentred
+from numpyro_ssdgp.inference.map.path_density import ForModes
 from numpyro_ssdgp.inference.map.problem import Arrays, Problem
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
@@ -33,7 +33,7 @@ def first_problem(
     model: Model, joint: bool, seed: int, first: Arrays | None = None
 ) -> tuple[Problem, tuple[str, ...]]:
     """The problem at its start, and the names of the sites that it holds."""
-    model = NonCentred(model)
+    model = ForModes(model)
     layout = inspect_trace(model, Layout.of)
     zeros = layout.unpack(layout.origin())
     problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
@@ -69,7 +69,7 @@ def _centre(guide: Potential) -> tuple[Arrays, dict[str, Array]]:
     precisions = {
         n: (sites.centres[n][1][..., None] / tilt.scale) ** 2 for n, tilt in tilts.items()
     }
-    return {name: sites.values[name] for name in tilts}, precisions
+    return sites.innovations, precisions
 
 
 class _Unpenalized(eqx.Module):

@@ -11,18 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.infer
-from numpyro import handlers
-from numpyro.infer.util import constrain_fn, initialize_model, potential_energy
+from numpyro.infer.util import ParamInfo, constrain_fn, initialize_model, potential_energy
 
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Layout, unsupported
 from numpyro_ssdgp.inference.nuts.pilot import latent_signals, pilot
-from numpyro_ssdgp.inference.nuts.sampler import NUTSState, Settings, advance, first_state
+from numpyro_ssdgp.inference.nuts.sampler import (
+    Masses,
+    NUTSState,
+    Settings,
+    advance,
+    can_start,
+    first_state,
+    is_own_masses,
+    refreshed,
+)
 from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.start import NoStartError
 from numpyro_ssdgp.inference.svi.autoguide import bind
-from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, statements_of
+from numpyro_ssdgp.inputs.arrays import as_float, is_traced
+from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
+from numpyro_ssdgp.statements.replay import FixedKey, Model, Trace, inspect_trace, statements_of
 from numpyro_ssdgp.statements.turns import own_turn
 
 
@@ -39,27 +49,30 @@ class _Run(NamedTuple):
 
 
 class NUTS(numpyro.infer.NUTS):
-    """NumPyro's No-U-Turn sampler, in coordinates that suit `observe` and `latent`.
+    """NumPyro's No-U-Turn sampler, in coordinates that suit `SSDGP`, `observe` and `latent`.
 
     Before the warm-up it finds the model's best stationary fit, and from there runs a short pilot
     of the guide `AutoGaussMarkov`. The chains start at draws of that guide, and move in the
     coordinates where it is a standard normal. The posterior, the sites and the extra fields are
     those of NumPyro's kernel, but a draw takes fewer steps.
 
-    It is NumPyro's kernel as it is for a model without a statement, with enumerated sites or with
-    subsampling; within a Gibbs kernel; and under `inverse_mass_matrix` or
-    `forward_mode_differentiation`.
+    It runs exactly as NumPyro's kernel does if the model has no process, has enumerated sites or
+    is subsampled, or if it finds no start of its own. It also does so within a Gibbs kernel, under
+    `forward_mode_differentiation`, and with an `inverse_mass_matrix` that is given by site.
 
     Args:
         model: A NumPyro model.
         **options: Those of `numpyro.infer.NUTS`. An `init_strategy` starts the pilot and the
-            chains. Any `dense_mass` means one block for all sites but the innovations.
+            chains. Any `dense_mass` means one block for all the hyperparameters. The
+            `inverse_mass_matrix` that an earlier run of this kernel adapted may be given again.
     """
 
     def __init__(self, model: Callable[..., Any], **options: Any) -> None:
         if not callable(model):
             raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")
         super().__init__(model, **options)
+        is_own = is_own_masses(options.get("inverse_mass_matrix"))
+        self._masses = options.pop("inverse_mass_matrix") if is_own else None
         self._plain = numpyro.infer.NUTS(model, **options)
         self._options = options
         self._run: _Run | None = None
@@ -76,8 +89,9 @@ class NUTS(numpyro.infer.NUTS):
     ) -> Any:
         """The first state of a chain, or of one for each key. `MCMC` calls this."""
         is_batch = jnp.ndim(jax.random.key_data(rng_key)) > 1
+        points = init_params.z if isinstance(init_params, ParamInfo) else init_params
         if self._run is None or not self._run.got(model_args, model_kwargs):
-            given = None if is_traced(init_params) else init_params
+            given = None if is_traced(points) else points
             given = jax.tree.map(lambda x: x[0], given) if is_batch else given
             potential = self._find_coordinates(given, model_args, model_kwargs or {})
             self._run = _Run(model_args, model_kwargs, potential)
@@ -87,13 +101,18 @@ class NUTS(numpyro.infer.NUTS):
             return self._plain.init(
                 rng_key, num_warmup, init_params, model_args, model_kwargs or {}
             )
-        if init_params is None and "init_strategy" in self._options:
-            init_params = self._by_strategy(rng_key, potential.model)
-        start = functools.partial(first_state, potential, self._settings(potential, num_warmup))
+        if points is None and "init_strategy" in self._options:
+            points = self._by_strategy(rng_key, potential.model)
+        settings, masses = self._settings(potential, num_warmup), self._masses_for(potential)
+
+        def start(key: Any, points: Any) -> NUTSState:
+            state = first_state(potential, settings, key, points, masses)
+            return state._replace(model=potential.model)
+
         if not is_batch:
-            return start(rng_key, init_params)
+            return start(rng_key, points)
         members = (
-            jax.tree.map(lambda x, k=k: x[k], (rng_key, init_params)) for k in range(len(rng_key))
+            jax.tree.map(lambda x, k=k: x[k], (rng_key, points)) for k in range(len(rng_key))
         )
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(start(*one) for one in members))
 
@@ -107,8 +126,16 @@ class NUTS(numpyro.infer.NUTS):
             if self._generic is None and is_traced((model_args, model_kwargs)):
                 self._generic = functools.partial(self.model)
             model = self._bound(model_args, model_kwargs or {})
-        step = functools.partial(advance, model)
-        return jax.vmap(step)(state) if jnp.ndim(state.i) else step(state)
+        return _for_each_chain(advance, model, state)._replace(model=state.model)
+
+    def refresh(self, state: Any, model_args: tuple[Any, ...], model_kwargs: Any) -> Any:
+        """The state at the same point, made fit for these arguments."""
+        if not isinstance(state, NUTSState):
+            return self._plain.refresh(state, model_args, model_kwargs)
+        model = self._bound(model_args, model_kwargs or {})
+        state = _for_each_chain(refreshed, model, state)
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, state.i.shape + jnp.shape(x)), model)
+        return state._replace(model=each)
 
     def postprocess_fn(self, model_args: tuple[Any, ...], model_kwargs: Any) -> Callable[..., Any]:
         """From a state's `z` to the latent and deterministic sites. `MCMC` calls this."""
@@ -118,13 +145,13 @@ class NUTS(numpyro.infer.NUTS):
         if self._run and self._run.potential is None:
             return self._plain.get_constrain_fn(model_args, model_kwargs, **how)
         model = functools.partial(self.model, *model_args, **model_kwargs or {})
-        return lambda z: constrain_fn(handlers.seed(model, 0), (), {}, z, **how)
+        return lambda z: constrain_fn(FixedKey(model), (), {}, z, **how)
 
     def get_potential_fn(self, model_args: Any = (), model_kwargs: Any = None) -> Any:
         if self._run and self._run.potential is None:
             return self._plain.get_potential_fn(model_args, model_kwargs)
         model = functools.partial(self.model, *model_args, **model_kwargs or {})
-        return lambda z: potential_energy(handlers.seed(model, 0), (), {}, z)
+        return lambda z: potential_energy(FixedKey(model), (), {}, z)
 
     def wrap_model(self, wrapper: Callable[..., Any]) -> Any:
         return self._plain.wrap_model(wrapper)
@@ -158,18 +185,41 @@ class NUTS(numpyro.infer.NUTS):
 
     def _pilot(self, model: Model, given: Any) -> Potential | None:
         layout, signals = inspect_trace(
-            model, lambda trace: (_layout_if_suited(trace), latent_signals(trace)), own_paths=False
+            NonCentred(model),
+            lambda trace: (_layout_if_suited(trace), latent_signals(trace)),
+            own_paths=False,
         )
         if layout is None:
             return None
         if given is None and "init_strategy" in self._options:
             given = self._by_strategy(jax.random.key(0), model)
-        return pilot(untilted(Potential.of(model, layout)), signals, given)
+        try:
+            potential = pilot(untilted(Potential.of(model, layout)), signals, given)
+        except NoStartError:
+            return None
+        return potential if given is not None or can_start(potential) else None
 
     @own_turn()
     def _by_strategy(self, key: Any, model: Model) -> Any:
-        strategy = self._options["init_strategy"]
-        return initialize_model(key, model, init_strategy=strategy, validate_grad=False)[0].z
+        """The strategy sets the innovations of a path, unless it has a value for the path."""
+        strategy, model = self._options["init_strategy"], NonCentred(FixedKey(model))
+        points = initialize_model(key, model, init_strategy=strategy, validate_grad=False)[0].z
+        values = getattr(strategy, "keywords", {}).get("values", {})
+        chains = jax.random.key_data(key).shape[:-1]
+        return points | {
+            name: jnp.broadcast_to(as_float(values[name]), chains + site.value.shape)
+            for name, site in model.rewritten.items()
+            if name in values
+        }
+
+    def _masses_for(self, potential: Potential) -> Masses | None:
+        for field, zeros in potential.layout.origin()._asdict().items() if self._masses else ():
+            if (shape := np.shape(self._masses[field,])) not in (zeros.shape, 2 * zeros.shape):
+                raise ValueError(
+                    f"`inverse_mass_matrix` has shape {shape} for the {field}, but the model has "
+                    f"{len(zeros)} of them. Give that of one chain, from a run of the same model."
+                )
+        return self._masses
 
     def _settings(self, potential: Potential, num_warmup: int) -> Settings:
         known = {field.name for field in dataclasses.fields(Settings)}
@@ -180,8 +230,16 @@ class NUTS(numpyro.infer.NUTS):
         return Settings(potential.layout, num_warmup, **options)
 
 
+def _for_each_chain(
+    function: Callable[..., NUTSState], model: Model, state: NUTSState
+) -> NUTSState:
+    step, state = functools.partial(function, model), state._replace(model=None)
+    return jax.vmap(step)(state) if jnp.ndim(state.i) else step(state)
+
+
 def _layout_if_suited(trace: Trace) -> Layout | None:
-    if unsupported(trace) or not statements_of(trace):
+    has_path = statements_of(trace) or any(VOLUME in s.get("infer", {}) for s in trace.values())
+    if unsupported(trace) or not has_path:
         return None
     layout = Layout.of(trace)
     return layout if layout.priors or layout.paths else None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from numpyro_ssdgp.inference.guide import INITIAL_SCALE
 from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inference.start import stationary_start
@@ -10,6 +11,8 @@ from numpyro_ssdgp.statements.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
 _STEPS = 4000
+# A guide has failed unless its last losses are finite, and within this many nats of its first.
+_WINDOW, _WORSE = 100, 10.0
 # A tilt is weak if it shrinks no direction to less than this share.
 _WEAK = 0.5
 _POWER_ITERATIONS = 20
@@ -20,11 +23,14 @@ def pilot(potential: Potential, signals: set[str], first: Arrays | None = None) 
     start = stationary_start(potential, first)
     if not potential.layout.paths:
         return start
-    return without_weak_tilts(run_svi(start, _STEPS, 0).potential, signals)
+    run = run_svi(start, _STEPS, 0)
+    if not np.median(run.losses[-_WINDOW:]) < np.median(run.losses[:_WINDOW]) + _WORSE:
+        return start.moved(scale=INITIAL_SCALE * start.coordinates.scale)
+    return without_weak_tilts(run.potential, signals)
 
 
 def latent_signals(trace: Trace) -> set[str]:
-    """The sites of the innovations of every signal of `latent`."""
+    """The sites of the innovations of every signal that is not integrated out."""
     return {
         site + INNOVATIONS
         for name, statement in statements_of(trace).items()
@@ -45,7 +51,7 @@ def without_weak_tilts(potential: Potential, sites: set[str]) -> Potential:
     def tilted(site: str, normals: np.ndarray) -> np.ndarray:
         moved = layout.pack(layout.unpack(origin) | {site: normals}).innovations
         found = evaluate(potential.coordinates, Position(origin.priors, moved))
-        return np.asarray(found.sites.points[site])
+        return np.asarray(found.sites.innovations[site])
 
     for site in sorted(sites & tilts.keys()):
         zeros = layout.unpack_paths(origin.innovations)[site]

@@ -9,19 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import build_adaptation_schedule, welford_covariance
-from numpyro.infer.util import ParamInfo
+from numpyro.infer.util import ParamInfo, potential_energy
 
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.layout import Layout, Position
-from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential
+from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential, Sites
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
-from numpyro_ssdgp.statements.replay import Model
+from numpyro_ssdgp.statements.replay import FixedKey, Model
+from numpyro_ssdgp.statements.turns import own_turn
 
 # A chain starts at a draw of the guide, or nearer to its centre if that has no finite density.
 _START_SPREADS = (1.0, 0.1, 0.0)
 _PRIORS, _PATHS = ((field,) for field in Position._fields)
 _, _accumulate, _variance = welford_covariance()
+# An `inverse_mass_matrix`, with a block for each field of a `Position`.
+Masses = dict[tuple[str, ...], Array]
 
 
 @jax.tree_util.register_static
@@ -49,20 +52,21 @@ class Frame(NamedTuple):
     coordinates: Coordinates
     position: Position
     potential_energy: Array
+    gradient: Position
+    log_det: Array  # of the tilts
     scores: Any  # the running moments of the paths' gradients, over this window of the warm-up
 
 
 class NUTSState(NamedTuple):
-    """The fields of NumPyro's `HMCState`, and the chain's `frame`.
+    """The fields of NumPyro's `HMCState`, the chain's `frame`, and the model with its arguments.
 
-    `z` and `potential_energy` are in the model's own unconstrained coordinates. `z_grad`, `energy`
-    and `adapt_state` are in the sampler's.
+    `z`, `z_grad` and `potential_energy` are in the model's own unconstrained coordinates. The last
+    two are computed when they are read, since few runs need them and they are slow to compile.
+    `energy` and `adapt_state` are in the sampler's coordinates.
     """
 
     i: Array
     z: Arrays
-    z_grad: Arrays
-    potential_energy: Array
     energy: Array
     r: None
     trajectory_length: None
@@ -73,21 +77,64 @@ class NUTSState(NamedTuple):
     adapt_state: Any
     rng_key: Any
     frame: Frame
+    model: Any = None
+
+    @property
+    def potential_energy(self) -> Array:
+        """The model's negative log density at `z`."""
+        layout = self.frame.settings.layout
+        if self.model is None or self.z.keys() == dict(layout.priors + layout.paths).keys():
+            return self.frame.potential_energy + self.frame.log_det
+        return self._of_model(_own_energy)
+
+    @property
+    def z_grad(self) -> Arrays:
+        """Its gradient."""
+        return self._of_model(_own_gradient)
+
+    def _of_model(self, function: Callable[[Model, Arrays], Any]) -> Any:
+        for _ in range(jnp.ndim(self.i)):
+            function = jax.vmap(function)
+        return function(self.model, self.z)
+
+
+@jax.jit
+def _own_energy(model: Model, z: Arrays) -> Array:
+    with own_turn():
+        return potential_energy(FixedKey(model), (), {}, z)
+
+
+_own_gradient = jax.jit(jax.grad(_own_energy, 1))
+_SHARED_FIELDS = [field for field in NUTSState._fields if field in HMCState._fields]
 
 
 def first_state(
-    potential: Potential, settings: Settings, key: Any, points: Arrays | None = None
+    potential: Potential,
+    settings: Settings,
+    key: Any,
+    points: Arrays | None = None,
+    masses: Masses | None = None,
 ) -> NUTSState:
     """A chain at the unconstrained `points`, or at a random position near the origin."""
     if is_traced((key, points)):
         key, noise = _split_noise(potential.layout, key)
         if points is None:
-            return _initialize(settings, potential, *_first_finite(potential, noise), key)
+            return _initialize(settings, potential, *_first_finite(potential, noise), key, masses)
         position = potential.position_of(points)
-        return _initialize(settings, potential, position, potential.evaluate(position), key)
+        return _initialize(settings, potential, position, potential.evaluate(position), key, masses)
     with outside_traces():
         position, found = _concrete_start(potential, key, points)
-        return jit_with(BRIEF, _initialize)(settings, potential, position, found, key)
+        return jit_with(BRIEF, _initialize)(settings, potential, position, found, key, masses)
+
+
+def can_start(potential: Potential) -> bool:
+    """Whether a chain finds a finite density near the origin."""
+    return bool(_is_finite(jax.device_get(_concrete_start(potential, jax.random.key(0), None)[1])))
+
+
+def is_own_masses(masses: Any) -> bool:
+    """Whether an `inverse_mass_matrix` is one that this sampler has adapted."""
+    return isinstance(masses, dict) and masses.keys() == {_PRIORS, _PATHS}
 
 
 def state_like(potential: Potential, settings: Settings, key: Any) -> NUTSState:
@@ -108,7 +155,7 @@ def _concrete_start(
     for spread in _START_SPREADS:
         position = Position(*(spread * x for x in noise))
         found = potential.evaluate(position)
-        if _is_finite(jax.device_get(found), np):
+        if _is_finite(jax.device_get(found)):
             break
     return position, found
 
@@ -121,20 +168,38 @@ def _scaled(priors: Array, innovations: Array) -> Position:
 @jax.jit
 def advance(model: Model, state: NUTSState) -> NUTSState:
     """One draw."""
-    settings, coordinates, position, energy, scores = state.frame
+    settings, coordinates, position, energy, gradient, _, scores = state.frame
     potential = Potential(model, settings.layout, coordinates)
-    point = ParamInfo(position._asdict(), energy, settings.layout.pack(state.z_grad)._asdict())
+    point = ParamInfo(position._asdict(), energy, gradient._asdict())
     sample, _ = _transition(settings, potential, point, state.rng_key)
-    before = HMCState(*state[:-1])._replace(z=point.z, z_grad=point.z_grad, potential_energy=energy)
+    before = HMCState(
+        **{field: getattr(state, field) for field in _SHARED_FIELDS} | point._asdict()
+    )
     after = sample(before)
     if settings.adapt_mass_matrix and settings.layout.paths:
         after, scores = _weigh_paths(settings, before, after, scores)
-    frame = Frame(settings, coordinates, Position(**after.z), after.potential_energy, scores)
-    return _in_model_terms(after, frame, potential.sites(frame.position))
+    sites = potential.sites(Position(**after.z))
+    return _in_model_terms(after, settings, coordinates, sites, scores)
+
+
+@jax.jit
+def refreshed(model: Model, state: NUTSState) -> NUTSState:
+    """The state at the same `z`, for a model with other arguments."""
+    potential = Potential(model, state.frame.settings.layout, state.frame.coordinates)
+    position = potential.position_of(state.z)
+    value, gradient, _, sites = potential.evaluate(position)
+    frame = state.frame._replace(
+        position=position, potential_energy=value, gradient=gradient, log_det=sites.log_det
+    )
+    return state._replace(frame=frame)
 
 
 def _transition(
-    settings: Settings, potential: Potential, point: ParamInfo, key: Any
+    settings: Settings,
+    potential: Potential,
+    point: ParamInfo,
+    key: Any,
+    masses: Masses | None = None,
 ) -> tuple[Any, Any]:
     """NumPyro's transition, and its state at `point`."""
     options = dict(vars(settings), dense_mass=[_PRIORS] * settings.dense_mass)
@@ -142,7 +207,7 @@ def _transition(
     initialize, sample = hmc(
         lambda z: potential(Position(**z)), kinetic_fn=options.pop("kinetic_fn")
     )
-    masses = {(name,): jnp.ones_like(x) for name, x in point.z.items()}
+    masses = {(name,): jnp.ones_like(x) for name, x in point.z.items()} | (masses or {})
     options |= {"inverse_mass_matrix": masses, "trajectory_length": None}
     return sample, initialize(point, rng_key=key, **options)
 
@@ -154,7 +219,8 @@ def _split_noise(layout: Layout, key: Any) -> tuple[Any, Position]:
     return key, _scaled(noise[:priors], noise[priors:])
 
 
-def _is_finite(found: Evaluation, xp: Any = jnp) -> Array:
+def _is_finite(found: Evaluation) -> Array:
+    xp: Any = jnp if is_traced(found.value) else np
     return xp.isfinite(found.value + sum(x.sum() for x in found.gradient))
 
 
@@ -174,21 +240,26 @@ def _first_finite(potential: Potential, noise: Position) -> tuple[Position, Eval
 
 
 def _initialize(
-    settings: Settings, potential: Potential, position: Position, found: Evaluation, key: Any
+    settings: Settings,
+    potential: Potential,
+    position: Position,
+    found: Evaluation,
+    key: Any,
+    masses: Masses | None = None,
 ) -> NUTSState:
     point = ParamInfo(position._asdict(), found.value, found.gradient._asdict())
-    _, state = _transition(settings, potential, point, key)
+    _, state = _transition(settings, potential, point, key, masses)
     scores = state.adapt_state.mm_state[_PATHS]
-    frame = Frame(settings, potential.coordinates, position, found.value, scores)
-    return _in_model_terms(state, frame, found.sites)
+    return _in_model_terms(state, settings, potential.coordinates, found.sites, scores)
 
 
-def _in_model_terms(state: HMCState, frame: Frame, sites: Any) -> NUTSState:
-    return NUTSState(**state._asdict(), frame=frame)._replace(
-        z=sites.points,
-        z_grad=frame.settings.layout.unpack(Position(**state.z_grad)),
-        potential_energy=state.potential_energy + sites.log_det,
-    )
+def _in_model_terms(
+    state: HMCState, settings: Settings, coordinates: Coordinates, sites: Sites, scores: Any
+) -> NUTSState:
+    point = Position(**state.z), state.potential_energy, Position(**state.z_grad)
+    frame = Frame(settings, coordinates, *point, sites.log_det, scores)
+    shared = {field: getattr(state, field) for field in _SHARED_FIELDS}
+    return NUTSState(**shared | {"z": sites.points}, frame=frame)
 
 
 def _weigh_paths(

@@ -16,13 +16,13 @@ from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.guide_sites import gauss_markov_guide
 from numpyro_ssdgp.inference.svi.resampling import Pooled, pooled_statements
 from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_count, read_finite
-from numpyro_ssdgp.statements.replay import Model, inspect_trace, is_latent, trace_of
+from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, is_latent, trace_of
 
 
 class AutoGaussMarkov(AutoGuide):
     """A guide that keeps each path's correlation over time, at a cost linear in T.
 
-    Each path of an `observe` or `latent` statement is its own prior, tilted by one learnt
+    Each path of an `SSDGP`, of `observe` or of `latent` is its own prior, tilted by one learnt
     pseudo-observation per time. The other sites share a multivariate normal in unconstrained space.
     Past 40 values it follows the plates: a series' own sites and paths are correlated with each
     other and with the shared sites. The guide starts at the model's best stationary fit.
@@ -60,8 +60,7 @@ class AutoGaussMarkov(AutoGuide):
         with handlers.trace() as trace:
             start = dataclasses.replace(self._start, model=model)
             gauss_markov_guide(start, self._pooled, self._num_particles)
-        shapes = self._start.layout.priors + self._start.layout.paths
-        return {name: trace[name]["value"] for name, _ in shapes}
+        return _given_sites(trace)
 
     def sample_posterior(
         self,
@@ -131,8 +130,12 @@ def bind(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Model:
 
 def draw_from_guide(guide: Model, parameters: dict[str, Any], key: Any) -> dict[str, Array]:
     """One draw of the sites that a fitted `guide` gives its model."""
+    return _given_sites(trace_of(guide, parameters, key))
+
+
+def _given_sites(trace: Trace) -> dict[str, Array]:
     return {
         name: site["value"]
-        for name, site in trace_of(guide, parameters, key).items()
+        for name, site in trace.items()
         if site["type"] == "sample" and not site["infer"].get("is_auxiliary")
     }

@@ -18,6 +18,7 @@ from numpyro_ssdgp.inference.potential import Potential, PseudoObservations
 from numpyro_ssdgp.inference.svi.resampling import Pooled, resample
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.replay import is_latent
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN, STATEMENT, observations_of
 
@@ -26,6 +27,7 @@ _AUXILIARY = {"is_auxiliary": True}
 
 def gauss_markov_guide(start: Potential, pooled: Pooled, num_particles: int) -> None:
     """The guide for `start.model`, which begins close around the origin of `start`."""
+    model = NonCentred(start.model)
     coordinates = priors_coordinates(start.layout, start.coordinates, numpyro.param)
     normals = start.layout.origin().priors
     if len(normals):
@@ -35,7 +37,13 @@ def gauss_markov_guide(start: Potential, pooled: Pooled, num_particles: int) -> 
         numpyro.sample(f"{PREFIX}_log_det", Delta(log_det, -log_det), infer=_AUXILIARY)
     guide = _AsGuide(Potential(start.model, start.layout, coordinates), normals, pooled)
     with guide:
-        start.model()
+        model()
+    for name, (distribution, value, log_density) in model.rewritten.items():
+        # The model's own density of the path cancels from the ELBO, and with it its rounding.
+        spare = value.ndim - distribution.event_dim
+        log_density = log_density.sum(tuple(range(spare, log_density.ndim)))
+        log_ratio = distribution.log_prob(value) - log_density
+        numpyro.sample(name, Delta(value, log_ratio, distribution.event_dim))
     for name, sites in pooled.items():
         tilts = {suffix: guide.held[site] for suffix, site in sites.items()}
         tree, y = guide.held[name]

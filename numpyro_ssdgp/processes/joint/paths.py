@@ -3,6 +3,9 @@
 Everything here handles one series in increasing time. Rows have shape (T, d), in `SSDGP`'s columns.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -25,6 +28,8 @@ from numpyro_ssdgp.sde.lcd import LCD
 from numpyro_ssdgp.sde.simulation import drive, intervals, transition
 
 DEFAULT_DISCRETIZATION = LCD()
+# How many roundings can part two ways of computing one step.
+_ROUNDINGS = 8
 
 
 def read_discretization(
@@ -66,24 +71,63 @@ def joint_innovations(
 
     The determinant is not finite if a transition has no density.
     """
-    sde, columns, times = JointSDE(process), state_columns(process), as_float(grid.times)
+    steps = _Steps.of(process, discretization, grid, natural_states, _means)
+    return steps.whiten(steps.states - steps.means)
 
-    def sde_state(row: Array, t: Array) -> tuple[Array, Array]:
-        def state_of(site: str, held: Held) -> Array:
-            return (row[columns[site]] - _means(held)) / held.scale
 
-        _, held = evaluate(at_time(process, t), "", state_of)
-        state = jnp.concatenate([state_of(site, held[site]) for site in columns])
-        return state, jnp.concatenate([held[site].scale for site in columns])
+@jax.jit
+def rewhiten(
+    process: Process, discretization: Discretization, grid: TimeGrid, centred: Array, noise: Array
+) -> tuple[Array, Array]:
+    """`joint_innovations` of states less their means, to which LCD added `noise` at each step.
 
-    states, scales = jax.vmap(sde_state)(as_float(natural_states), times)
-    means, factors = jax.vmap(lambda *point: transition(sde, discretization, *point))(
-        states[:-1], *intervals(grid)
-    )
-    factors = jnp.concatenate([first_factor(process, times[0], states[0])[None], factors])
-    noise = states - jnp.pad(means, ((1, 0), (0, 0)))
-    log_scales = jnp.log(jnp.diagonal(factors, axis1=-2, axis2=-1)) + jnp.log(scales)
-    return small.solve_lower(factors, noise[..., None])[..., 0], log_scales.sum()
+    Over a very short step, the noise is smaller than the rounding of the states. The two schemes'
+    means then agree to that rounding as well, so LCD's noise is the more exact residual.
+    """
+    steps = _Steps.of(process, discretization, grid, centred, lambda _: 0.0)
+    noise = noise / steps.scales
+    gap = steps.states - steps.means - noise
+    rounding = _ROUNDINGS * jnp.finfo(gap.dtype).eps * jnp.abs(steps.states)
+    return steps.whiten(noise + jnp.where(jnp.abs(gap) <= rounding, 0.0, gap))
+
+
+class _Steps(NamedTuple):
+    """The joint SDE's states, their scales, and each one's mean and factor given the one before."""
+
+    states: Array
+    scales: Array
+    means: Array
+    factors: Array
+
+    @classmethod
+    def of(
+        cls,
+        process: Process,
+        discretization: Discretization,
+        grid: TimeGrid,
+        rows: Array,
+        offset: Callable[[Held], Array],
+    ) -> "_Steps":
+        sde, columns, times = JointSDE(process), state_columns(process), as_float(grid.times)
+
+        def sde_state(row: Array, t: Array) -> tuple[Array, Array]:
+            def state_of(site: str, held: Held) -> Array:
+                return (row[columns[site]] - offset(held)) / held.scale
+
+            _, held = evaluate(at_time(process, t), "", state_of)
+            state = jnp.concatenate([state_of(site, held[site]) for site in columns])
+            return state, jnp.concatenate([held[site].scale for site in columns])
+
+        states, scales = jax.vmap(sde_state)(as_float(rows), times)
+        means, factors = jax.vmap(lambda *point: transition(sde, discretization, *point))(
+            states[:-1], *intervals(grid)
+        )
+        factors = jnp.concatenate([first_factor(process, times[0], states[0])[None], factors])
+        return cls(states, scales, jnp.pad(means, ((1, 0), (0, 0))), factors)
+
+    def whiten(self, residuals: Array) -> tuple[Array, Array]:
+        log_scales = jnp.log(jnp.diagonal(self.factors, 0, -2, -1)) + jnp.log(self.scales)
+        return small.solve_lower(self.factors, residuals[..., None])[..., 0], log_scales.sum()
 
 
 def _means(held: Held) -> Array:
