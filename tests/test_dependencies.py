@@ -1,19 +1,27 @@
-"""The package uses only the public, current names of the libraries that it depends on."""
+"""The package uses current, public names of its dependencies, and a few private ones of NumPyro."""
 
 import ast
+import functools
 import importlib
+import inspect
 import pkgutil
+import re
 import sys
+import textwrap
 import warnings
 from pathlib import Path
 
+import numpyro
+
 import numpyro_ssdgp as ssdgp
 
-TREES = {
-    path: ast.parse(path.read_text("utf-8")) for path in Path(ssdgp.__file__).parent.rglob("*.py")
-}
+PACKAGE = Path(ssdgp.__file__).parent
+TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 NODES = [node for tree in TREES.values() for node in ast.walk(tree)]
 NAMED_TUPLE_METHODS = {"_asdict", "_fields", "_make", "_replace"}
+LOOKUPS = re.compile(r"(attr|attr__|\.get|\.pop|\.setdefault)$")
+# The private names of NumPyro's classes that a subclass of ours both sets and reads.
+SET_AND_READ = set()
 
 
 def is_private(name):
@@ -53,17 +61,80 @@ def test_no_private_name_is_imported():
     assert [name for name in FOREIGN if any(map(is_private, name.split(".")))] == []
 
 
-def test_every_private_attribute_is_the_package_s_own():
-    own = {node.name for node in NODES if isinstance(node, ast.FunctionDef | ast.ClassDef)}
-    read = set()
-    for node in NODES:
-        if isinstance(node, ast.Name | ast.Attribute):
-            name = node.id if isinstance(node, ast.Name) else node.attr
-            if isinstance(node.ctx, ast.Store):
-                own.add(name)
-            elif isinstance(node, ast.Attribute):
-                read.add(name)
-    assert set(filter(is_private, read)) - own - NAMED_TUPLE_METHODS == set()
+def private_names(nodes):
+    """The private names that `nodes` give a value, and those that they look up.
+
+    Text counts, since `getattr` and dictionaries take a name as text. A module's own functions and
+    variables do not, because nothing reaches them through an object.
+    """
+    given, used = set(), set()
+    for node in nodes:
+        if isinstance(node, ast.ClassDef):
+            for line in node.body:
+                targets = getattr(line, "targets", [getattr(line, "target", line)])
+                parts = (part for target in targets for part in getattr(target, "elts", [target]))
+                given |= {getattr(part, "name", getattr(part, "id", "")) for part in parts}
+        elif isinstance(node, ast.Attribute):
+            (given if isinstance(node.ctx, ast.Store) else used).add(node.attr)
+        elif isinstance(node, ast.arg):
+            given.add(node.arg)
+        elif isinstance(node, ast.keyword):
+            used.add(node.arg or "")
+        elif isinstance(node, ast.Call | ast.Compare | ast.Subscript | ast.Dict):
+            is_text = isinstance(node, ast.Call) and not LOOKUPS.search(ast.unparse(node.func))
+            texts = (x.value for x in ast.iter_child_nodes(node) if isinstance(x, ast.Constant))
+            used |= set() if is_text else set(map(str, texts))
+    return tuple(
+        {x for x in names if re.fullmatch(r"_[^\W_](\w*[^\W_])?", x)} for names in (given, used)
+    )
+
+
+def borrowed(nodes):
+    """The private names that are only given or only looked up: another package does the rest."""
+    given, used = private_names(nodes)
+    return (given ^ used) - NAMED_TUPLE_METHODS
+
+
+@functools.cache
+def names_in(code):
+    """The private names in the source of a class or a package."""
+    if isinstance(code, type):
+        texts = [textwrap.dedent(inspect.getsource(code))]
+    else:
+        texts = [path.read_text("utf-8") for path in Path(code.__file__).parent.rglob("*.py")]
+    return set.union(*private_names([node for x in texts for node in ast.walk(ast.parse(x))]))
+
+
+def test_the_search_for_private_names_finds_each_way_to_use_one():
+    source = """
+def _text(kernel, site):
+    return getattr(kernel, "_text"), "_key" in site, site["_item"], site.get("_got"), kernel._read
+
+class Kernel(Base):
+    _field: int
+    def _hook(self):
+        self._set = self._own = Base(_keyword=self._field)
+        return self._own, self.name.removesuffix("_suffix")
+"""
+    expected = {"_text", "_key", "_item", "_got", "_read", "_hook", "_set", "_keyword"}
+    assert borrowed(ast.walk(ast.parse(source))) == expected
+
+
+def test_numpyro_still_has_each_private_name_that_the_package_borrows():
+    assert borrowed(NODES)
+    assert borrowed(NODES) - names_in(numpyro) == set()
+
+
+def test_the_private_names_that_subclasses_share_with_numpyro_are_those_listed():
+    """A name that a subclass both sets and reads looks like its own once NumPyro renames it."""
+    shared = set()
+    for path, tree in TREES.items():
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        for node in (node for node in tree.body if isinstance(node, ast.ClassDef)):
+            bases = getattr(importlib.import_module(".".join(parts)), node.name).__mro__
+            theirs = [names_in(base) for base in bases if base.__module__.startswith("numpyro.")]
+            shared |= set.union(*private_names(ast.walk(node))) & set().union(*theirs)
+    assert shared - borrowed(NODES) == SET_AND_READ
 
 
 def test_only_one_folder_uses_the_internals_of_jax():

@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -58,7 +59,11 @@ assert numpyro.infer.util.log_density(lambda: numpyro.factor("x", 2.0), (), {}, 
 
 
 def test_every_public_name_is_documented():
-    manual = Path(__file__).parents[1] / "docs"
-    pages = "".join(page.read_text("utf-8") for page in manual.rglob("*.md"))
-    assert [name for name in ssdgp.__all__ if name not in pages] == []
-    assert [name for name in ssdgp.__all__ if not getattr(ssdgp, name).__doc__] == []
+    reference = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+    entries = re.findall(r"^::: numpyro_ssdgp\.(\w+)$", reference, re.M)
+    assert sorted(entries) == sorted(ssdgp.__all__)
+    first_cells = "".join(re.findall(r"^\|[^|]*\|", reference, re.M))
+    assert set(ssdgp.__all__) - set(re.findall(r"`(\w+)`", first_cells)) == set()
+    # A dataclass without a docstring is given its signature as one.
+    texts = {name: getattr(ssdgp, name).__doc__ or f"{name}(" for name in ssdgp.__all__}
+    assert [name for name, text in texts.items() if text.startswith(f"{name}(")] == []
