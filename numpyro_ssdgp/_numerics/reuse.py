@@ -132,9 +132,9 @@ def _traced(probe: Probe, node: Any, size: int = 1) -> Hashable | None:
     try:
         # JAX would reuse the trace of `probe` itself, so it gets a new function.
         program, arrays, others = eqx.filter_make_jaxpr(lambda *a: probe(*a))(node, x)
+        digest = digest_of(program)
     except Exception:  # If the fault is the user's, it comes again where the code is really used.
         return None
-    digest = digest_of(program)
     # A Python number that the probe only passes on is no part of the program.
     return digest and (digest, str(jax.tree.structure(arrays)), str(jax.tree.leaves(others)))
 

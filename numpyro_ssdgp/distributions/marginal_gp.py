@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.distributions.noisy_series import NoisySeries
 from numpyro_ssdgp.filtering.kalman.process_likelihood import leave_one_out, log_likelihood
@@ -117,7 +117,7 @@ def leave_one_out_moments(
 _one_step = functools.partial(leave_one_out, only_earlier=True)
 
 
-@jax.jit(static_argnums=0)
+@reuse.jit("function")
 def _map_series(function: Callable[..., Array], *arguments: Any) -> Array:
     def one(process: Process, grid: TimeGrid, noise_scale: Parameter, *rest: Array) -> Array:
         noise_scale = parameter_values(noise_scale, "", grid.size)
@@ -126,7 +126,7 @@ def _map_series(function: Callable[..., Array], *arguments: Any) -> Array:
     return map_batch(one, *arguments)
 
 
-@jax.jit
+@reuse.jit()
 def _log_prob(*arguments: Any) -> Array:
     batch_size = max(math.prod(batch_shape_of(arguments)), 1)
     return _map_series(functools.partial(log_likelihood, batch_size=batch_size), *arguments)

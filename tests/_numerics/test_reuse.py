@@ -164,6 +164,8 @@ def test_a_kind_and_a_link_are_followed_outside_fit(set_level):
         covariance = 1 + level**2 * np.minimum.outer(T, T)
         found = ssdgp.SSDGP(Walk(1.0), T).log_prob(np.sin(T)[:, None])
         np.testing.assert_allclose(found, oracles.log_density(covariance, np.sin(T)))
+        found = ssdgp.MarginalGP(Walk(1.0), T, 1.0).log_prob(T)
+        np.testing.assert_allclose(found, oracles.log_density(covariance + np.eye(4), T))
         np.testing.assert_allclose(linked.initial(T).approximate_covariance()[0, 0], level**2)
 
 

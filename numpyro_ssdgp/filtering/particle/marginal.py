@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
+from numpyro_ssdgp._numerics import reuse
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of
 from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
@@ -112,7 +113,7 @@ def _estimate(
     return estimate
 
 
-@jax.jit(static_argnums=(5, 6))
+@reuse.jit("num_particles", "num_paths")
 def _run(
     key: Array,
     process: Process,

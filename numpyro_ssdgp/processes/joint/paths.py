@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, mean_of
@@ -45,7 +45,7 @@ def read_discretization(
     return discretization
 
 
-@jax.jit
+@reuse.jit()
 def joint_states(
     process: Process, discretization: Discretization, grid: TimeGrid, innovations: Array
 ) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def joint_states(
     return jax.vmap(natural)(states, times)
 
 
-@jax.jit
+@reuse.jit()
 def joint_innovations(
     process: Process, discretization: Discretization, grid: TimeGrid, natural_states: Array
 ) -> tuple[Array, Array]:
