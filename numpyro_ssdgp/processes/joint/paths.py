@@ -75,7 +75,7 @@ def joint_innovations(
     return steps.whiten(steps.states - steps.means)
 
 
-@jax.jit
+@reuse.jit()
 def rewhiten(
     process: Process, discretization: Discretization, grid: TimeGrid, centred: Array, noise: Array
 ) -> tuple[Array, Array]:
