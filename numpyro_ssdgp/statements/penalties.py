@@ -192,7 +192,11 @@ def _centred_paths(tree: DrawnTree, y: Array | None, normals: Array | None) -> d
     paths = realization.paths
     if normals is not None:
         paths = paths | signal_paths(realization, tree.grid.steps, y, normals)
-    return {site: path.centred for site, path in paths.items()}
+    centred = {site: path.centred for site, path in paths.items()}
+    for site, element in tree.process.named_elements(""):
+        if site in centred and element._weighs_states:
+            centred[site] = element._weights.layers[-1].unreflected(centred[site])
+    return centred
 
 
 def _factor(site: str, penalty: L1, path: Array, spread: bool = False) -> None:

@@ -22,8 +22,13 @@ from numpyro_ssdgp.processes.parameters import (
 )
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.vague import warn_if_too_narrow
+<<<<<<< ours
 from numpyro_ssdgp.processes.weights import check_tables
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, report_failure
+=======
+from numpyro_ssdgp.processes.weights import aligned, check_tables
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
+>>>>>>> theirs
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
 from numpyro_ssdgp.statements.draws import declare_draws
@@ -73,11 +78,12 @@ def observe(
     warn_if_misaligned(t, obs)
     grid, units = TimeGrid.of(t), units_of(t, obs, "obs")
     infer = {UNITS: units, Y_NAME: names_of(t, obs)[1]}
-    if obs is not None:
-        obs = read_series(units.convert(obs, LEVEL, "obs"), grid.size, "obs")
     if noise_scale is None and yerr is None:
         raise TypeError("`observe` needs a `noise_scale`, a `yerr` or both. For none, give 0.")
     process, noise_scale = in_units(units, process, 0.0 if noise_scale is None else noise_scale)
+    process, noise_scale = aligned((process, noise_scale), t, obs)
+    if obs is not None:
+        obs = read_series(units.convert(obs, LEVEL, "obs"), grid.size, "obs")
     noise_scale = read_noise_scale(noise_scale, grid.size, obs)
     error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, obs)
     if obs is not None:
@@ -117,7 +123,7 @@ def latent(
     Returns:
         The signal's values, of shape (..., T), in the order of `t`.
     """
-    process, _ = in_units(units_of(t), process)
+    process, _ = aligned(in_units(units_of(t), process), t)
     grid = TimeGrid.of(t)
     check_tables(process, grid.size, 0.0)
     with KeepUnmasked():

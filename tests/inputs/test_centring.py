@@ -1,12 +1,15 @@
 """Regressors that change little for their size keep their changes in float32."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from numpyro import handlers
 
+import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Matern, Regression
 from tests import terms
 
@@ -50,3 +53,18 @@ def test_a_large_offset_beside_an_intercept_equals_dense_algebra(float32):
 def test_without_an_intercept_beside_it_a_large_offset_draws_a_warning(float32):
     with pytest.warns(UserWarning, match="'reading' of `X` changes too little"):
         Regression({"reading": 1e7 + CHANGE}, 5.0)
+
+
+def test_a_penalty_acts_on_the_coefficients_of_the_users_columns():
+    x = np.column_stack([1e4 + CHANGE / 10, np.full(16, 5e3)])
+
+    def model():
+        with ssdgp.penalize({"f": ssdgp.L1(1.0)}):
+            ssdgp.latent("f", Regression(x, 2.0), T)
+
+    def run():
+        trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+        return trace["f"]["value"], trace["f.l1"]["fn"].log_prob(trace["f.l1"]["value"])
+
+    signal, penalty = jax.jit(run)()
+    assert_allclose(-penalty, np.abs(np.linalg.lstsq(x, signal)[0]).sum(), 1e-4)

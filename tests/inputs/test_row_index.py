@@ -9,12 +9,14 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from numpyro import handlers
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Bands, Matern, Regression
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.covariates import read_new_tables, read_regressors
 from numpyro_ssdgp.processes.weights import aligned, tables_in
+from numpyro_ssdgp.statements.replay import statements_of
 from tests import terms
 
 DAYS = pd.date_range("2024-03-27", periods=8, tz="Europe/Helsinki")
@@ -108,3 +110,16 @@ def test_a_fit_predicts_from_dated_rows_and_categories_as_dense_algebra():
     mean, spread = terms.condition(*parts)
     plain = frame.astype(float)
     terms.assert_predicts(fit.predict(DAYS[6:], covariates=plain), mean, spread)
+
+
+def test_a_users_model_aligns_its_regressors():
+    def found():
+        process = Regression(HEAT[::-1], 1.0)
+        with handlers.trace() as trace, handlers.seed(rng_seed=0):
+            ssdgp.observe("y", process, DAYS[1:], 0.1, np.ones(7))
+            ssdgp.latent("f", process, DAYS[1:])
+        for statement in statements_of(trace).values():
+            (heat,) = tables_in(statement.process).values()
+            assert_array_equal(heat[:, 0], HEAT[1:])
+
+    jax.eval_shape(found)
