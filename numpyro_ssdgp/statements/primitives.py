@@ -22,13 +22,8 @@ from numpyro_ssdgp.processes.parameters import (
 )
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.vague import warn_if_too_narrow
-<<<<<<< ours
-from numpyro_ssdgp.processes.weights import check_tables
-from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, report_failure
-=======
 from numpyro_ssdgp.processes.weights import aligned, check_tables
-from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
->>>>>>> theirs
+from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
 from numpyro_ssdgp.statements.draws import declare_draws
