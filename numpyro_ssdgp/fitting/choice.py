@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp.fitting.selection.candidate import Candidate
-from numpyro_ssdgp.fitting.selection.periods import CALENDAR, season_of
+from numpyro_ssdgp.fitting.selection.periods import CALENDAR, MAX_HARMONICS, season_of
 from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
 from numpyro_ssdgp.fitting.selection.search import Wishes, rescaled, search
 from numpyro_ssdgp.fitting.ties import least_noise
+from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import read_scale
 from numpyro_ssdgp.inputs.fill_values import reject_fill_values
 from numpyro_ssdgp.inputs.lone_points import lone_points
@@ -24,6 +25,8 @@ from numpyro_ssdgp.processes.parameters import Known
 
 # Heavy tails are taken if lone points cost Gaussian noise this many nats, and this many a point.
 _TAILS_COST, _TAILS_COST_PER_POINT = 10.0, 0.02
+# Each harmonic has two states. The level, its parent and a trend have up to six together.
+_MOST_HARMONICS = (limits.STATE_SIZE - 6) // 2
 _UNINFORMED = Candidate(1.5, logs={"length": np.log(0.1), "magnitude": 0.0, "noise": np.log(0.2)})
 
 
@@ -70,8 +73,11 @@ def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: boo
         raise TypeError("`seasons` takes periods. Give them, or leave it out to search for them.")
     if seasons is None or seasons is False:
         return Parts(trend, seasons if seasons is None else {}, growth, None, in_days)
+    listed = (
+        seasons if isinstance(seasons, Mapping | list | tuple) or np.ndim(seasons) else [seasons]
+    )
+    limits.check("The number of `seasons`", len(listed), _MOST_HARMONICS, "Give fewer periods.")
     if not isinstance(seasons, Mapping):
-        listed = seasons if isinstance(seasons, list | tuple) or np.ndim(seasons) else [seasons]
         seasons = {
             period if isinstance(period, str) else f"season{k + 1 if k else ''}": period
             for k, period in enumerate(listed)
@@ -112,7 +118,8 @@ def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: Parts
         seen &= lone == 0
     mean, spread, floor = float(y[seen].mean()), float(y[seen].std()), least_noise(y[seen])
     known = (bars**2 + floor**2) / spread**2 + 0 * t
-    whole = Sample(t, (y - mean) / spread, known, 0 * t).take(seen)
+    local_t = t if grid.utc_offsets is None else t + (grid.utc_offsets - grid.utc_offsets[0]) / span
+    whole = Sample(t, (y - mean) / spread, known, 0 * t, local_t).take(seen)
     wishes = Wishes(parts.trend, _stated_seasons(parts, whole, span), parts.growth)
     if parts.pinned is None:
         model, whole = search(whole, wishes, span if parts.in_days else None)
@@ -153,4 +160,13 @@ def _stated_seasons(parts: Parts, whole: Sample, span: float) -> Any:
             warnings.warn(
                 f"`seasons` has {period:g}, which with dates means days.{meant}", stacklevel=5
             )
-    return tuple(season_of(whole, period / span, name) for name, period in parts.seasons.items())
+    days = span if parts.in_days else None
+    seasons = tuple(season_of(whole, x / span, name, days) for name, x in parts.seasons.items())
+    limits.check(
+        "The number of harmonics in `seasons`",
+        sum(season.harmonics for season in seasons),
+        _MOST_HARMONICS,
+        f"Give fewer periods, since each takes up to {MAX_HARMONICS}, or a `process` whose "
+        "`Seasonal` terms have fewer `harmonics`.",
+    )
+    return seasons

@@ -74,7 +74,9 @@ def _candidate_of(process: Any, span: float) -> Candidate:
         is_free = isinstance(term.period, LogNormal)
         period = float(np.exp(term.period.loc) if is_free else term.period) / span
         drifts = term.length_scale is not None
-        seasons.append(Season(period, term.state_dim // 2, term.name, is_free, drifts))
+        seasons.append(
+            Season(period, term.state_dim // 2, term.name, is_free, drifts, term._is_local)
+        )
     grows = isinstance(level.magnitude, Growing)
     return Candidate(level.nu, len(terms) > len(seasons), tuple(seasons), grows)
 

@@ -244,7 +244,9 @@ class Fit:
         Args:
             t_new: N times of the same kind as the data's, in any order. By default, the data's.
             horizon: In place of `t_new`, a forecast at the data's own pace. A whole number counts
-                steps; a float or a duration is a length of time.
+                steps; a float, a duration or text such as "6 months" is a length of time. Dates
+                keep their weekdays, hours and days of the month. If those are unclear, a warning
+                asks for `t_new`.
             site: The name of the `observe` or `latent` statement, if the model has several.
             component: For a sum, the name or the position of the one term to predict.
                 `log_density` and `with_noise` then add the noise to that term alone.
@@ -378,7 +380,8 @@ class Fit:
         Args:
             folds: The number of refits. Each fills in every `folds`-th point.
             horizon: If given, as in `predict`, each instead forecasts this far from the points
-                before. The forecasts follow each other, and the last ends with the data.
+                before. The forecasts follow each other, and the last ends with the data. A point
+                that follows a gap longer than the `horizon` is not scored.
             stationary: Score the same model with each parent an unknown constant.
             probability: The mass of the intervals whose coverage is counted.
             site: The name of the `observe` statement, if the model has several.

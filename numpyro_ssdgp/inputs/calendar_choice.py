@@ -73,7 +73,7 @@ class _Match(NamedTuple):
     @property
     def flaws(self) -> int:
         """The number of gaps and of dates off their slots."""
-        return len(self.gaps) + np.count_nonzero(self.errors)
+        return len(self.gaps) + int(np.count_nonzero(self.errors))
 
 
 def choose_calendar(times: np.ndarray, zone: Any) -> Chosen:
@@ -89,7 +89,7 @@ def choose_calendar(times: np.ndarray, zone: Any) -> Chosen:
         if now.price + 2 * math.log(len(times)) < old.price and _is_regular(now):
             best, rivals = now, [best.calendar]
     if _is_regular(best):
-        return Chosen(best.calendar, tuple(rivals), np.mean(best.errors < DAY / 2) >= _MOST)
+        return Chosen(best.calendar, tuple(rivals), bool(np.mean(best.errors < DAY / 2) >= _MOST))
     # Steps that are about even need no slots: the dates may drift against the clock.
     steps = np.diff(on_wall_clock(times, zone))
     if (step := _median(steps)) % DAY or step <= 0:

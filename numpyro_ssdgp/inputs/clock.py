@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_ssdgp.inputs.arrays import Array, drop_column_axis, read_numbers
-from numpyro_ssdgp.inputs.dates import astropy_time, dates_of_time, in_zone, split_zone
+from numpyro_ssdgp.inputs.dates import astropy_time, dates_of_time, in_zone, split_zone, utc_offsets
 from numpyro_ssdgp.inputs.units import (
     DAY,
     TIME,
@@ -92,6 +92,15 @@ class Clock:
         origin = self.origin.astype(f"{self.origin.dtype.kind}8[{unit}]")
         ticks = offsets * (np.timedelta64(1, "D") / np.timedelta64(1, unit))  # type: ignore[call-overload]
         return origin + ticks.round().astype(f"timedelta64[{unit}]")
+
+    def utc_offsets(self, offsets: np.ndarray) -> np.ndarray | None:
+        """The days by which the local clock is ahead of UTC at `offsets`, if that can change."""
+        if self.time_zone is None or self.time_zone.utcoffset(None) is not None:
+            return None
+        # Rounding must not carry a time back across a change, which comes at a whole second.
+        origin = self.origin.astype("M8[us]")
+        dates = origin + (offsets * 864e8 + 100).astype("m8[us]")
+        return utc_offsets(dates, self.time_zone) / np.timedelta64(1, "D")
 
     def labels(self, t: Any, name: str = "t") -> Any:
         """A copy of the times `t` as they should be shown: in this unit, or this time zone."""

@@ -108,7 +108,7 @@ def _dates_ahead(clock: Clock, dates: np.ndarray, step: float, horizon: Any) -> 
 def _in_unit_of(dates: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Microseconds in the unit of `dates` if it holds them, with the last date's nanoseconds."""
     unit, ahead = np.promote_types(dates.dtype, "M8[s]"), times.astype("M8[us]")
-    ticks = np.timedelta64(1, "us") / np.timedelta64(1, np.datetime_data(unit))
+    ticks = np.timedelta64(1, "us") / np.ones((), unit.str.replace("M", "m", 1))
     if np.abs(times).max() * ticks >= 2**63 or np.any(ahead.astype(unit) != ahead):
         return ahead
     last = dates.max(-1, keepdims=True)
@@ -177,7 +177,7 @@ def _duration(horizon: Any, last: int | None, zone: Any) -> Any:
     now = int(on_wall_clock(last, zone))
     if months:  # The end of one month leads to the end of another.
         month, day = month_and_day(today := now // DAY)
-        day = LAST_DAY if today == day_of(month, LAST_DAY) else day
+        day = np.where(today == day_of(month, LAST_DAY), LAST_DAY, day)
         days = int(day_of(month + months, day) - today)
     length = days * DAY or round(DAY * _days_after(pd.Timestamp(np.datetime64(now, "us")), horizon))
     _reject_late(now + length)

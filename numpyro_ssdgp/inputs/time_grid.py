@@ -10,6 +10,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis, is_traced, nan_where
 from numpyro_ssdgp.inputs.clock import Clock, coarse_spacing, integer_span, looks_wrapped
+from numpyro_ssdgp.inputs.elapsed_time import reads_local_clock
 from numpyro_ssdgp.inputs.units import Units, unit_of
 
 # Wrapped integers are taken to have crossed the end of their range once if they then span less.
@@ -24,12 +25,15 @@ class TimeGrid(eqx.Module):
         steps: `times[k] - times[k - 1]`, taken before any loss of precision; `steps[0]` is 0.
         order: The user's index of each sorted point, or None if the times came sorted.
         rank: The sorted index of each of the user's points, or None likewise.
+        utc_offsets: The days by which the local clock is ahead of UTC at each sorted time, or None
+            unless the times are dates in a zone whose clocks can change.
     """
 
     times: Array
     steps: Array
     order: Array | None = None
     rank: Array | None = None
+    utc_offsets: Array | None = None
 
     @classmethod
     def of(cls, t: Any, name: str = "t") -> "TimeGrid":
@@ -39,7 +43,10 @@ class TimeGrid(eqx.Module):
         if is_traced(t):
             return _traced_grid(t, name)
         clock = Clock.of(t, name)
-        return cls.of_offsets(clock.offsets(t, name), clock.start)
+        grid = cls.of_offsets(clock.offsets(t, name), clock.start)
+        if not reads_local_clock.get():
+            return grid
+        return dataclasses.replace(grid, utc_offsets=clock.utc_offsets(grid.times))
 
     @classmethod
     def of_offsets(cls, offsets: np.ndarray, start: float = 0.0) -> "TimeGrid":

@@ -15,6 +15,7 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Element, Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
+from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
 from numpyro_ssdgp.processes.weights import Weights, aligned
@@ -82,7 +83,10 @@ def _refined_tables(process: Process, grid: TimeGrid, count: int) -> tuple[Proce
             return Known._unchecked(values[..., before % values.shape[-1]])
         return tabulate(value, site, fine, constraint)
 
-    return map_parameters(table, process, "process"), fine
+    process = map_parameters(table, process, "process")
+    if grid.utc_offsets is not None:
+        process = on_local_clock(process, Known._unchecked(grid.utc_offsets[..., before]))
+    return process, fine
 
 
 @jax.jit(static_argnames="count")

@@ -16,6 +16,7 @@ from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
+from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import (
     Growing,
     Known,
@@ -99,7 +100,10 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
             )
         return Known._unchecked(values if value.function else grid.sort(values))
 
-    return map_leaves(table, parameter, name, constraint)
+    parameter = map_leaves(table, parameter, name, constraint)
+    if grid.utc_offsets is None:
+        return parameter
+    return on_local_clock(parameter, Known._unchecked(grid.utc_offsets))
 
 
 def _no_parents(site: str, element: Element) -> Array:

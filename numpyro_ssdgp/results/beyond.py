@@ -11,6 +11,7 @@ from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
 from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization, all_elements
@@ -44,7 +45,10 @@ class Beyond(NamedTuple):
             return Known._unchecked(values[..., edge, None] * growth)
 
         process = map_leaves(table, statement.process, "")
-        return cls(grid, process, map_leaves(table, statement.noise_scale, NOISE))
+        parts = process, map_leaves(table, statement.noise_scale, NOISE)
+        if grid.utc_offsets is None:
+            return cls(grid, *parts)
+        return cls(grid, *(on_local_clock(x, Known._unchecked(grid.utc_offsets)) for x in parts))
 
     def simulate_parents(self, fitted: Realization, edge: int, key: Any) -> Realization:
         """The parents on this grid, continued from the fit."""

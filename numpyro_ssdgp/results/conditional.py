@@ -13,6 +13,7 @@ from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, sig
 from numpyro_ssdgp.filtering.kalman.step import read
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Element, from_elements, mean_of, own_mean
+from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.paths import map_parameters
@@ -64,6 +65,8 @@ def conditional(
     statement = statements_of(trace)[name]
     is_observed = statement.noise_scale is not None
     y = statement.tree.grid.sort(observations_of(trace[name])) if is_observed else None
+    if statement.tree.grid.utc_offsets is None:
+        new = new.on_elapsed_time()
     before, after = (
         None if grid is None else Beyond.of(statement, grid, edge)
         for grid, edge in [(new.before, 0), (new.after, -1)]
@@ -133,6 +136,8 @@ def _smooth(
     """The posterior on the merged grid, with each new time holding its predecessor's parameters."""
     on_data = fitted.signal, fitted.noise_scale
     signal, noise_scale = jax.tree.map(lambda values: take(values, inside.source), on_data)
+    if inside.utc_offsets is not None:
+        signal = on_local_clock(signal, as_float(inside.utc_offsets))
     steps, (key, other_key) = as_float(inside.steps), jax.random.split(key)
     normals = jax.random.normal(key, (len(steps), num_normals(signal)))
     if y is None:

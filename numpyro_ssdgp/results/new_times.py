@@ -3,7 +3,9 @@
 Every array has the batch axes of the series' times in front, and one last axis.
 """
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -20,6 +22,8 @@ _LATTICE = np.append(0.0, np.cumsum(np.repeat(_STEP_LENGTHS, _LEVEL_SIZE)))
 _BLOCK_SIZE = 128
 # The typical step of a series that has only one time.
 _LONE_STEP = 2.0**-10
+# As `Clock.utc_offsets`.
+_UtcOffsets = Callable[[np.ndarray], np.ndarray | None]
 
 
 class Inside(eqx.Module):
@@ -31,6 +35,7 @@ class Inside(eqx.Module):
     position: np.ndarray  # (n,), of each new time in the merged grid
     edges: np.ndarray  # (2,), of the first and last data points
     wanted: np.ndarray  # (n,), which of all new times these are; it has no batch axes
+    utc_offsets: np.ndarray | None  # (T + n,), as in a `TimeGrid`
     event_ndim: ClassVar[int] = 1
 
 
@@ -42,6 +47,7 @@ class Outside(eqx.Module):
     times: np.ndarray  # (m,)
     position: np.ndarray  # (n,)
     wanted: np.ndarray  # (n,), as for `Inside`
+    utc_offsets: np.ndarray | None  # (m,)
     event_ndim: ClassVar[int] = 1
 
 
@@ -54,8 +60,15 @@ class NewTimes(NamedTuple):
     choice: np.ndarray
     times: np.ndarray  # (..., N), as a user's function gets them
 
+    def on_elapsed_time(self) -> "NewTimes":
+        """The plan without the local clock, for a model that does not read it."""
+        parts: Any = [x and dataclasses.replace(x, utc_offsets=None) for x in self[:3]]
+        return self._replace(inside=parts[0], before=parts[1], after=parts[2])
 
-def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
+
+def place(
+    data: np.ndarray, new: np.ndarray, start: float, utc_offsets: _UtcOffsets = lambda _: None
+) -> NewTimes:
     """The plan for offsets `new` (..., N), given the offsets `data` (..., T), both from `start`."""
     batch_shape = np.broadcast_shapes(data.shape[:-1], new.shape[:-1])
     data, new = (np.broadcast_to(x, batch_shape + x.shape[-1:]) for x in (data, new))
@@ -69,9 +82,11 @@ def place(data: np.ndarray, new: np.ndarray, start: float) -> NewTimes:
     )
     inside, before, after = map(np.flatnonzero, columns)
     return NewTimes(
-        _inside(data, np.clip(new[..., inside], first, last), inside),
-        _outside(np.maximum(first - new[..., before], 0), first + start, -1, data, before),
-        _outside(np.maximum(new[..., after] - last, 0), last + start, 1, data, after),
+        _inside(data, np.clip(new[..., inside], first, last), inside, utc_offsets),
+        _outside(
+            np.maximum(first - new[..., before], 0), first + start, -1, data, before, utc_offsets
+        ),
+        _outside(np.maximum(new[..., after] - last, 0), last + start, 1, data, after, utc_offsets),
         choice,
         start + new,
     )
@@ -94,7 +109,9 @@ def _merge(old: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     return np.take_along_axis(both, order, -1), order, np.argsort(order)
 
 
-def _inside(data: np.ndarray, new: np.ndarray, wanted: np.ndarray) -> Inside:
+def _inside(
+    data: np.ndarray, new: np.ndarray, wanted: np.ndarray, utc_offsets: _UtcOffsets
+) -> Inside:
     # Points that share a time may differ in their `Known` values, and each then keeps its own.
     size, is_data = data.shape[-1], np.array_equal(data, new)
     merged, order, position = _merge(data, new[..., :0] if is_data else new)
@@ -105,11 +122,17 @@ def _inside(data: np.ndarray, new: np.ndarray, wanted: np.ndarray) -> Inside:
         position=position if is_data else position[..., size:],
         edges=np.sort(position[..., :size])[..., [0, -1]],
         wanted=wanted,
+        utc_offsets=utc_offsets(merged),
     )
 
 
 def _outside(
-    distances: np.ndarray, edge: np.ndarray, direction: int, data: np.ndarray, wanted: np.ndarray
+    distances: np.ndarray,
+    edge: np.ndarray,
+    direction: int,
+    data: np.ndarray,
+    wanted: np.ndarray,
+    utc_offsets: _UtcOffsets,
 ) -> Outside | None:
     if distances.size == 0:
         return None
@@ -125,6 +148,7 @@ def _outside(
         times=edge + direction * merged,
         position=position[..., size:],
         wanted=wanted,
+        utc_offsets=utc_offsets(edge + direction * merged),
     )
 
 

@@ -270,7 +270,9 @@ class Posterior:
             columns = new_times.bucketed(data, offsets)
         elif padding.points is not None:
             columns, kept = padding.points, padding.rank
-        plan = new_times.place(data, offsets[..., columns], series.clock.start)
+        plan = new_times.place(
+            data, offsets[..., columns], series.clock.start, series.clock.utc_offsets
+        )
         index = self.some_draws(num_samples)
         if math.prod(self.shape) == 1 or not self.draws:
             # A point estimate is repeated only for what is random given it.

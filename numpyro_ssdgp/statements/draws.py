@@ -45,8 +45,10 @@ def declare_draws(
     noise_scale = map_leaves(sample_prior, noise_scale, name + NOISE)
     noise_df = sample_prior(name + NOISE_DF, noise_df, None)
     error_bars = error_bars and tabulate(error_bars, "yerr", grid)
-    tables = tabulate_parameters(name, process, noise_scale, grid)
     scheme = read_discretization(discretization, process, name)
+    if scheme is not None:  # A joint SDE runs on elapsed time.
+        grid = dataclasses.replace(grid, utc_offsets=None)
+    tables = tabulate_parameters(name, process, noise_scale, grid)
     if scheme is not None and knots is not None:
         raise ValueError(
             "`knots` put the parents on a grid of their own, but this `discretization` moves all "

@@ -51,7 +51,10 @@ class Padding(NamedTuple):
             values = values[..., index] if values.shape[-1] == size else values
             return eqx.tree_at(lambda known: known.values, value, values)
 
-        times = TimeGrid(np.pad(grid.times, extra, "edge"), np.pad(grid.steps, extra))
+        held, clock = jax.tree.map(
+            lambda x: np.pad(x, extra, "edge"), (grid.times, grid.utc_offsets)
+        )
+        times = TimeGrid(held, np.pad(grid.steps, extra), utc_offsets=clock)
         y = np.pad(grid.sort(model.y), extra, constant_values=np.nan)
         return cls(model.with_points(padded, times, y), size, index)
 

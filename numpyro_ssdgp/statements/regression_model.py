@@ -96,6 +96,8 @@ class RegressionModel(eqx.Module):
 
         fields = ("process", "noise_scale", "error_bars")
         parts = {field: map_leaves(mapped, getattr(self, field), "y") for field in fields}
+        if self.grid.utc_offsets is None:  # A fit from an older file stays on elapsed time.
+            grid = dataclasses.replace(grid, utc_offsets=None)
         return dataclasses.replace(self, grid=grid, y=y, **parts)
 
     def __call__(self) -> None:

@@ -202,3 +202,10 @@ def test_a_faint_season_is_found_beside_a_smooth_level():
     smooth = np.convolve(random.normal(size=660), np.hanning(61) ** 4, "valid")
     model = chosen(t, smooth + 0.02 * np.sin(t * np.pi / 3) + 0.005 * random.normal(size=600))
     assert (model.process.elements[0].nu, names(model)) == (2.5, ["season"])
+
+
+@pytest.mark.parametrize("count", [13, 10**6])
+def test_too_many_seasons_are_refused_before_the_search(count):
+    t = np.arange(100.0)
+    with pytest.raises(ValueError, match=r"`seasons` is .* the limit is 125. Give fewer"):
+        chosen(t, np.sin(t), seasons=np.linspace(20, 45, count))

@@ -49,6 +49,7 @@ class Season(NamedTuple):
     name: str | None = None
     is_free: bool = False
     drifts: bool = False
+    is_local: bool = False  # whether it follows the local clock
 
 
 class Candidate(NamedTuple):
@@ -147,7 +148,9 @@ class Candidate(NamedTuple):
         columns = [sample.y[:, None]]
         size = envelope(sample.height, self.logs.get("swell", 0.0))[:, None]
         for k, season in enumerate(self.seasons):
-            turn = np.exp(2j * np.pi * sample.t / self.period(k))
+            turn = np.exp(
+                2j * np.pi * (sample.local_t if season.is_local else sample.t) / self.period(k)
+            )
             waves = size * np.cumprod(np.tile(turn[:, None], season.harmonics), 1).view(float)
             modes = range(_DRIFT_MODES if season.drifts else 1)
             columns += [waves * np.cos(np.pi * mode * sample.t)[:, None] for mode in modes]

@@ -7,6 +7,7 @@ import numpy as np
 
 from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
 from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
+from numpyro_ssdgp.processes.local_clock import is_local_period
 
 # In days.
 CALENDAR = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "year": 365.2425}
@@ -31,10 +32,12 @@ class Proposal(NamedTuple):
     cost: float
 
 
-def season_of(sample: Sample, period: float, name: str | None, is_free: bool = False) -> Season:
-    """With as many harmonics as the times resolve. Months differ in length by a few per cent."""
+def season_of(sample: Sample, period: float, name: str | None, days: float | None = None) -> Season:
+    """With as many harmonics as the times resolve. `days` is the span, if there are dates."""
+    # Months differ in length by a few per cent.
     resolved = int(1.03 * period / sample.shortest_period)
-    return Season(period, int(np.clip(resolved, 1, MAX_HARMONICS)), name, is_free)
+    is_local = days is not None and is_local_period(period * days)
+    return Season(period, int(np.clip(resolved, 1, MAX_HARMONICS)), name, is_local=is_local)
 
 
 def proposals(
@@ -56,7 +59,7 @@ def proposals(
         peak = 1 / (spacing * bins[np.argmax(scores)])
         if all(abs(1 / peak - 1 / p.season.period) > 0.1 / span for p in found):
             cost = 4 + math.log(span / shortest) + _COST_PER_POINT * len(sample.t)
-            found.append(Proposal(season_of(whole, float(peak), None, True), cost))
+            found.append(Proposal(season_of(whole, float(peak), None)._replace(is_free=True), cost))
     taken = [j / s.period for s in model.seasons for j in range(1, s.harmonics + 1)]
     found = [p for p in found if all(abs(1 / p.season.period - f) > 1 for f in taken)]
     frequencies = np.array([1 / proposal.season.period for proposal in found])
@@ -74,7 +77,7 @@ def _customary(sample: Sample, days: float | None, size: int) -> list[Proposal]:
         periods += [(k * sample.step, None, cost + long) for k, cost in _USUAL_STEPS.items()]
         periods += [(count * sample.step, None, rare) for count in _OTHER_STEPS]
     return [
-        Proposal(season_of(sample, period, name), cost)
+        Proposal(season_of(sample, period, name, days), cost)
         for period, name, cost in periods
         if period <= (2 / 3 if name else 1 / 2)
     ]

@@ -17,6 +17,7 @@ class Sample(NamedTuple):
     y: np.ndarray
     known_variance: np.ndarray  # of the error bars, and of the least noise
     height: np.ndarray  # the series' slow level, from 0 at its lowest to 1 at its highest
+    local_t: np.ndarray  # `t` on the local clock
 
     def take(self, index: np.ndarray | slice) -> "Sample":
         """Some of the points."""

@@ -13,13 +13,15 @@ from numpyro.distributions import constraints
 from numpyro_ssdgp._numerics.angles import cos_sin
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
+from numpyro_ssdgp.inputs.calendars import DAYS_PER_MONTH
+from numpyro_ssdgp.inputs.units import DAY, TIME, Units
 from numpyro_ssdgp.processes.base import Element, first_of, hold
 from numpyro_ssdgp.processes.kinds.oscillator import Rotations
+from numpyro_ssdgp.processes.local_clock import is_local_period
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
 from numpyro_ssdgp.sde.linear import StackedTransitions, Transitions
 
 DEFAULT_HARMONICS = 6
-_DAYS_PER_MONTH = 365.2425 / 12
 # Whole multiples of this share of a turn are summed exactly, as integers.
 _TICKS_PER_TURN = 2**20
 
@@ -35,13 +37,22 @@ def _read_harmonics(harmonics: Any) -> int | None:
 def read_period(period: Any) -> Any:
     """Calendar months and years as their mean length, with which dates stay in phase."""
     if isinstance(period, np.timedelta64) and np.datetime_data(period.dtype)[0] in ("Y", "M"):
-        return pd.Timedelta(days=_DAYS_PER_MONTH * int(period.astype("m8[M]").astype(int)))
+        return pd.Timedelta(days=DAYS_PER_MONTH * int(period.astype("m8[M]").astype(int)))
     if type(period) is pd.DateOffset:
         parts = dict(period.kwds) or {"days": 1}
         months = 12 * parts.pop("years", 0) + parts.pop("months", 0)
         rest = pd.Timedelta(**parts) if parts else pd.Timedelta(0)
-        return period.n * (pd.Timedelta(days=_DAYS_PER_MONTH * months) + rest)
+        return period.n * (pd.Timedelta(days=DAYS_PER_MONTH * months) + rest)
     return period
+
+
+def _is_day_or_week(period: Parameter) -> bool:
+    """Whether a period is fixed at one of those, should the times be dates."""
+    try:
+        days = Units(DAY).convert(period, TIME, "period")
+    except TypeError:  # Its unit is none of time.
+        return False
+    return isinstance(days, np.ndarray | float) and is_local_period(days)
 
 
 class Seasonal(Element):
@@ -50,6 +61,10 @@ class Seasonal(Element):
     The covariance is σ² exp(−|τ|/ℓ) Σ wⱼ cos(2π j τ / period), with weights wⱼ ∝ 1/j^falloff that
     add up to 1. The state is each harmonic and its quadrature. Each parameter is a number, an array
     (its axes are batch axes), a NumPyro prior, a linked process or `Known`.
+
+    If `t` holds dates with a time zone, a period that is fixed at a day or a week follows the local
+    clock: a peak at 8:00 stays there when the clocks change. For a season that follows the sun,
+    convert the dates to UTC.
 
     Args:
         period: In the units of `t` (days for dates), or a duration. A calendar year is
@@ -70,11 +85,14 @@ class Seasonal(Element):
         static=True, default=None, kw_only=True, converter=_read_harmonics
     )
     falloff: Parameter = eqx.field(default=None, kw_only=True)
+    # Whether the season follows the local clock, and that clock's offsets once a grid has any.
+    _is_local: bool = eqx.field(static=True, default=False, init=False, repr=False)
+    _utc_offsets: Parameter = eqx.field(default=None, init=False, repr=False)
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
         ("period", "magnitude", "length_scale"), constraints.positive
     )
-    _optional: ClassVar[tuple[str, ...]] = ("length_scale", "falloff")
+    _optional: ClassVar[tuple[str, ...]] = ("length_scale", "falloff", "_utc_offsets")
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "period", read_period(self.period))
@@ -82,7 +100,9 @@ class Seasonal(Element):
             object.__setattr__(self, "length_scale", None)
         if self.falloff is not None:
             read_constant(self.falloff, "falloff", None)
+        object.__setattr__(self, "_utc_offsets", None)
         super().__post_init__()
+        object.__setattr__(self, "_is_local", _is_day_or_week(self.period))
 
     @property
     def state_dim(self) -> int:
@@ -114,7 +134,7 @@ class Seasonal(Element):
 
     @property
     def _instantaneous(self) -> set[str]:
-        return {"magnitude"}
+        return {"magnitude", "_utc_offsets"}
 
     @property
     def _is_fixed(self) -> bool:
@@ -145,17 +165,24 @@ class Seasonal(Element):
         step = steps * hold(self._forgetting())
         gain = jnp.where(first, 0.0, jnp.exp(-step)) * (magnitude / hold(magnitude))
         variance = jnp.where(first, 1.0, -jnp.expm1(-2 * step)) * magnitude**2
-        return self._rotations(steps / hold(self.period), gain, variance, backward)
+        return self._rotations(self._turns(steps, backward), gain, variance, backward)
 
     def _flow(self, steps: Array, backward: bool = False) -> Transitions:
         # A plain running sum would lose the phase in float32.
-        turns = steps / hold(self.period)
+        turns = self._turns(steps, backward)
         turns -= jnp.round(turns)
         ticks = jnp.round(jax.lax.stop_gradient(turns) * _TICKS_PER_TURN)
         whole = jnp.cumsum(ticks.astype(jnp.int32)) % _TICKS_PER_TURN
         phase = as_float(whole) / _TICKS_PER_TURN + jnp.cumsum(turns - ticks / _TICKS_PER_TURN)
         gain = jnp.broadcast_to(self.magnitude / first_of(self.magnitude), steps.shape)
         return self._rotations(phase, gain, jnp.zeros_like(gain), backward)
+
+    def _turns(self, steps: Array, backward: bool) -> Array:
+        """The share of a period that each step takes on the season's clock."""
+        if self._utc_offsets is not None:
+            changes = (self._utc_offsets - hold(self._utc_offsets)) * (steps > 0)
+            steps = steps + (-changes if backward else changes)
+        return steps / hold(self.period)
 
     def _rotations(self, turns: Array, gain: Array, variance: Array, backward: bool) -> Transitions:
         cosine, sine = cos_sin((-1 if backward else 1) * turns[:, None] * as_float(self._orders))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
+from numpyro_ssdgp.inputs.elapsed_time import OnElapsedTime
 from numpyro_ssdgp.results.own_runs.arguments import inspect_given
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
@@ -23,6 +24,7 @@ from numpyro_ssdgp.statements.replay import (
     inspect_trace,
     is_latent,
     parameters_of,
+    statements_of,
 )
 
 _OWN_MODEL = "`Fit.load(path, model, *args, **kwargs)`, with the arguments that the run got"
@@ -50,6 +52,7 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
         },
         "times": {name: describe_times(series.labels) for name, series in posterior.series.items()},
         "names": {name: [s.time_name, s.y_name] for name, s in posterior.series.items()},
+        "local_clock": inspect_trace(model, _reads_local_clock),
         "observed": _observed(posterior),
         "recipe": describe_model(model) if type(model) is RegressionModel else None,
         "fingerprint": fingerprint,
@@ -63,7 +66,10 @@ def rebuild_posterior(
     kwargs: dict[str, Any],
 ) -> Posterior:
     """The inverse of `describe_posterior`, for the arguments of `Fit.load`."""
-    t = None
+    t, rebuild = None, rebuild_model
+    is_zoned = any(isinstance(times["time_zone"], str) for times in saved["times"].values())
+    if is_zoned and not saved.get("local_clock"):  # Formats 1 to 3 knew only elapsed time.
+        model, rebuild = OnElapsedTime(model) if callable(model) else model, OnElapsedTime(rebuild)
     if callable(model):
         bound: Model = functools.partial(model, *args, **kwargs)
     elif model is not None or args:
@@ -74,7 +80,7 @@ def rebuild_posterior(
         raise TypeError(f"A file stores no code, and this model is your own. Call {_OWN_MODEL}.")
     else:
         t = rebuild_times(saved["times"]["y"])
-        bound = rebuild_model(saved["recipe"], t, saved["observed"]["y"], kwargs)
+        bound = rebuild(saved["recipe"], t, saved["observed"]["y"], kwargs)
     values = inspect_given(bound, functools.partial(_check_sites, saved), f"Call {_OWN_MODEL}.")
     if values:
         bound = Learnt(bound, values)
@@ -85,6 +91,10 @@ def rebuild_posterior(
     if saved["fingerprint"] is not None:
         _check_fingerprint(saved["fingerprint"], posterior, model is not None or bool(kwargs))
     return posterior
+
+
+def _reads_local_clock(trace: Trace) -> bool:
+    return any(x.tree.grid.utc_offsets is not None for x in statements_of(trace).values())
 
 
 def _observed(posterior: Posterior) -> dict[str, np.ndarray]:

@@ -30,7 +30,7 @@ def test_the_banded_solve_is_the_dense_one(nu, has_trend, log_length, seed):
 
 def test_a_season_is_integrated_out_exactly():
     t, y = np.linspace(0, 1, 30), np.random.default_rng(0).normal(size=30)
-    sample = Sample(t, y, np.full(30, 0.01), 0 * t)
+    sample = Sample(t, y, np.full(30, 0.01), 0 * t, t)
     logs = {"length": -2.0, "magnitude": 0.0, "noise": -1.0, "season 0": 0.5, "falloff 0": 2.0}
     model = Candidate(0.5, seasons=(Season(0.3, 4),), logs=logs)
     columns = model._columns(sample)

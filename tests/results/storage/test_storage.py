@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -25,6 +26,7 @@ from numpyro.infer.autoguide import AutoNormal
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import L1, Exp, Fit, Known, Link, Matern, Oscillator
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.refits.extension import extended
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage import container, recipe, record, times
@@ -106,6 +108,30 @@ def test_a_version_3_file_with_every_part_of_a_default_model_opens_whole(float32
     np.testing.assert_allclose(prediction.log_density([0.5] * 3), expected["log_density"], 1e-3)
     assert prediction.to_dataframe().index.name == "month"
     assert fit._setup.chosen == ("process", "noise_scale")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_saved_season_keeps_its_clock(version, path, float32):
+    t = pd.Timestamp("2024-03-30", tz="Europe/Helsinki") + pd.to_timedelta(500 * NEW_STEPS, "h")
+    fit = Fit.load(SAVED / f"version_{version}_season.nc")
+    assert_predicts_as_committed(fit, t, f"version_{version}_season")
+    fit.save(path)
+    assert container.read(path)["local_clock"] == (version == 4)
+    longer, _ = extended(
+        fit._posterior, "y", t[-1:], [0.0], None, {"noise_scale": None, "yerr": None}
+    )
+    assert (longer.grid.utc_offsets is not None) == (version == 4)
+
+
+def test_a_season_in_your_own_model_keeps_elapsed_time_in_an_old_file(float32):
+    def model(t, y):
+        ssdgp.observe("y", ssdgp.Seasonal(1.0, 1.0, harmonics=2), t, 0.1, y)
+
+    start = pd.Timestamp("2024-03-30", tz="Europe/Helsinki")
+    t, t_new = (start + pd.to_timedelta(5 * steps, "h") for steps in (STEPS, 100 * NEW_STEPS))
+    fit = Fit.load(SAVED / "version_3_season.nc", model, t, Y)
+    assert_predicts_as_committed(pickle.loads(pickle.dumps(fit)), t_new, "version_3_season")
 
 
 def test_saving_again_changes_nothing(path, float32):
@@ -255,7 +281,14 @@ def test_the_format_covers_every_field():
     for kind, (constructor, names) in recipe.KINDS.items():
         if issubclass(constructor, eqx.Module):
             fields = {field.name for field in dataclasses.fields(constructor)}
-            common = {"function", "matrix", "_twins", *recipe._COMMON.values()}
+            common = {
+                "function",
+                "matrix",
+                "_twins",
+                "_is_local",
+                "_utc_offsets",
+                *recipe._COMMON.values(),
+            }
             assert fields - common == set(names), kind
     fields = {field.name for field in dataclasses.fields(RegressionModel)}
     data = {"grid", "y", "units", "error_bars"}

@@ -3,7 +3,7 @@
 Every later release must open these files, so none is ever replaced. Version 1's "nuts" is from
 JAX 0.10.2 in float32, and its "map" from JAX 0.12.1 in float64. Version 2's "terms" is an
 SVI fit in float32 with every kind of term, whose predictions stand in `test_storage.py`. Version
-3's "default" is from JAX 0.12.1 in float32.
+3's "default" is from JAX 0.12.1 in float32, and so is the "season" of versions 3 and 4.
 """
 
 import json
@@ -52,11 +52,21 @@ def by_default():
     return ssdgp.fit(months[:36], y, **parts, method="svi", num_samples=4), months[[3, 20, 35]]
 
 
+def by_season():
+    """A daily season on dates that cross a change of the clocks, and a forecast past the next."""
+    start = pd.Timestamp("2024-03-30", tz="Europe/Helsinki")
+    t, t_new = (start + pd.to_timedelta(5 * steps, "h") for steps in (STEPS, 100 * NEW_STEPS))
+    process = ssdgp.Seasonal(1.0, 1.0, harmonics=2)
+    return ssdgp.fit(t, Y, process, noise_scale=0.1, method="map"), t_new
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{sys.argv[1]}.nc")
     if path.exists():
         sys.exit(f"{path.name} exists, and must stay as it is.")
-    fit, t_new = {"nuts": by_nuts, "map": by_map, "default": by_default}[sys.argv[1]]()
+    fit, t_new = {"nuts": by_nuts, "map": by_map, "default": by_default, "season": by_season}[
+        sys.argv[1]
+    ]()
     fit.save(path)
     prediction = fit.predict(t_new)
     expected = {
