@@ -3,11 +3,10 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics import sharding, small
+from numpyro_ssdgp._numerics import reuse, sharding, small
 from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp._numerics.recursion import moment_recursion
 from numpyro_ssdgp.inputs import limits
@@ -89,7 +88,7 @@ def _refined_tables(process: Process, grid: TimeGrid, count: int) -> tuple[Proce
     return process, fine
 
 
-@jax.jit(static_argnames="count")
+@reuse.jit("count")
 def _of_sum(process: Process, grid: TimeGrid, count: int) -> Array:
     elements = on_grid(process, "", grid.size).elements
     return small.total(_of_element(element, as_float(grid.steps), count) for element in elements)

@@ -1,8 +1,11 @@
 """No compiled program may serve other values than it was traced with, and equal ones share it."""
 
+import ast
 import functools
 import pickle
+import re
 import types
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -204,3 +207,15 @@ def test_a_users_scheme_and_likelihood_are_followed(set_level):
         set_level(level)
         np.testing.assert_allclose(run(Step(), dist.Normal())[0], level / 2)
         np.testing.assert_allclose(run(None, Noise())[1], stats.norm.logpdf(level))
+
+
+def test_no_function_that_takes_a_users_code_is_compiled_by_jax_alone():
+    plain = [
+        function
+        for path in Path(ssdgp.__file__).parent.rglob("*.py")
+        for function in ast.parse(path.read_text("utf-8")).body
+        if any("jax.jit" in ast.unparse(line) for line in getattr(function, "decorator_list", ()))
+    ]
+    assert plain
+    holders = re.compile(r"\b(Process|Element|ElementPath|Parameter|Discretization|SDE)\b")
+    assert [one.name for one in plain if holders.search(ast.unparse(one.args))] == []
