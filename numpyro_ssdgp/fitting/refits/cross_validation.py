@@ -35,7 +35,9 @@ class CrossValidation:
     points: pd.DataFrame
 
     def __init__(self, points: pd.DataFrame, num_draws: int) -> None:
-        self.points, self._num_draws = points, num_draws
+        """The `points` come in the order of the user's data, which `to_arviz` keeps."""
+        self.points, self._num_draws = points.sort_index(kind="stable"), num_draws
+        self._log_densities = points.log_density.to_numpy()
 
     def __repr__(self) -> str:
         scores = ", ".join(f"{name}={score:.4g}" for name, score in self.scores.items())
@@ -70,8 +72,11 @@ class CrossValidation:
         return float(gains.mean()), float(gains.std() / np.sqrt(max(len(gains) - 1, 1)))
 
     def to_arviz(self) -> Any:
-        """The log densities as an `ELPDData`, for `az.compare`, which labels them as its LOO."""
-        return elpd_data(self.points.log_density.to_numpy(), self._num_draws, None, np.nan)
+        """The log densities as an `ELPDData`, for `az.compare`, which labels them as its LOO.
+
+        They are in the order of your data, like those of `Fit.leave_one_out` and `az.loo`.
+        """
+        return elpd_data(self._log_densities, self._num_draws, None, np.nan)
 
 
 class _Fold(NamedTuple):
@@ -101,7 +106,8 @@ def cross_validate(
             tables.append(table)
             progress.update(1)
     refitter.warn()
-    return CrossValidation(pd.concat(tables).sort_index(kind="stable"), len(draws.mean))
+    positions = np.concatenate([np.flatnonzero(fold.scored) for fold in plan])
+    return CrossValidation(pd.concat(tables).iloc[np.argsort(positions)], len(draws.mean))
 
 
 def scores_of(draws: Pointwise, y: np.ndarray, tail: float) -> dict[str, np.ndarray]:

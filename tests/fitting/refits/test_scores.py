@@ -39,6 +39,14 @@ def test_a_masked_series_is_not_scored(masked):
     np.testing.assert_allclose(folds.points.log_density, expected[np.argsort(T)])
 
 
+def test_folds_and_forecasts_list_their_points_in_the_order_of_the_data(masked):
+    folds = masked.cross_validate(6, progress_bar=False).to_arviz()
+    np.testing.assert_allclose(pointwise(folds), oracles.leave_one_out(COVARIANCE, Y[0]))
+    forecasts = masked.cross_validate(3, horizon=1, progress_bar=False).to_arviz()
+    up_to = [oracles.log_density(COVARIANCE, np.where(end < T, np.nan, Y[0])) for end in range(6)]
+    np.testing.assert_allclose(pointwise(forecasts), [up_to[k] - up_to[k - 1] for k in (3, 5, 4)])
+
+
 def test_a_masked_series_is_kept_by_a_file_and_by_an_update(masked, tmp_path):
     masked.save(tmp_path / "fit.nc")
     loaded = ssdgp.Fit.load(tmp_path / "fit.nc", model, T, Y)
