@@ -25,7 +25,7 @@ SET_AND_READ = set()
 
 
 def is_private(name):
-    return name.startswith("_") and not name.endswith("__")
+    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE_METHODS
 
 
 def foreign_names(tree):
@@ -134,7 +134,7 @@ def test_the_private_names_that_subclasses_share_with_numpyro_are_those_listed()
             bases = getattr(importlib.import_module(".".join(parts)), node.name).__mro__
             theirs = [names_in(base) for base in bases if base.__module__.startswith("numpyro.")]
             shared |= set.union(*private_names(ast.walk(node))) & set().union(*theirs)
-    assert shared - borrowed(NODES) == SET_AND_READ
+    assert shared - borrowed(NODES) - NAMED_TUPLE_METHODS == SET_AND_READ
 
 
 def test_only_one_folder_uses_the_internals_of_jax():
