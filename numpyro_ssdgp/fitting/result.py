@@ -14,7 +14,7 @@ from numpyro.infer.svi import SVIRunResult
 
 from numpyro_ssdgp.fitting.options import Setup
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, cross_validate
-from numpyro_ssdgp.fitting.refits.extension import check_extension, extended
+from numpyro_ssdgp.fitting.refits.extension import extended
 from numpyro_ssdgp.fitting.refits.leave_one_out import leave_one_out
 from numpyro_ssdgp.fitting.refits.overconfidence import has_many_jumps, overconfidence
 from numpyro_ssdgp.fitting.refits.refitter import Refitter, as_pytree, warm_start
@@ -433,7 +433,8 @@ class Fit:
             t: The n new times, of the same kind as the data's.
             y: Their observations, (..., n).
             covariates: As for `predict`. For your own model, the new rows of each further argument
-                that runs over time, by the argument's name.
+                that runs over time, by the argument's name. Rows that hold the observations must
+                agree with `y`.
             yerr: Their error bars, if the fit has one for each point.
             noise_scale: Likewise.
             site: The name of the `observe` statement, if the model has several.
@@ -441,17 +442,12 @@ class Fit:
         """
         old, name = self._posterior, self._posterior.observed(site, "`update`")
         method, settings = self._setup.for_refit(self.method, options, brief=False)
-        model, times = extended(
-            old, name, t, y, covariates, {"yerr": yerr, "noise_scale": noise_scale}
-        )
-        names = old.series[name].time_name, old.series[name].y_name
-        new = Posterior(model, {}, old.shape, times, names)
-        check_extension(new.series[name], times)
+        new = extended(old, name, t, y, covariates, {"yerr": yerr, "noise_scale": noise_scale})
         may_reweigh = self.method != "map" and options.keys() <= {"seed", "progress_bar"}
         if may_reweigh and (picks := reweighted(old, new, name, settings.seed)) is not None:
             statistics = {key: take(values, picks) for key, values in self.statistics.items()}
             return Fit(new, self.method, statistics, self.convergence, setup=self._setup)
-        found = run(as_pytree(model), settings, warm_start(old))
+        found = run(as_pytree(new.model), settings, warm_start(old))
         new.set_draws(found.draws, found.shape)
         setup = self._setup.changed(self.method, options)
         return Fit(new, method, *found[2:], setup=setup)._checked()

@@ -9,13 +9,19 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 
-from numpyro_ssdgp.inputs.arrays import read_series, require_concrete, warn_if_misaligned
+from numpyro_ssdgp.fitting.refits.joining import like, with_rows
+from numpyro_ssdgp.inputs.arrays import (
+    read_numbers,
+    read_series,
+    require_concrete,
+    warn_if_misaligned,
+)
+from numpyro_ssdgp.inputs.columns import entries_of
 from numpyro_ssdgp.inputs.covariates import read_new_tables
 from numpyro_ssdgp.inputs.dates import in_zone, split_zone
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units, is_from_astropy, unit_of
+from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units, is_from_astropy
 from numpyro_ssdgp.processes.parameters import Growing, Known, read_noise_scale
 from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.results.own_runs.arguments import snapshot
@@ -26,8 +32,8 @@ from numpyro_ssdgp.statements.replay import Learnt, Model
 
 def extended(
     posterior: Posterior, name: str, t: Any, y: Any, covariates: Any, per_point: dict[str, Any]
-) -> tuple[Model, Any]:
-    """The model with the points `t` and `y` too, and all its times. See `Fit.update`."""
+) -> Posterior:
+    """The model with the points `t` and `y` too, as yet without draws. See `Fit.update`."""
     require_concrete("update", t, y)
     warn_if_misaligned(t, y)
     series, model = posterior.series[name], posterior.model
@@ -38,19 +44,34 @@ def extended(
     times = in_zone(_joined(old, new, "t"), zone)
     _warn_if_given_again(series, series.clock.offsets(labels), y)
     if isinstance(model, RegressionModel):
-        return _extend_fit(model, series, times, y, covariates, per_point), times
-    given = {key: value for key, value in per_point.items() if value is not None}
+        model = _extend_fit(model, series, times, y, covariates, per_point)
+        return Posterior(model, {}, posterior.shape, times, (series.time_name, series.y_name))
     if not (covariates is None or isinstance(covariates, Mapping)):
         raise TypeError("For your own model, `covariates` is a dictionary by argument name.")
-    return _extend_own(model, series, times, y, given | dict(covariates or {})), times
+    rows = {key: value for key, value in per_point.items() if value is not None}
+    rows |= covariates or {}
+    longer = Posterior(_extend_own(model, series, times, y, rows), {}, posterior.shape)
+    _check_arrival(longer.series[name], times, y, rows)
+    return longer
 
 
-def check_extension(series: Series, times: Any) -> None:
-    """Raise unless the statement of a user's model has got the `times` that it was meant to."""
-    if not _holds(series.labels, times):
+def _check_arrival(series: Series, times: Any, y: np.ndarray, rows: dict[str, Any]) -> None:
+    """Raise unless the statement of a user's model has got the `times` and ends in `y`.
+
+    A model may transform its data, so `y` may instead be what it is given among the `rows`.
+    """
+    if not _holds_times(series.labels, times):
         raise ValueError(
             "The model's statement did not get the new times `t`. Pass them to the model as they "
             "go to `observe`, or give the argument that holds them among the `covariates`."
+        )
+    columns = [column for table in rows.values() for _, column in entries_of(table) or ()]
+    arrived = np.asarray(series.given_y)[..., -y.shape[-1] :]
+    # A column may be in single precision.
+    if not any(_holds_data(x, y, 1e-6) for x in (arrived, *rows.values(), *columns)):
+        raise ValueError(
+            f"The new rows of {list(rows)} give the model other observations than `y`. Give the "
+            "same values in both."
         )
 
 
@@ -91,7 +112,9 @@ def _extend_fit(
     all_y, new = _joined(model.y, y, "y"), series.clock.offsets(times)[size:]
     if sources and covariates is None:
         raise ValueError(f"Give {' and '.join(map(str, sources))} at `t` as `covariates`.")
-    tables = () if covariates is None else read_new_tables(covariates, sources, sources, len(y))
+    tables = (
+        () if covariates is None else read_new_tables(covariates, sources, sources, times[size:])
+    )
     rows = {table.source: table.values for table in tables}
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
     has_functions = any(isinstance(node, Known) and node.function for node in nodes)
@@ -145,11 +168,11 @@ def _extend_own(
     size, found = series.offsets.shape[-1], set[str]()
     for key, value in bound.arguments.items():
         if key in rows:
-            bound.arguments[key] = _with_rows(value, snapshot(rows[key]), size)
-        elif _holds(value, series.labels) and "t" not in found:
-            bound.arguments[key], found = _like(value, times), found | {"t"}
-        elif _holds(value, series.given_y):
-            bound.arguments[key] = _like(value, _joined(series.given_y, y, "y"))
+            bound.arguments[key] = with_rows(value, snapshot(rows[key]), size, key)
+        elif _holds_times(value, series.labels) and "t" not in found:
+            bound.arguments[key], found = like(value, times), found | {"t"}
+        elif _holds_data(value, series.given_y):
+            bound.arguments[key] = like(value, _joined(series.given_y, y, "y"))
             found.add("y")
         elif size > 1 and size in getattr(value, "shape", ()) and _is_over_time(value, series):
             raise ValueError(
@@ -170,7 +193,7 @@ def _is_over_time(value: Any, series: Series) -> bool:
     return value.shape != series.shape[:-1]
 
 
-def _holds(value: Any, wanted: Any) -> bool:
+def _holds_times(value: Any, wanted: Any) -> bool:
     if not (hasattr(value, "shape") or isinstance(value, list | tuple)):
         return False
     try:
@@ -180,16 +203,14 @@ def _holds(value: Any, wanted: Any) -> bool:
         return False
 
 
-def _like(old: Any, values: Any) -> Any:
-    """`values` with the unit or the pandas type of `old`, which the model may rely on."""
-    if is_from_astropy(old, "units", "Quantity"):
-        return values * unit_of(old, "y")
-    if isinstance(old, pd.Series | pd.Index):
-        return (pd.Series if isinstance(old, pd.Series) else pd.Index)(values, name=old.name)
-    return values
-
-
-def _with_rows(old: Any, new: Any, size: int) -> Any:
-    if isinstance(old, pd.DataFrame | pd.Series):
-        return pd.concat([old, type(old)(new)])
-    return np.concatenate([old, new], np.shape(old).index(size) if size in np.shape(old) else 0)
+def _holds_data(value: Any, wanted: Any, tolerance: float = 0.0) -> bool:
+    """Whether `value` has these numbers, and is missing where they are, in whatever way."""
+    if not (hasattr(value, "shape") or isinstance(value, list | tuple)):
+        return False
+    has_unit = is_from_astropy(value, "units", "Quantity")
+    has_unit |= is_from_astropy(value, "table", "Column")
+    try:
+        values = read_numbers(value.value if has_unit else value, "y")
+    except (TypeError, ValueError):
+        return False
+    return values.shape == wanted.shape and np.allclose(values, wanted, tolerance, 0, True)

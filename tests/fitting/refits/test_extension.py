@@ -1,0 +1,111 @@
+"""What the model gets from `update`, whatever holds its data. Nothing here is fitted."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xarray as xr
+from astropy import table, units
+
+import numpyro_ssdgp as ssdgp
+from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.refits.extension import extended
+from numpyro_ssdgp.fitting.refits.joining import with_rows
+from numpyro_ssdgp.results.posterior import Posterior
+
+T = np.arange(7.0)
+Y = np.array([0.5, np.nan, 1.5, 2.0, 2.5, np.nan, 3.5])
+DAYS = pd.date_range("2024-03-28", periods=7, tz="Europe/Helsinki")
+PROCESS = ssdgp.Matern(0.5, 3.0, 1.0)
+
+
+def of_arrays(t, y):
+    ssdgp.observe("y", PROCESS, t, 0.1, obs=y)
+
+
+def of_frame(frame):
+    of_arrays(frame["t"], frame["y"])
+
+
+def updated(model, arguments, t, y, /, **rows):
+    old = Posterior(functools.partial(model, *arguments), {}, (1, 1))
+    return extended(old, "y", t, y, rows, {})
+
+
+def masked(y):
+    return np.ma.masked_equal(np.nan_to_num(y, nan=-7.0), -7.0)
+
+
+COLUMNS = {
+    "masked": masked,
+    "list": lambda y: [None if np.isnan(x) else x for x in y],
+    "nullable": lambda y: pd.Series(y, dtype="Float64"),
+    "polars": lambda y: pl.Series("y", y, nan_to_null=True),
+    "quantity": lambda y: y * units.m,
+}
+FRAMES = {
+    "pandas": pd.DataFrame,
+    "polars": pl.DataFrame,
+    "dictionary": dict,
+    "astropy": table.QTable,
+    "xarray": lambda columns: xr.Dataset({key: ("row", x) for key, x in columns.items()}),
+}
+
+
+@pytest.mark.parametrize("by_name", [False, True])
+@pytest.mark.parametrize("column", COLUMNS.values(), ids=COLUMNS)
+def test_missing_values_stay_missing(column, by_name):
+    old, new = column(Y[:4]), column(Y[4:])
+    found = updated(of_arrays, (T[:4], old), T[4:], new, **{"y": new} if by_name else {})
+    np.testing.assert_array_equal(found.series["y"].y, Y)
+    assert isinstance(old, list) or type(found.model.args[1]) is type(old)
+
+
+def test_a_mask_on_only_the_old_or_the_new_rows_is_kept():
+    for old, new in (masked(Y[:4]), Y[4:]), (Y[:4], masked(Y[4:])):
+        np.testing.assert_array_equal(with_rows(old, new, 4, "y").filled(np.nan), Y)
+
+
+@pytest.mark.parametrize(
+    ("first", "then"),
+    [*zip(FRAMES, FRAMES, strict=True), ("pandas", "polars"), ("polars", "pandas")],
+)
+def test_a_table_keeps_its_kind_and_must_agree_with_y(first, then):
+    old, new = FRAMES[first]({"t": T[:4], "y": Y[:4]}), FRAMES[then]({"y": Y[4:], "t": T[4:]})
+    found = updated(of_frame, [old], T[4:], Y[4:], frame=new)
+    np.testing.assert_array_equal(found.series["y"].y, Y)
+    assert type(found.model.args[0]) is type(old)
+    for other in Y[4:] + 1, np.nan_to_num(Y[4:]):
+        with pytest.raises(ValueError, match="other observations than `y`"):
+            updated(of_frame, [old], T[4:], other, frame=new)
+
+
+@pytest.mark.parametrize("column", [pd.Series, pd.Index, pl.Series])
+@pytest.mark.parametrize("by_name", [False, True])
+def test_dates_keep_their_zone(column, by_name):
+    old, new = column(DAYS[:4]), column(DAYS[4:])
+    found = updated(of_arrays, (old, Y[:4]), new, Y[4:], **{"t": new} if by_name else {})
+    assert list(found.model.args[0]) == list(DAYS)
+    assert str(found.series["y"].labels.tz) == "Europe/Helsinki"
+
+
+def test_y_may_be_given_before_or_after_the_model_transforms_it():
+    def model(t, y):
+        of_arrays(t, np.log(y))
+
+    for y in Y[4:], np.log(Y[4:]):
+        old = Posterior(functools.partial(model, T[:4], Y[:4]), {}, (1, 1))
+        found = extended(old, "y", T[4:], y, {"y": Y[4:]}, {})
+        np.testing.assert_array_equal(found.series["y"].y, np.log(Y))
+
+
+def test_the_regressors_of_fit_are_matched_by_date_and_its_mask_is_kept():
+    heat = pd.DataFrame({"heat": T}, DAYS)
+    model = build_model(DAYS[:4], Y[:4], PROCESS + ssdgp.Regression(heat[:4], 1.0), 0.1, None)
+    old = Posterior(model, {}, (1, 1), DAYS[:4])
+    per_point = {"yerr": None, "noise_scale": None}
+    found = extended(old, "y", DAYS[4:], masked(Y[4:]), heat[::-1], per_point).series["y"]
+    np.testing.assert_array_equal(found.y, Y)
+    np.testing.assert_array_equal(*found.terms.tables.values(), T[:, None])
