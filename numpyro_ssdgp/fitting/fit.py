@@ -29,7 +29,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_noise_df,
     read_noise_scale,
 )
-from numpyro_ssdgp.processes.vague import scaled_to_data
+from numpyro_ssdgp.processes.term_defaults import scaled_to_data
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.regression_model import RegressionModel

@@ -21,7 +21,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_noise_scale,
 )
 from numpyro_ssdgp.processes.realization import DrawnTree
-from numpyro_ssdgp.processes.vague import warn_if_too_narrow
+from numpyro_ssdgp.processes.term_defaults import warn_if_too_narrow
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization

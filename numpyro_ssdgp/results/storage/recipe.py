@@ -31,7 +31,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_noise_df,
     read_noise_scale,
 )
-from numpyro_ssdgp.processes.vague import scaled_to_data
+from numpyro_ssdgp.processes.term_defaults import scaled_to_data
 from numpyro_ssdgp.processes.weights import Weights, aligned
 from numpyro_ssdgp.statements.penalties import L1
 from numpyro_ssdgp.statements.regression_model import RegressionModel
