@@ -25,7 +25,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_parameter,
     reject_units,
 )
-from numpyro_ssdgp.processes.twins import reject_shared_terms, twin_pairs
+from numpyro_ssdgp.processes.shared_places import reject_shared_terms, shared_places
 from numpyro_ssdgp.sde.linear import (
     DenseTransitions,
     Transitions,
@@ -49,7 +49,7 @@ class Process(Random):
                 "Give an offset or a trend as `mean`."
             )
         check_names(self, other)
-        return Sum(self.elements + numbered_after(self, other), twin_pairs(self, other))
+        return Sum(self.elements + numbered_after(self, other), shared_places(self, other))
 
     def __repr__(self) -> str:
         return describe(self)
@@ -121,8 +121,10 @@ class Element(Process):
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
     # What the value is multiplied by: None, `Weights`, or on a grid an array (T,) or (T, d).
     _weights: Any = eqx.field(default=None, init=False, repr=False)
-    # The `twin_pairs` of this element, which outlive the identity of objects under `jit`.
-    _twins: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), init=False, repr=False)
+    # The `shared_places` of this element, which outlive the identity of objects under `jit`.
+    _shared_places: tuple[tuple[int, int], ...] = eqx.field(
+        static=True, default=(), init=False, repr=False
+    )
     # For a further place of a shared parent: the end of its site, and what to put there.
     _alias: tuple[str, str] | None = eqx.field(static=True, default=None, init=False, repr=False)
 
@@ -145,7 +147,7 @@ class Element(Process):
                 self, name, read_parameter(value, name, self.arg_constraints.get(name))
             )
         fields = {"name": read_name(self.name), "_weights": None, "_alias": None}
-        for name, value in (fields | {"_twins": twin_pairs(self)}).items():
+        for name, value in (fields | {"_shared_places": shared_places(self)}).items():
             object.__setattr__(self, name, value)
 
     @abc.abstractmethod
@@ -327,7 +329,7 @@ class Sum(Process):
     """A sum of independent elements, made by `a + b`."""
 
     terms: tuple[Element, ...] = eqx.field(converter=tuple)
-    _twins: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
+    _shared_places: tuple[tuple[int, int], ...] = eqx.field(static=True, default=(), repr=False)
 
     @property
     def elements(self) -> tuple[Element, ...]:

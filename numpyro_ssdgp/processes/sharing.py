@@ -9,7 +9,7 @@ from typing import Any
 
 from numpyro_ssdgp.processes.base import Process, from_elements
 from numpyro_ssdgp.processes.parameters import Link, Parameter, parent_of
-from numpyro_ssdgp.processes.twins import reject_shared_terms, twin_pairs
+from numpyro_ssdgp.processes.shared_places import reject_shared_terms, shared_places
 
 NOISE = ".noise_scale"
 
@@ -17,7 +17,7 @@ NOISE = ".noise_scale"
 def with_aliases(process: Process, noise_scale: Parameter = None) -> tuple[Process, Parameter]:
     """The signal and the noise scale of a statement, with their shared parents marked."""
     noise = parent_of(noise_scale)
-    firsts = dict(twin_pairs(process, noise))
+    firsts = dict(shared_places(process, noise))
     if not firsts:
         return from_elements(list(process.elements)), noise_scale
     reject_shared_terms(process, noise)
@@ -33,7 +33,7 @@ def with_aliases(process: Process, noise_scale: Parameter = None) -> tuple[Proce
             changes: dict[str, Any] = {
                 key: marked(getattr(element, key), f"{own}.{key}") for key in element._parents
             }
-            changes |= {"_twins": (), "_alias": None if own == site else (site, own)}
+            changes |= {"_shared_places": (), "_alias": None if own == site else (site, own)}
             elements.append(element._with_parameters(changes))
         return with_parent(parameter, from_elements(elements))
 

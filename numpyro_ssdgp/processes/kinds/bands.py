@@ -12,7 +12,7 @@ from numpyro_ssdgp.processes.base import Process, Sum
 from numpyro_ssdgp.processes.kinds.regression import Coefficients, independent_copy, weighted
 from numpyro_ssdgp.processes.names import numbered_after, read_name
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
-from numpyro_ssdgp.processes.twins import twin_pairs
+from numpyro_ssdgp.processes.shared_places import shared_places
 from numpyro_ssdgp.processes.weights import Weights, site_parts, weights_in, with_sites
 
 
@@ -69,10 +69,10 @@ class Bands(Sum):
         names = site_parts(wishes, ["offset"] * has_offsets)
         for column, term in terms.items():
             earlier = parts if isinstance(own, Mapping) else parts[0]
-            term = Sum(numbered_after(earlier, _process(term, "own")), twin_pairs(term))
+            term = Sum(numbered_after(earlier, _process(term, "own")), shared_places(term))
             parts.append(weighted(term, Weights(table, [column]), prefix + names[column]))
         self.terms = tuple(element for part in parts for element in part.elements)
-        self._twins = twin_pairs(*parts)
+        self._shared_places = shared_places(*parts)
 
 
 def band_table(process: Process) -> Table | None:

@@ -22,7 +22,7 @@ from numpyro_ssdgp.processes.base import (
 )
 from numpyro_ssdgp.processes.names import read_name
 from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, read_constant
-from numpyro_ssdgp.processes.twins import twin_pairs
+from numpyro_ssdgp.processes.shared_places import shared_places
 from numpyro_ssdgp.processes.weights import Weights, site_parts, weights_in, with_sites
 from numpyro_ssdgp.sde.linear import DenseTransitions, StackedTransitions, Transitions
 
@@ -131,7 +131,7 @@ class Regression(Sum):
         parts = _terms(table, scale, name)
         warn_if_coarse(next(weights_in(parts)).table)
         self.terms = tuple(element for part in parts for element in part.elements)
-        self._twins = twin_pairs(*parts)
+        self._shared_places = shared_places(*parts)
 
 
 def _terms(table: Table, scale: Parameter, name: str | None) -> list[Process]:
@@ -214,4 +214,4 @@ def weighted(process: Process, weights: Weights, name: str | None) -> Process:
         own = dataclasses.replace(weights, inner=element._weights)
         own_name = element.name if name is None else name + site
         elements.append(element._with_parameters({"_weights": own, "name": own_name}))
-    return Sum(tuple(elements), twin_pairs(process))
+    return Sum(tuple(elements), shared_places(process))

@@ -284,7 +284,7 @@ def test_the_format_covers_every_field():
             common = {
                 "function",
                 "matrix",
-                "_twins",
+                "_shared_places",
                 "_is_local",
                 "_utc_offsets",
                 *recipe._COMMON.values(),

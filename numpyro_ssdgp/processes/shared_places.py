@@ -6,7 +6,7 @@ if TYPE_CHECKING:
     from numpyro_ssdgp.processes.base import Element, Process
 
 
-def twin_pairs(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
+def shared_places(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
     """Where one element occurs again, as pairs of that place and its first.
 
     Places count every occurrence, depth first through the processes in turn.
@@ -25,7 +25,7 @@ def twin_pairs(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
         recall(process, start)
 
     def recall(process: Any, start: int) -> None:
-        for later, first in process._twins:
+        for later, first in process._shared_places:
             places[start + later] = min(places[start + later], places[start + first])
 
     for process in filter(None, processes):
@@ -39,7 +39,7 @@ def reject_shared_terms(process: "Process", noise: "Process | None" = None) -> N
     for element in process.elements:
         terms.add(place)
         place += _num_places(element)
-    if any(terms & {*pair} for pair in twin_pairs(process, noise)):
+    if any(terms & {*pair} for pair in shared_places(process, noise)):
         raise ValueError(
             "One process object is used as a term of a sum and again elsewhere, but only a parent "
             "can be shared. Build a second process for an independent path; to share a term's "
