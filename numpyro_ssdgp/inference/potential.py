@@ -19,6 +19,7 @@ from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.replay import (
     FixedKey,
@@ -29,7 +30,6 @@ from numpyro_ssdgp.statements.replay import (
     trace_of,
 )
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
-from numpyro_ssdgp.statements.turns import own_turn
 
 Arrays = dict[str, Array]
 
@@ -138,7 +138,7 @@ class Potential(eqx.Module):
         """
         layout, (loc, scale, mixing, tilts) = self.layout, self.coordinates
         model, origin = NonCentred(self.model, points), layout.unpack(layout.origin())
-        with own_turn():
+        with model_lock():
             values = constrain_fn(FixedKey(model), (), {}, origin | points)
         points, values = points | model.implied, values | model.implied
         priors = mixed = (layout.pack_priors(points) - loc) / scale
@@ -179,7 +179,7 @@ def _evaluate(
     def energy(position: Position, coordinates: Coordinates) -> tuple[Array, Sites]:
         potential = Potential(structure.unflatten(leaves), layout, coordinates)
         transport = _Transport(potential, position)
-        with own_turn():
+        with model_lock():
             value = potential_energy(transport, (), {}, transport.priors)
         sites = transport.sites()
         return value - sites.log_det, sites

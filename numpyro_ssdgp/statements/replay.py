@@ -17,8 +17,8 @@ from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.discovery import statements_of
 from numpyro_ssdgp.statements.fixed_order import FixedOrder
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.statement import INNOVATIONS
-from numpyro_ssdgp.statements.turns import own_turn
 
 # A NumPyro model with its arguments bound. If it is a pytree, its arrays are not compiled in.
 Model = Callable[[], Any]
@@ -36,7 +36,7 @@ _MAX_DRAWS_PER_CHUNK = 50
 _BRIEF_POINTS = 2**19
 
 
-@own_turn()
+@model_lock()
 def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
     """The sites of `model`, with `draw` at its sample and parameter sites, and no subsampling."""
 

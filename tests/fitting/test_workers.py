@@ -10,7 +10,7 @@ import pytest
 from numpyro.primitives import Messenger
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.statements import turns
+from numpyro_ssdgp.statements import model_lock
 
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
 
@@ -38,7 +38,7 @@ def test_threads_give_what_a_loop_gives(method, monkeypatch):
     enter, out_of_turn = Messenger.__enter__, []
 
     def checked(handler):
-        if not turns._lock._is_owned():
+        if not model_lock._lock._is_owned():
             out_of_turn.append((threading.current_thread(), handler))
         return enter(handler)
 

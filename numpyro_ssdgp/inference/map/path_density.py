@@ -22,11 +22,11 @@ from numpyro_ssdgp.processes.base import Element, mean_of
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
 from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
 from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.replay import FixedKey, Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import observations_of
-from numpyro_ssdgp.statements.turns import own_turn
 
 
 class ForModes(eqx.Module):
@@ -46,7 +46,7 @@ class Density(NamedTuple):
     trace: Trace
 
 
-@own_turn()
+@model_lock()
 def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density:
     """`model` at its sites' unconstrained `points`. If `joint`, signals are at their own modes."""
 

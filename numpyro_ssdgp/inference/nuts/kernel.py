@@ -31,9 +31,9 @@ from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import NoStartError
 from numpyro_ssdgp.inference.svi.autoguide import bind
 from numpyro_ssdgp.inputs.arrays import as_float, is_traced
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
 from numpyro_ssdgp.statements.replay import FixedKey, Model, Trace, inspect_trace, statements_of
-from numpyro_ssdgp.statements.turns import own_turn
 
 
 class _Run(NamedTuple):
@@ -199,7 +199,7 @@ class NUTS(numpyro.infer.NUTS):
             return None
         return potential if given is not None or can_start(potential) else None
 
-    @own_turn()
+    @model_lock()
     def _by_strategy(self, key: Any, model: Model) -> Any:
         """The strategy sets the innovations of a path, unless it has a value for the path."""
         strategy, model = self._options["init_strategy"], NonCentred(FixedKey(model))

@@ -13,8 +13,8 @@ from numpyro.infer.util import initialize_model, potential_energy
 from numpyro_ssdgp.results.own_runs.arguments import REMEDY, bind_copies
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace
-from numpyro_ssdgp.statements.turns import own_turn
 
 # Two energies differ past this many nats, plus this many roundings of each term in them.
 _TOLERANCE = 0.01
@@ -25,7 +25,7 @@ _WITH_ENERGY = (HMC, SA, BarkerMH)
 _IF_ABSENT = 'Collect every latent site: `extra_fields` may not drop one by "~z.".'
 
 
-@own_turn()
+@model_lock()
 def read_mcmc(
     mcmc: MCMC, args: tuple[Any, ...], kwargs: dict[str, Any]
 ) -> tuple[Posterior, dict[str, np.ndarray]]:

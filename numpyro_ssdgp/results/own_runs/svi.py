@@ -23,8 +23,8 @@ from numpyro_ssdgp.inference.svi.autoguide import draw_from_guide
 from numpyro_ssdgp.results.own_runs.arguments import REMEDY, inspect_given, snapshot
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.replay import SUBSAMPLED, Learnt, Trace, WholePlates
-from numpyro_ssdgp.statements.turns import own_turn
 
 _THIS_RUN = "Give the result of running this `svi`, with this guide."
 _IF_ABSENT = (
@@ -32,7 +32,7 @@ _IF_ABSENT = (
 )
 
 
-@own_turn()
+@model_lock()
 def read_svi(
     svi: SVI, result: Any, args: tuple[Any, ...], kwargs: dict[str, Any], count: int, key: Any
 ) -> Posterior:

@@ -14,7 +14,7 @@ _lock = threading.RLock()
 
 
 @contextlib.contextmanager
-def own_turn() -> Iterator[None]:
+def model_lock() -> Iterator[None]:
     """A context, or with a call a decorator, in which no other thread runs a model for us."""
     require_unforked()
     with _lock:
