@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp._numerics.compiled.room import make_room_to_compile
+from numpyro_ssdgp._numerics.compiled.mapping_limit import make_room_to_compile
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

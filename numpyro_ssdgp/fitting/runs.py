@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_ssdgp._numerics.compiled.mapping_limit import make_room_to_compile
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
-from numpyro_ssdgp._numerics.compiled.room import make_room_to_compile
 from numpyro_ssdgp.fitting.options import GuideOptions, Options
 from numpyro_ssdgp.fitting.sampling import run_nuts
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence
