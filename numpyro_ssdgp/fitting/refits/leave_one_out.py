@@ -11,7 +11,7 @@ from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.results import mixtures
-from numpyro_ssdgp.results.checks.corners import corners
+from numpyro_ssdgp.results.checks.jump_neighbours import jump_neighbours
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.replay import Trace
@@ -42,7 +42,7 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
     doubted = np.zeros(y.shape, bool)
     doubted[seen] = ~(k <= good_k(terms.shape[1]))
     if posterior.draws:
-        doubted |= corners(posterior, name)
+        doubted |= jump_neighbours(posterior, name)
     groups = _groups(doubted, np.broadcast_to(series.offsets, y.shape), max_refits)
     with Progress("Refits", refitter.options.progress_bar and bool(groups), len(groups)) as bar:
         for group in groups:

@@ -18,7 +18,7 @@ _WIDER, _ABRUPT, _NEARBY = 2.5, 2.0, 11
 _DRAWS = 200
 
 
-def corners(posterior: Posterior, name: str) -> np.ndarray:
+def jump_neighbours(posterior: Posterior, name: str) -> np.ndarray:
     """Whether each point (..., T) of the `observe` statement `name` lies beside a jump."""
     series = posterior.series[name]
     spread, parents = posterior.at_data(_logs, name, count=_DRAWS)
