@@ -30,7 +30,7 @@ _MOST_HARMONICS = (limits.STATE_SIZE - 6) // 2
 _UNINFORMED = Candidate(1.5, logs={"length": np.log(0.1), "magnitude": 0.0, "noise": np.log(0.2)})
 
 
-class Parts(NamedTuple):
+class ModelOptions(NamedTuple):
     """The arguments of `fit` that shape its default model. None leaves one to the data."""
 
     trend: bool | None = None
@@ -61,7 +61,7 @@ class Choice(NamedTuple):
         return self.grid.unsort(np.cumsum(self.grid.steps))
 
 
-def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: bool) -> Parts:
+def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: bool) -> ModelOptions:
     """The checked arguments of `fit`."""
     for name, value in {"trend": trend, "growth": growth}.items():
         if not (value is None or isinstance(value, bool | np.bool_)):
@@ -72,7 +72,7 @@ def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: boo
     if seasons is True:
         raise TypeError("`seasons` takes periods. Give them, or leave it out to search for them.")
     if seasons is None or seasons is False:
-        return Parts(trend, seasons if seasons is None else {}, growth, None, in_days)
+        return ModelOptions(trend, seasons if seasons is None else {}, growth, None, in_days)
     listed = (
         seasons if isinstance(seasons, Mapping | list | tuple) or np.ndim(seasons) else [seasons]
     )
@@ -83,7 +83,7 @@ def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: boo
             for k, period in enumerate(listed)
         }
     periods = {str(read_name(n)): _read_season(x, units, in_days) for n, x in seasons.items()}
-    return Parts(trend, periods, growth, None, in_days)
+    return ModelOptions(trend, periods, growth, None, in_days)
 
 
 def _read_season(period: Any, units: Units, in_days: bool) -> float:
@@ -97,7 +97,7 @@ def _read_season(period: Any, units: Units, in_days: bool) -> float:
     return CALENDAR[period]
 
 
-def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: Parts) -> Choice:
+def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: ModelOptions) -> Choice:
     """What the series `y` (T,) supports, of the `parts` that are left open."""
     remedy = "Drop those points; only y may be missing."
     reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
@@ -145,7 +145,7 @@ def _as_a_count_of_steps(period: float, step: float) -> str:
     return f' For {period:g} steps, give "{names[0]}".' if names and is_other else ""
 
 
-def _stated_seasons(parts: Parts, whole: Sample, span: float) -> Any:
+def _stated_seasons(parts: ModelOptions, whole: Sample, span: float) -> Any:
     if parts.seasons is None:
         return None
     step = span * whole.step

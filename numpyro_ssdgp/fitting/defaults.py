@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import HalfNormal, LogNormal, Normal
 
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal
-from numpyro_ssdgp.fitting.choice import Choice, Parts, choose
+from numpyro_ssdgp.fitting.choice import Choice, ModelOptions, choose
 from numpyro_ssdgp.fitting.selection.candidate import FIRST_LEVEL, FIRST_SLOPE, Candidate, Season
 from numpyro_ssdgp.fitting.selection.sample import envelope
 from numpyro_ssdgp.inputs.spread import is_constant
@@ -40,7 +40,7 @@ def noise_scale_for(
     process: Process, grid: TimeGrid, y: np.ndarray, error_bars: Known | None, noise_df: Parameter
 ) -> Parameter:
     """The default noise scale beside a user's process: one prior, or one for each band."""
-    parts = Parts(False, {}, False, noise_df is not None)
+    parts = ModelOptions(False, {}, False, noise_df is not None)
     if (table := band_table(process)) is None:
         return default_noise_scale(choose(grid, y, error_bars, parts))
     priors = {}
@@ -57,7 +57,7 @@ def rescaled(model: RegressionModel, chosen: tuple[str, ...]) -> RegressionModel
     data, fields = (model.grid, model.y, model.error_bars), {}
     if "process" in chosen:
         pinned = _candidate_of(model.process, float(model.grid.steps.sum()) or 1.0)
-        choice = choose(*data, Parts(heavy_tails=model.noise_df is not None, pinned=pinned))
+        choice = choose(*data, ModelOptions(heavy_tails=model.noise_df is not None, pinned=pinned))
         fields = {"process": default_process(choice), "noise_scale": default_noise_scale(choice)}
     elif chosen:
         fields = {"noise_scale": noise_scale_for(model.process, *data, model.noise_df)}
