@@ -15,9 +15,9 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Element, from_elements, mean_of, own_mean
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
-from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.paths import map_parameters
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization
+from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
 from numpyro_ssdgp.results.beyond import Beyond, take
 from numpyro_ssdgp.results.new_times import Inside, NewTimes

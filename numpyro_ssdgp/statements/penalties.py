@@ -15,8 +15,8 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.filtering.kalman.signal_posterior import signal_paths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
-from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
+from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.statements.discovery import statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, Statement, observations_of
 

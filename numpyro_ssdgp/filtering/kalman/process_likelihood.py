@@ -12,7 +12,7 @@ from numpyro_ssdgp.filtering.kalman.filter import LinearModel
 from numpyro_ssdgp.filtering.kalman.packed import PackedTransitions, is_worth_packing
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of
-from numpyro_ssdgp.processes.parts import Parts
+from numpyro_ssdgp.processes.split_signal import SplitSignal
 
 # Both count the points of a whole batch. A block's working arrays fit a processor's cache, and
 # fewer points than the second are faster in one pass.
@@ -27,7 +27,7 @@ _MIN_BLOCK_TIMES = 32
 class Observed(NamedTuple):
     """A process with its data. Each leaf has shape (), or time as its leading axis."""
 
-    parts: Parts
+    parts: SplitSignal
     steps: Array
     noise_scale: Array
     y: Array  # less the process's mean
@@ -44,7 +44,7 @@ class Observed(NamedTuple):
         unit = jnp.max(jnp.where(missing, 0.0, jnp.where(jnp.isnan(sizes), jnp.inf, sizes)))
         unit = lax.stop_gradient(jnp.maximum(unit, jnp.max(noise_scale)))
         unit = jnp.where(unit > 0, unit, 1.0)
-        return cls(Parts.of(process, steps, unit), steps, noise_scale, y, unit)
+        return cls(SplitSignal.of(process, steps, unit), steps, noise_scale, y, unit)
 
     def model(self, pack: bool = True) -> LinearModel:
         """The parts that move, in multiples of `unit`. A large state is packed, if it may be."""

@@ -18,19 +18,19 @@ from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.step import Moments, read
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Process
-from numpyro_ssdgp.processes.parts import Parts
 from numpyro_ssdgp.processes.paths import ElementPath, unit_of
 from numpyro_ssdgp.processes.realization import Realization
+from numpyro_ssdgp.processes.split_signal import SplitSignal
 
 
 class SignalPosterior(eqx.Module):
-    """The working states of a signal's `Parts` over a grid, in multiples of `unit`.
+    """The working states of a signal's `SplitSignal` over a grid, in multiples of `unit`.
 
     States come as q columns. The first is the mean, and the last a joint draw. Those between are
     a factor of the covariance that the uncertainty of the fixed parts adds to `covariances`.
     """
 
-    parts: Parts
+    parts: SplitSignal
     steps: Array
     unit: Array
     moving: Array  # (T, d, q)
@@ -90,7 +90,7 @@ class SignalPosterior(eqx.Module):
 
         The first time is known.
         """
-        parts, unit = Parts.whole(signal), small.total(map(unit_of, signal.elements))
+        parts, unit = SplitSignal.whole(signal), small.total(map(unit_of, signal.elements))
         transitions = parts.transitions(steps, unit)
         filtered = smoother.moments_given_states(transitions, known, parts.join(states) / unit)
         firsts = [x[0] for x, part in zip(states, parts.fixed, strict=True) if part is not None]

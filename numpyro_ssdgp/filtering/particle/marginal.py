@@ -25,8 +25,8 @@ from numpyro_ssdgp.inputs.units import LEVEL
 from numpyro_ssdgp.processes.base import Process, mean_of, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
-from numpyro_ssdgp.processes.parts import num_normals
 from numpyro_ssdgp.processes.paths import tabulate
+from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.sde.definiteness import report_failure
 

@@ -21,31 +21,31 @@ from numpyro_ssdgp.sde.linear import (
 )
 
 
-class Parts(NamedTuple):
+class SplitSignal(NamedTuple):
     """Each element's two parts, whose states add up to its own. Either may be None."""
 
     moving: tuple[Element | None, ...]
     fixed: tuple[Element | None, ...]
 
     @classmethod
-    def of(cls, signal: Process, steps: Array, unit: Array) -> "Parts":
+    def of(cls, signal: Process, steps: Array, unit: Array) -> "SplitSignal":
         """The split for data of about the size `unit`."""
         return cls(*zip(*(element._split(steps, unit) for element in signal.elements), strict=True))
 
     @classmethod
-    def whole(cls, signal: Process) -> "Parts":
+    def whole(cls, signal: Process) -> "SplitSignal":
         """The split that leaves each element in one piece."""
         pairs = ((None, e) if e._is_fixed else (e, None) for e in signal.elements)
         return cls(*zip(*pairs, strict=True))
 
-    def like(self, signal: Process) -> "Parts":
+    def like(self, signal: Process) -> "SplitSignal":
         """The same split of the signal on a further grid, where its first state is given."""
 
         def side(parts: tuple[Element | None, ...]) -> tuple[Element | None, ...]:
             pairs = zip(parts, signal.elements, strict=True)
             return tuple(None if part is None else element for part, element in pairs)
 
-        return Parts(*map(side, self))
+        return SplitSignal(*map(side, self))
 
     @property
     def elements(self) -> list[Any]:
