@@ -153,8 +153,10 @@ def _with_closures(times: np.ndarray, step: int) -> _Rules:
     # Closures are the longer gaps, which hold half of the time that all gaps do.
     gaps = np.sort((steps := np.diff(times))[steps > step])
     long = gaps[2 * np.cumsum(gaps - step) >= np.sum(gaps - step)]
-    if len(long) and len(reopenings := times[1:][steps >= 0.9 * long[0]]) > 1:
-        period = _median(np.diff(reopenings))
+    cycles = np.diff(times[1:][steps >= 0.9 * long.min(initial=steps.max())])
+    # Any two gaps have a rhythm, so two are enough only if they lie a year apart.
+    if len(long) and (len(cycles) > 1 or np.isin(cycles // DAY, [365, 366]).any()):
+        period = _median(cycles)
         for calendar in (Calendar(period, slots) for slots in _taken(times % period)):
             yield calendar, _UNUSUAL + _price(calendar) + math.log(period / math.gcd(period, step))
 

@@ -140,6 +140,15 @@ def test_holidays_and_odd_openings_are_not_part_of_the_calendar():
     assert pd.DatetimeIndex(ahead(past, 10)).tolist() == days[60:].tolist()
 
 
+def test_two_long_gaps_recur_only_if_they_are_a_year_apart():
+    days = pd.date_range("2019-01-01", periods=2100)
+    past = days[:1800].delete(np.r_[500:530, 1200:1230])
+    assert pd.DatetimeIndex(ahead(past, 300)).tolist() == days[1800:].tolist()
+    summers = where(days, lambda t: (t.year > 2020) & (t.month > 3) & (t.month < 10))
+    (first,) = ahead(summers[summers.year < 2024], 1)
+    assert abs(first - pd.Timestamp("2024-04-01")) <= pd.Timedelta(days=1)
+
+
 def test_readings_a_little_early_or_late_keep_their_hours():
     dates = CALENDARS["office hours"]
     late = pd.to_timedelta(np.random.default_rng(0).uniform(-60, 60, 200), "s")
