@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp._numerics.compiled import room
+from numpyro_ssdgp._numerics.compiled import mapping_limit
 
 
 @pytest.mark.parametrize(
@@ -12,11 +12,11 @@ from numpyro_ssdgp._numerics.compiled import room
 def test_fit_drops_compiled_programs_only_when_mappings_run_short(
     used, traces, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(room, "_MAPPINGS", tmp_path / "maps")
-    monkeypatch.setattr(room, "_LIMIT", tmp_path / "limit")
+    monkeypatch.setattr(mapping_limit, "_MAPPINGS", tmp_path / "maps")
+    monkeypatch.setattr(mapping_limit, "_LIMIT", tmp_path / "limit")
     if used is not None:
-        room._MAPPINGS.write_text("mapping\n" * used)
-        room._LIMIT.write_text("100\n")
+        mapping_limit._MAPPINGS.write_text("mapping\n" * used)
+        mapping_limit._LIMIT.write_text("100\n")
     seen = []
     program = jax.jit(seen.append)
     program(0.0)
