@@ -109,7 +109,6 @@ def read_new_tables(
     """The argument `covariates` at the new times `t` (..., N), for each `needed` source."""
     if not sources:
         raise ValueError("`covariates` was given, but the process has no `Regression` or `Bands`.")
-    t = np.arange(t) if isinstance(t, int) else t  # a count of rows, which go by position
     entries = None if isinstance(covariates, pd.Series) else entries_of(covariates)
     names = [c.name for source in sources if source.form == "frame" for c in source.columns]
     known = [*map(_key_of, sources), *names]

@@ -168,7 +168,7 @@ def _extend_own(
     size, found = series.offsets.shape[-1], set[str]()
     for key, value in bound.arguments.items():
         if key in rows:
-            bound.arguments[key] = with_rows(value, snapshot(rows[key]), size, key)
+            bound.arguments[key] = with_rows(value, snapshot(rows[key]), size, key, times)
         elif _holds_times(value, series.labels) and "t" not in found:
             bound.arguments[key], found = like(value, times), found | {"t"}
         elif _holds_data(value, series.given_y):

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from numpyro_ssdgp.inputs.categories import is_categorical
 from numpyro_ssdgp.inputs.columns import entries_of
+from numpyro_ssdgp.inputs.row_index import RowIndex
 from numpyro_ssdgp.inputs.units import is_from_astropy, unit_of
 
 
@@ -23,8 +25,11 @@ def like(old: Any, values: Any) -> Any:
     return np.ma.masked_invalid(values) if np.ma.isMaskedArray(old) else values
 
 
-def with_rows(old: Any, new: Any, size: int, name: str) -> Any:
-    """The argument `name`, which has `size` rows, followed by the `new` ones."""
+def with_rows(old: Any, new: Any, size: int, name: str, times: Any = None) -> Any:
+    """The argument `name`, which has `size` rows, followed by the `new` ones.
+
+    `times` are those of all the points, by which a pandas table with dates gets its new rows.
+    """
     if isinstance(old, xr.Dataset | xr.DataArray) and isinstance(new, type(old)):
         dim = next((dim for dim, length in old.sizes.items() if length == size), None)
         # Without this, a dataset's constants would be repeated along the times.
@@ -33,15 +38,20 @@ def with_rows(old: Any, new: Any, size: int, name: str) -> Any:
     if isinstance(old, Mapping):
         given = _columns(new, name)
         return {
-            key: with_rows(part, given[str(key)], size, name) if str(key) in given else part
+            key: with_rows(part, given[str(key)], size, name, times) if str(key) in given else part
             for key, part in old.items()
         }
     if isinstance(old, pd.DataFrame):
         if not isinstance(new, pd.DataFrame) and hasattr(new, "to_pandas"):
             new = new.to_pandas()
-        return pd.concat([old, type(old)(new)])
+        return _concatenated(old, type(old)(new), size, name, times)
     if isinstance(old, pd.Series):
-        return pd.concat([old, type(old)(new, name=old.name)])
+        if (own := getattr(new, "name", None)) and old.name and own != old.name:
+            raise ValueError(
+                f"The new rows of `{name}` are named {own!r}, but the fit's are {old.name!r}. Give "
+                "the same column, or rename it."
+            )
+        return _concatenated(old, type(old)(new, name=old.name), size, name, times)
     if isinstance(old, pd.Index):
         return old.append(pd.Index(new, name=old.name))
     if _is_from_polars(old):
@@ -54,6 +64,31 @@ def with_rows(old: Any, new: Any, size: int, name: str) -> Any:
         return sys.modules["astropy.table"].vstack([old, type(old)(new)])
     xp: Any = np.ma if np.ma.isMaskedArray(old) or np.ma.isMaskedArray(new) else np
     return xp.concatenate([old, new], np.shape(old).index(size) if size in np.shape(old) else 0)
+
+
+def _concatenated(old: Any, new: Any, size: int, name: str, times: Any) -> Any:
+    """Two pandas objects as one, which keeps the categories and the dates of `old`."""
+    is_dated = isinstance(old.index, pd.DatetimeIndex) and np.ndim(times) == 1
+    if is_dated and pd.Index(times[:size]).isin(old.index).all():
+        if (
+            rows := RowIndex(new.index).rows_at(times[size:], f"the new rows of `{name}`")
+        ) is not None:
+            new = new.iloc[rows]
+        if len(new) == len(times) - size:
+            dates = pd.DatetimeIndex(times[size:], name=old.index.name)
+            new = new.set_axis(dates if dates.tz is None else dates.tz_convert(old.index.tz))
+    joined = pd.concat([old, new])
+    # pandas turns categories into plain numbers, unless both parts have the same ones.
+    if isinstance(old, pd.Series):
+        return joined.astype(_categories_of(old, joined)) if is_categorical(old) else joined
+    keys = [key for key, column in old.items() if is_categorical(column)]
+    return joined.astype({key: _categories_of(old[key], joined[key]) for key in keys})
+
+
+def _categories_of(old: pd.Series, joined: pd.Series) -> Any:
+    """The type of `old`, with any further categories of `joined` after its own."""
+    added = joined[joined.notna() & ~joined.isin(old.cat.categories)]
+    return old.cat.add_categories(list(added.unique())).dtype
 
 
 def _columns(table: Any, name: str) -> dict[str, Any]:

@@ -109,3 +109,24 @@ def test_the_regressors_of_fit_are_matched_by_date_and_its_mask_is_kept():
     found = extended(old, "y", DAYS[4:], masked(Y[4:]), heat[::-1], per_point).series["y"]
     np.testing.assert_array_equal(found.y, Y)
     np.testing.assert_array_equal(*found.terms.tables.values(), T[:, None])
+
+
+def test_a_users_regressors_keep_their_dates_names_and_categories():
+    shop = [101, 205, 205, 101, 205, 307, 205]
+    frame = pd.DataFrame({"heat": T, "shop": shop}, DAYS)
+
+    def model(t, y, x):
+        ssdgp.observe("y", PROCESS + ssdgp.Regression(x, 1.0), t, 0.1, obs=y)
+
+    def table_after(model, old, new):
+        found = updated(model, (DAYS[:4], Y[:4], old), DAYS[4:], Y[4:], x=new)
+        return next(iter(found.series["y"].terms.tables.values()))
+
+    old = frame[:4][::-1].astype({"shop": "category"})
+    expected = np.column_stack([T, np.equal.outer(shop, [101, 205, 307])])
+    for new in frame[::-1], frame[4:].reset_index(drop=True):
+        np.testing.assert_array_equal(table_after(model, old, new), expected)
+    found = table_after(lambda t, y, x: model(t, y, x.to_numpy()), frame.heat[:4], frame.heat[::-1])
+    np.testing.assert_array_equal(found[:, 0], T)
+    with pytest.raises(ValueError, match="named 'shop', but the fit's are 'heat'"):
+        table_after(model, frame.heat[:4], frame.shop[4:])
