@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_ssdgp.inputs import limits
-from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.inputs.arrays import Array, in_native_order, is_traced
 
 # How the types of categories begin in pandas, polars and pyarrow.
 _CATEGORICAL_TYPES = ("category", "Categorical", "Enum", "dictionary")
@@ -67,7 +67,7 @@ def _entries(given: Any) -> np.ndarray:
     if getattr(given, "null_count", 0) and hasattr(given, "to_pylist"):
         given = given.to_pylist()  # pyarrow would hand NumPy some category for a null.
     if not isinstance(given, list | tuple):
-        return np.asarray(given)
+        return in_native_order(np.asarray(given))
     # NumPy would turn a NaN among words into the word "nan".
     objects = np.asarray(given, object)
     return np.asarray(given) if all(map(pd.api.types.is_number, objects.flat)) else objects

@@ -17,6 +17,7 @@ from numpyro import handlers
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Bands, Exp, Matern, Regression
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.inputs.categories import read_codes
 from numpyro_ssdgp.inputs.covariates import read_new_tables, read_regressors
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
@@ -124,3 +125,9 @@ def test_too_many_columns_are_refused_before_a_table_is_built(call, message):
         assert tracemalloc.get_traced_memory()[1] < 2e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("column", [np.asarray, pd.Series])
+def test_labels_may_be_big_endian(column):
+    codes, labels = read_codes(column(np.array([300, 2, 300], ">i2")), "bands", 5, "")
+    assert (codes.tolist(), labels) == ([1, 0, 1], ("2", "300"))
