@@ -4,7 +4,13 @@ import copy
 from typing import Any
 
 import jax.numpy as jnp
-from numpyro.distributions import Distribution, ExpandedDistribution, MaskedDistribution, Unit
+from numpyro.distributions import (
+    Distribution,
+    ExpandedDistribution,
+    Independent,
+    MaskedDistribution,
+    Unit,
+)
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.primitives import Messenger
 
@@ -45,6 +51,13 @@ class KeepUnmasked(Messenger):
 def unwrapped(distribution: Distribution) -> Distribution:
     """A distribution without what `plate` and `mask` have put around it."""
     return _layers(distribution)[-1]
+
+
+def innermost(distribution: Distribution) -> Distribution:
+    """`unwrapped`, and without `to_event` as well."""
+    while isinstance(distribution := unwrapped(distribution), Independent):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def mask_of(distribution: Distribution) -> Array | None:

@@ -34,11 +34,12 @@ from numpyro_ssdgp.results import plotting
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary, outlier_table
 from numpyro_ssdgp.results.export.groups import to_arviz
-from numpyro_ssdgp.results.own_runs.arguments import bind_copies, inspect_given, snapshot
+from numpyro_ssdgp.results.own_runs.arguments import bind_copies, inspect_given, rebound, snapshot
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
 from numpyro_ssdgp.results.own_runs.svi import read_svi
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.results.prediction import Prediction
+from numpyro_ssdgp.results.predictive import predictive
 from numpyro_ssdgp.results.storage import container, record
 from numpyro_ssdgp.statements.regression_model import RegressionModel
 
@@ -81,7 +82,7 @@ class Fit:
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
-        """The fit from a finished run of a model that uses `observe` or `latent`.
+        """The fit from a finished run of a model that uses `SSDGP`, `observe` or `latent`.
 
         Discrete sites that the run enumerated are drawn given each draw of the others. The fit
         keeps copies of the arguments.
@@ -111,7 +112,7 @@ class Fit:
         seed: int = 0,
         **kwargs: Any,
     ) -> "Fit":
-        """The fit from SVI, with any guide, on a model that uses `observe` or `latent`.
+        """The fit from SVI, with any guide, on a model that uses `SSDGP`, `observe` or `latent`.
 
         Args:
             svi: The `SVI` object.
@@ -133,7 +134,7 @@ class Fit:
 
         Args:
             estimate: What `find_map` returned.
-            model: The model, which uses `observe` or `latent`.
+            model: The model, which uses `SSDGP`, `observe` or `latent`.
             *args: Its arguments, as they were given to `find_map`.
             **kwargs: Likewise.
         """
@@ -247,7 +248,7 @@ class Fit:
                 steps; a float, a duration or text such as "6 months" is a length of time. Dates
                 keep their weekdays, hours and days of the month. If those are unclear, a warning
                 asks for `t_new`.
-            site: The name of the `observe` or `latent` statement, if the model has several.
+            site: The name of the process's site, if the model has several.
             component: For a sum, the name or the position of the one term to predict.
                 `log_density` and `with_noise` then add the noise to that term alone.
             covariates: At the new times, the X of a `Regression`, or the band of `Bands` (one for
@@ -266,6 +267,42 @@ class Fit:
         series.terms.check_observed(request, series.y)
         return self._posterior.predict(offsets, labels, name, request, num_samples, seed)
 
+    def predictive(
+        self, /, *args: Any, num_samples: int = 500, seed: int = 0, **kwargs: Any
+    ) -> dict[str, np.ndarray]:
+        """Posterior predictive draws of your whole model, run with new arguments.
+
+        Call it as you would call the model without its data, as in `fit.predictive(t_new)`. Each
+        process continues from the data to the new times, as in `predict`. The rest of the model,
+        such as its link, offset and likelihood, then runs as you wrote it. Regressors, `Known`
+        values and error bars are those of the new arguments.
+
+        Args:
+            *args: The model's new arguments.
+            num_samples: The number of posterior draws to use, or all of them if there are fewer.
+            seed: Seeds everything that is random given a posterior draw.
+            **kwargs: The model's new keyword arguments.
+
+        Returns:
+            The draws of every sample and deterministic site by name, each of shape (draws, ...).
+            Row i of every site comes from one posterior draw, and the rows keep the order of
+            `Fit.draws`. For a site "x" of an `SSDGP` or of `observe` there are also its signal,
+            "x.signal", and each parameter that a parent drives, such as "x.length_scale".
+
+        Warns:
+            UserWarning: If another latent site has a value for each time. At the new times it is
+                drawn from its prior.
+        """
+        if isinstance(self._posterior.model, RegressionModel):
+            raise TypeError(
+                "`predictive` runs a model of your own with new arguments, but this is a result of "
+                "`fit`. Use `predict`, and `with_noise=True` for the band of a new observation."
+            )
+        count, seed = read_count(num_samples, "num_samples"), read_seed(seed)
+        return predictive(
+            self._posterior, rebound(self._posterior.model, args, kwargs), count, seed
+        )
+
     def coefficients(
         self, *, site: str | None = None, num_samples: int = 500, seed: int = 0
     ) -> dict[str, np.ndarray]:
@@ -283,7 +320,8 @@ class Fit:
 
         The posterior holds the priors' sites, the parents' paths, the signal (`y.signal`) and each
         named term (`y.<name>`) over a `time` coordinate, and a regression's `coefficients` by
-        column, but no innovations. If times repeat, the coordinate is `point` and the
+        column, but no innovations. The site "x" of an `SSDGP` has its columns labelled by the
+        coordinate `x.state`. If times repeat, the coordinate is `point` and the
         times are in `constant_data`. Plates give their names to their axes.
 
         The log likelihood, the posterior predictive and the observed data hold the points that are
@@ -319,7 +357,7 @@ class Fit:
         Args:
             t_new: The times at which to draw the curves. By default, across the data's window.
             horizon: Continue them by a forecast, as in `predict`.
-            site: The name of the `observe` or `latent` statement, if the model has several.
+            site: The name of the process's site, if the model has several.
             component: For a sum, the name or position of the one term to draw, without the data.
             covariates: As for `predict`. By default every band that has data is drawn, and a
                 `Regression` only at the data's times.

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics.batching import Event
+from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
@@ -28,17 +28,25 @@ class Beyond(NamedTuple):
     noise_scale: Parameter
 
     @classmethod
-    def of(cls, statement: Statement, grid: Outside, edge: int) -> "Beyond":
-        """Past the first (`edge` 0) or last (-1) time. A known array keeps its value there."""
+    def of(
+        cls, statement: Statement, grid: Outside, edge: int, known: dict[str, Known]
+    ) -> "Beyond":
+        """Past the first (`edge` 0) or last (-1) time.
+
+        A known array keeps its value there, unless its site is `known` at the new times.
+        """
 
         def table(site: str, value: Parameter, _: Any) -> Parameter:
             if isinstance(value, Weights):
                 return 1.0  # These act only at the times that are asked for.
             if not isinstance(value, Known):
                 return value
-            if value.function is not None:
-                return Known._unchecked(jnp.atleast_1d(as_float(value.function(grid.times))))
+            if (function := known.get(site, value).function) is not None:
+                return Known._unchecked(jnp.atleast_1d(as_float(function(grid.times))))
             values = tabulate(value, site, statement.tree.grid).values
+            if site in known:
+                new = Event(as_float(known[site].values))
+                return Known._unchecked(map_batch(_held_between, grid, values[..., edge], new))
             growth = (
                 value.beyond(edge, jnp.cumsum(grid.steps, -1)) if isinstance(value, Growing) else 1
             )
@@ -93,6 +101,15 @@ class Beyond(NamedTuple):
 def take(values: Array, index: Any) -> Array:
     """A parameter on a grid, at the points `index`."""
     return values[index] if np.ndim(values) else values
+
+
+def _held_between(grid: Outside, at_edge: Array, values: Array) -> Array:
+    """The `values` (N,) of the new times on the whole grid, each held until the next."""
+    order = jnp.argsort(grid.position)
+    reached = jnp.searchsorted(
+        jnp.asarray(grid.position)[order], jnp.arange(len(grid.steps)), "right"
+    )
+    return jnp.append(at_edge, values[grid.wanted][order])[reached]
 
 
 def _rescaling(old: Element, index: Any, new: Element) -> Array:

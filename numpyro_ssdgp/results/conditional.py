@@ -11,11 +11,11 @@ from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, signal_paths
 from numpyro_ssdgp.filtering.kalman.step import read
-from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element, from_elements, mean_of, own_mean
+from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
+from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
-from numpyro_ssdgp.processes.paths import map_parameters
+from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, state_columns
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
@@ -27,7 +27,7 @@ from numpyro_ssdgp.statements.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import Statement, observations_of
 
 # The fields of `Conditional` that need a joint draw of the signal.
-_DRAWN = {"sample", "terms", "coefficients"}
+_DRAWN = {"sample", "terms", "coefficients", "states"}
 
 
 class Conditional(NamedTuple):
@@ -43,6 +43,7 @@ class Conditional(NamedTuple):
     terms: dict[int, Array]  # each element's share of `sample`, by its position
     # Likewise the coefficients in that draw: (k, N), or (k,) if they are constant.
     coefficients: dict[int, Array]
+    states: tuple[Array, ...] = ()  # the columns of an `SSDGP` in that draw
 
 
 class _Series(NamedTuple):
@@ -59,16 +60,25 @@ class _Series(NamedTuple):
 
 
 def conditional(
-    trace: Trace, key: Any, name: str, new: NewTimes, request: Request, fields: tuple[str, ...]
+    trace: Trace,
+    key: Any,
+    name: str,
+    new: NewTimes,
+    request: Request,
+    fields: tuple[str, ...],
+    known: dict[str, Known] | None = None,
 ) -> dict[str, Any]:
-    """The named `fields` of the `Conditional` of the statement `name`, each of shape (..., N)."""
-    statement = statements_of(trace)[name]
+    """The named `fields` of the `Conditional` of the statement `name`, each of shape (..., N).
+
+    `known` has the `known_parameters` of the same statement at the new times, if it was run there.
+    """
+    statement, known = statements_of(trace)[name], known or {}
     is_observed = statement.noise_scale is not None
     y = statement.tree.grid.sort(observations_of(trace[name])) if is_observed else None
     if statement.tree.grid.utc_offsets is None:
         new = new.on_elapsed_time()
     before, after = (
-        None if grid is None else Beyond.of(statement, grid, edge)
+        None if grid is None else Beyond.of(statement, grid, edge, known)
         for grid, edge in [(new.before, 0), (new.after, -1)]
     )
     series = _Series(
@@ -77,7 +87,7 @@ def conditional(
         new.inside,
         (before, after),
         Event(new.choice),
-        Event(_evaluate_functions(statement, new.times, request.derivative)),
+        Event(_evaluate_functions(statement, new.times, request.derivative, known)),
         request,
         Event(trace.get(name + SIGNAL_INNOVATIONS, {}).get("value"), 2),
     )
@@ -86,8 +96,27 @@ def conditional(
     return {field: getattr(result, field) for field in fields}
 
 
-def _evaluate_functions(statement: Statement, times: Array, order: int) -> dict[str, Array]:
-    """The noise scale, and each mean's derivative, where those are functions of time."""
+def known_parameters(process: Process, noise_scale: Parameter, size: int) -> dict[str, Known]:
+    """Each `Known` of a statement over `size` times by site: a function, or values (..., size)."""
+    found = {}
+
+    def note(site: str, value: Parameter, _: Any) -> Parameter:
+        if isinstance(value, Known) and value.function is None:
+            values = drop_column_axis(value.values, size)
+            found[site] = Known._unchecked(jnp.broadcast_to(values, (*values.shape[:-1], size)))
+        elif isinstance(value, Known):
+            found[site] = value
+        return value
+
+    map_leaves(note, process, "")
+    map_leaves(note, noise_scale, NOISE)
+    return found
+
+
+def _evaluate_functions(
+    statement: Statement, times: Array, order: int, known: dict[str, Known]
+) -> dict[str, Array]:
+    """The noise scale, and each mean's derivative, where those are known at the new times."""
 
     def derivative(function: Any, order: int, t: Array) -> Array:
         if not order:
@@ -99,11 +128,15 @@ def _evaluate_functions(statement: Statement, times: Array, order: int) -> dict[
         f"{site}.mean": (own_mean(element), order)
         for site, element in statement.process.named_elements("")
     }
-    return {
-        site: derivative(value.function, own_order, times)
-        for site, (value, own_order) in candidates.items()
-        if isinstance(value, Known) and value.function is not None
-    }
+    evaluated = {}
+    for site, (value, own_order) in candidates.items():
+        if (function := getattr(known.get(site, value), "function", None)) and isinstance(
+            value, Known
+        ):
+            evaluated[site] = derivative(function, own_order, times)
+        elif site in known:
+            evaluated[site] = as_float(known[site].values)
+    return evaluated
 
 
 def _predict_series(fields: tuple[str, ...], series: _Series, key: Any) -> Conditional:
@@ -113,15 +146,26 @@ def _predict_series(fields: tuple[str, ...], series: _Series, key: Any) -> Condi
         paths = signal_paths(fitted, series.tree.grid.steps, y, series.normals.value)
         fitted, y = fitted._replace(paths=fitted.paths | paths), None
     posterior = _smooth(fitted, y, inside, inside_key, bool(_DRAWN & set(fields)))
-    at_inside = _at_new_times(series, fitted, inside.source[inside.position], inside.wanted)
-    parts = [_read(posterior, inside.position, at_inside, series, fields)]
+    parts = []
+
+    def add_part(
+        found: SignalPosterior, on_grid: Realization, index: Array, grid: Any
+    ) -> Realization:
+        wanted = _at_new_times(series, on_grid, index, grid.wanted)
+        part = _read(found, grid.position, wanted, series, fields)
+        if "states" in fields:
+            parents = {site: path.natural_states[index] for site, path in on_grid.paths.items()}
+            part = part._replace(states=_states(found, grid.position, wanted, parents, series))
+        parts.append(part)
+        return wanted
+
+    at_inside = add_part(posterior, fitted, inside.source[inside.position], inside)
     for edge, side, key in zip((0, -1), series.sides, outside_keys, strict=True):
         if side is not None:
             parent_key, signal_key = jax.random.split(key)
             beyond = side.simulate_parents(fitted, edge, parent_key)
             extended = side.extend(posterior, inside.edges[edge], beyond.signal, edge, signal_key)
-            wanted = _at_new_times(series, beyond, side.grid.position, side.grid.wanted)
-            parts.append(_read(extended, side.grid.position, wanted, series, fields))
+            add_part(extended, beyond, side.grid.position, side.grid)
     joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[series.choice.value], *parts)
     if "coefficients" not in fields:
         return joined
@@ -218,6 +262,22 @@ def _read(
     noise = at_index.noise_scale, at_index.jitter, series.tree.noise_df
     result = Conditional(offset + mean, std, offset + sample, *noise, at_index.driven, shares, {})
     return jax.tree.map(lambda values: jnp.broadcast_to(values, index.shape), result)
+
+
+def _states(
+    posterior: SignalPosterior,
+    index: Array,
+    at_index: Realization,
+    parents: dict[str, Array],
+    series: _Series,
+) -> tuple[Array, ...]:
+    """The field `states`, given the `parents`' own (n, d) at the points `index` of `posterior`."""
+    blocks = dict(parents)
+    for term, (site, element) in enumerate(at_index.signal.named_elements("")):
+        scale = posterior.parts.elements[term]._state_scale()
+        states = posterior.states(term, index) * (scale[index] if scale.ndim > 1 else scale)
+        blocks[site] = states.at[:, 0].add(own_mean(element))
+    return tuple(x for site in state_columns(series.tree.process) for x in blocks[site].T)
 
 
 def _coefficients(

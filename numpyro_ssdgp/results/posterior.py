@@ -23,8 +23,9 @@ from numpyro_ssdgp.inputs.arrays import (
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.horizon import times_ahead
 from numpyro_ssdgp.inputs.units import Units
-from numpyro_ssdgp.results import new_times
+from numpyro_ssdgp.processes.paths import state_names
 from numpyro_ssdgp.results.conditional import conditional
+from numpyro_ssdgp.results.new_times import NewTimes, bucketed, place
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
 from numpyro_ssdgp.results.request import Request, Term, Terms
@@ -48,7 +49,7 @@ Names = tuple[str | None, str | None]
 
 
 class Series(NamedTuple):
-    """What is constant about one `observe` or `latent` statement, on the host."""
+    """What is constant about one statement, on the host."""
 
     clock: Clock
     offsets: np.ndarray  # (..., T), in the user's order
@@ -60,6 +61,7 @@ class Series(NamedTuple):
     y_name: str | None = None
     # The data as the model got them, if a `mask` handler has made some series missing in `y`.
     unmasked_y: np.ndarray | None = None
+    state_names: tuple[str, ...] = ()  # if the site holds the states of an `SSDGP`
 
     @classmethod
     def of(
@@ -100,6 +102,11 @@ class Series(NamedTuple):
             return self.offsets, self.labels
         return self.clock.offsets(t_new, "t_new"), self.clock.labels(t_new, "t_new")
 
+    def plan(self, new: np.ndarray, data: np.ndarray | None = None) -> NewTimes:
+        """Where the offsets `new` fall among the series' own, or among `data` in their place."""
+        data = self.offsets if data is None else data
+        return place(data, new, self.clock.start, self.clock.utc_offsets)
+
     @property
     def time_label(self) -> str:
         """What a table or an axis calls the times."""
@@ -138,7 +145,10 @@ class Posterior:
         else:
             self.series = inspect_trace(model, _series_of)
         if not self.series:
-            raise ValueError("The model has no `observe` or `latent` statement to make a Fit from.")
+            raise ValueError(
+                "The model has no `observe` or `latent` statement to make a Fit from, and samples "
+                "no `SSDGP` at fixed times."
+            )
 
     # A model is often a closure or lives in `__main__`, where pickle alone could not find it again.
     def __getstate__(self) -> dict[str, Any]:
@@ -154,8 +164,10 @@ class Posterior:
 
     def choose(self, site: str | None) -> str:
         """The name of the statement that the argument `site` means."""
-        if site is None and len(self.series) == 1:
-            return next(iter(self.series))
+        # The site of an `SSDGP` is the default only where there is no other statement.
+        names = [name for name, one in self.series.items() if not one.state_names] or [*self.series]
+        if site is None and len(names) == 1:
+            return names[0]
         if site not in self.series:
             raise ValueError(f"`site` must be one of {list(self.series)}, not {site!r}.")
         return site
@@ -206,6 +218,11 @@ class Posterior:
             )
         return name
 
+    @property
+    def is_point(self) -> bool:
+        """Whether all draws are the same, as at a mode."""
+        return math.prod(self.shape) == 1 or not self.draws
+
     def some_draws(self, count: int) -> np.ndarray:
         """The flat positions of at most `count` draws, which are the same on every call."""
         return np.random.default_rng(0).permutation(math.prod(self.shape))[:count]
@@ -233,7 +250,8 @@ class Posterior:
         stream = functools.partial(self._conditionals, name, offsets, request, num_samples, seed)
         has_gaps = request.tables is None and series.terms.has_gaps()
         details = series.y_unit, has_gaps, request.derivative, series.time_label
-        return Prediction(copy.deepcopy(labels), name, stream, *details)
+        index = np.zeros(num_samples, int) if self.is_point else self.some_draws(num_samples)
+        return Prediction(copy.deepcopy(labels), name, stream, *details, index)
 
     def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         """See `Fit.coefficients`."""
@@ -245,8 +263,9 @@ class Posterior:
             name, series.offsets, Request(), num_samples, seed, ("coefficients",)
         )
         labels, found = [label for term in terms for label in term.columns], {}
+        order = slice(None) if self.is_point else np.argsort(self.some_draws(num_samples))
         for position, values in concatenate(chunks)["coefficients"].items():
-            term = terms[position]
+            term, values = terms[position], values[order]
             for label, draws in zip(
                 term.columns, np.moveaxis(values, term.column_axis, 0), strict=True
             ):
@@ -267,14 +286,12 @@ class Posterior:
         data = series.offsets if padding.points is None else series.offsets[padding.points]
         columns = kept = np.arange(offsets.shape[-1])
         if not np.array_equal(offsets, series.offsets):
-            columns = new_times.bucketed(data, offsets)
+            columns = bucketed(data, offsets)
         elif padding.points is not None:
             columns, kept = padding.points, padding.rank
-        plan = new_times.place(
-            data, offsets[..., columns], series.clock.start, series.clock.utc_offsets
-        )
+        plan = series.plan(offsets[..., columns], data)
         index = self.some_draws(num_samples)
-        if math.prod(self.shape) == 1 or not self.draws:
+        if self.is_point:
             # A point estimate is repeated only for what is random given it.
             simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
             index = np.zeros(num_samples if simulates_parents or fields != MARGINALS else 1, int)
@@ -336,6 +353,8 @@ def _protected(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def _series_of(trace: Trace) -> dict[str, Series]:
     series = {}
     for name, statement in statements_of(trace).items():
+        if is_traced(statement.t) and statement.has_states:
+            continue
         if is_traced(statement.t):
             raise ValueError(
                 f"The times of `{name}` depend on a sampled value, so a Fit cannot place new times "
@@ -344,9 +363,12 @@ def _series_of(trace: Trace) -> dict[str, Series]:
         site, y = trace[name], None
         if site.get("is_observed") and not is_traced(site["value"]):
             y = read_series(site["value"], statement.tree.grid.size, name)
-        units, y_name = site["infer"].get(UNITS, Units()), site["infer"].get(Y_NAME)
+        infer = site.get("infer", {})
+        units, y_name = infer.get(UNITS, Units()), infer.get(Y_NAME)
         names = names_of(statement.t, None)[0], y_name
         series[name] = Series.of(statement.t, y, Terms.of(statement), units, names)
+        if statement.has_states:
+            series[name] = series[name]._replace(state_names=tuple(state_names(statement.process)))
         mask = None if y is None else mask_of(site["fn"])
         if mask is not None and not is_traced(mask):
             series[name] = series[name].masked(np.asarray(mask))

@@ -36,11 +36,14 @@ class Prediction:
         t: The times, (N,).
         mean: The posterior mean of the signal, (N,).
         std: Its posterior standard deviation, without the noise, (N,).
+        draw_index: For each row of `samples` and `parents`, the posterior draw that it comes from.
+            It is an increasing position among the chains × draws of `Fit.draws`, flattened.
     """
 
     t: Any
     mean: np.ndarray
     std: np.ndarray
+    draw_index: np.ndarray
 
     def __init__(
         self,
@@ -51,8 +54,10 @@ class Prediction:
         has_gaps: bool = False,
         derivative: int = 0,
         time_name: str = "time",
+        index: np.ndarray | None = None,
     ) -> None:
-        """With `has_gaps`, regressors may be NaN, and the signal is unknown there."""
+        """`stream` yields the draws at `index`, whose order is random so that the first few stand
+        for all. With `has_gaps`, regressors may be NaN, and the signal is unknown there."""
         self._derivative, self._time_name = derivative, time_name
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
         kept: list[dict[str, Any]] = []
@@ -68,6 +73,9 @@ class Prediction:
         self.mean = centre + first / count
         self.std = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0.0))
         self._kept, self._count = concatenate(iter(kept)), count
+        index = np.arange(count) if index is None else index
+        self._order = np.argsort(index, kind="stable")
+        self.draw_index = index[self._order]
         finite = np.isfinite(self.mean + self.std)
         if not (finite.any() if has_gaps else finite.all()):
             warnings.warn(
@@ -84,13 +92,13 @@ class Prediction:
     @functools.cached_property
     def samples(self) -> np.ndarray:
         """Joint draws of the signal, (draws, N), computed on first use."""
-        return concatenate(self._stream(("sample",)))["sample"]
+        return concatenate(self._stream(("sample",)))["sample"][self._order]
 
     @functools.cached_property
     def parents(self) -> dict[str, np.ndarray]:
         """Each parent's path in natural units, (draws, N), by site name; the draws of `samples`."""
         paths = concatenate(self._stream(("parents",)))["parents"]
-        return {self._name + site: path for site, path in paths.items()}
+        return {self._name + site: path[self._order] for site, path in paths.items()}
 
     def interval(
         self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
@@ -185,8 +193,8 @@ class Prediction:
             )
         if chunk["noise_scale"] is None:
             raise ValueError(
-                f"`{self._name}` is a latent site, so its noise is not known here. Evaluate your "
-                "likelihood on `samples`, or give `log_density` a `noise_scale`."
+                f"`{self._name}` is a latent site, so its noise is not known here. For new "
+                "observations call `Fit.predictive`, or give `log_density` a `noise_scale`."
             )
         if np.isnan(chunk["jitter"]).all() and np.isfinite(self.mean).any():
             raise ValueError(

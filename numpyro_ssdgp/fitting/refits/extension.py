@@ -185,7 +185,9 @@ def _extend_own(
             "to the model as they go to `observe`, or give the new rows of the arguments that hold "
             "them by name, as `covariates={'frame': new_rows}`."
         )
-    return functools.partial(model.func, *bound.args, **bound.kwargs)
+    longer = functools.partial(model.func, *bound.args, **bound.kwargs)
+    vars(longer).update(vars(model))
+    return longer
 
 
 def _is_over_time(value: Any, series: Series) -> bool:

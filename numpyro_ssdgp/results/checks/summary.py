@@ -18,8 +18,9 @@ from numpyro_ssdgp.results.checks.tree import draw_tree
 from numpyro_ssdgp.results.figures import unit_name
 from numpyro_ssdgp.results.posterior import Posterior, Series
 from numpyro_ssdgp.results.tables import point_table
+from numpyro_ssdgp.statements.discovery import holds_innovations
 from numpyro_ssdgp.statements.replay import Trace, inspect_trace, statements_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS, Statement
+from numpyro_ssdgp.statements.statement import Statement
 
 _WIDTH, _SHOWN_ROWS, _SHOWN_OUTLIERS = 100, 24, 5
 _MAX_ENTRIES = 200
@@ -51,7 +52,12 @@ class Summary:
     ) -> None:
         ranges, is_chain = _ranges(posterior), method not in ("svi", "map")
         self.model, units = inspect_trace(posterior.model, lambda x: _read(x, posterior, ranges))
-        self.table = _table(posterior.draws, units, method, tail_of(probability))
+        priors = {
+            site: values
+            for site, values in posterior.draws.items()
+            if site not in posterior.series and not holds_innovations(site, posterior.series)
+        }
+        self.table = _table(priors, units, method, tail_of(probability))
         self._notes, self.warnings = [_run(posterior, method, statistics, convergence)], [*warnings]
         if method != "map" and len(self.table):
             self._notes[0] += f" The intervals hold {probability:.0%}."
@@ -123,7 +129,7 @@ def _run(
 def _table(draws: dict[str, Any], units: dict[str, str], method: str, tail: float) -> pd.DataFrame:
     rows = {}
     for site, values in draws.items():
-        if INNOVATIONS in site or values.dtype.kind == "c":
+        if values.dtype.kind == "c":
             continue
         for entry in list(np.ndindex(values.shape[2:]))[:_MAX_ENTRIES]:
             one = values[(..., *entry)].astype(float)
@@ -163,7 +169,8 @@ def _parents(trace: Trace, _: Any, name: str) -> dict[str, Any]:
 def _read(trace: Trace, posterior: Posterior, ranges: dict[str, str]) -> tuple[str, dict[str, str]]:
     """The trees, and the unit of each parameter's site."""
     trees, units = [], dict[str, str]()
-    for name, statement in statements_of(trace).items():
+    statements = statements_of(trace)
+    for name, statement in ((name, statements[name]) for name in posterior.series):
         own = {name + site: x for site, x in _units(statement, posterior.series[name]).items()}
         notes = {x: f"{ranges.get(x, '')} {own.get(x, '')}".rstrip() for x in ranges | own}
         trees.append(draw_tree(name, statement, notes))

@@ -19,7 +19,6 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
 from numpyro_ssdgp.inputs.arrays import Array
-from numpyro_ssdgp.results import new_times
 from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
 from numpyro_ssdgp.results.export.rounding import untied
@@ -27,9 +26,10 @@ from numpyro_ssdgp.results.export.sample_stats import sample_stats
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.request import Request, Terms
+from numpyro_ssdgp.statements.discovery import holds_innovations
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.replay import Trace, concatenate, is_latent, statements_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS, observations_of
+from numpyro_ssdgp.statements.statement import observations_of
 
 _POINTWISE = ("log_likelihood", "posterior_predictive", "observed_data")
 
@@ -70,10 +70,7 @@ def to_arviz(
 
 def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dict[str, np.ndarray]]:
     """Each group's variables by site, and where each masked site counts in any draw."""
-    plans = {
-        name: new_times.place(series.offsets, series.offsets, series.clock.start)
-        for name, series in posterior.series.items()
-    }
+    plans = {name: series.plan(series.offsets) for name, series in posterior.series.items()}
     points = sum(2 * series.num_points for series in posterior.series.values())
     observed: dict[str, np.ndarray] = {}
     counted: dict[str, np.ndarray] = {}
@@ -100,12 +97,15 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
     likelihood, predictive, observed, masks = {}, {}, {}, {}
     for name, site in trace.items():
         key, signal_key, noise_key = jax.random.split(key, 3)
-        if site["type"] == "deterministic" and name in statements:
-            terms = Terms.of(statements[name])
+        if name in plans and (statement := statements[name]).noise_scale is None:
+            terms = Terms.of(statement)
             if terms.names or terms.tables:
                 _draw_signal(trace, signal_key, name, plans[name], posterior)
+            if statement.has_states:
+                paths = {name + (own or SIGNAL): path for own, path in statement.paths.items()}
+                posterior = paths | posterior
         if site["type"] == "deterministic" or is_latent(site):
-            if INNOVATIONS not in name:  # `reparam` adds to the name
+            if not holds_innovations(name, statements):
                 posterior[name] = site["value"]
             continue
         if site["type"] != "sample":

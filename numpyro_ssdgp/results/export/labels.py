@@ -53,6 +53,8 @@ class Labels:
         if variable in self._terms:
             term = self._terms[variable][1]
             coords[dims[term.column_axis]] = list(term.columns)
+        if names := self._state_names(variable):
+            coords[dims[-1]] = list(names)
         for times in self._times.values():
             if times.name in coords:
                 coords[str(times.name)] = times[times.name].variable
@@ -72,7 +74,13 @@ class Labels:
             self._names[key] = wish
         return self._names[key]
 
+    def _state_names(self, variable: str) -> tuple[str, ...]:
+        return self._series[variable].state_names if variable in self._series else ()
+
     def _dims(self, variable: str, shape: tuple[int, ...]) -> list[str]:
+        if self._state_names(variable):
+            state = self._claim(("state", variable), f"{variable}.state")
+            return [*self._dims(variable + SIGNAL, shape[:-1]), state]
         if variable in self._terms:
             name, term = self._terms[variable]
             batch = shape[: term.column_axis]

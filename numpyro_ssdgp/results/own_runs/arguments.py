@@ -9,7 +9,15 @@ from typing import Any
 
 import jax
 
-from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace
+from numpyro_ssdgp.inputs.arrays import is_traced
+from numpyro_ssdgp.statements.replay import (
+    FixedKey,
+    Learnt,
+    Model,
+    Trace,
+    inspect_trace,
+    parameters_of,
+)
 
 REMEDY = "Give the model's arguments after the run, exactly as the run got them."
 
@@ -19,7 +27,28 @@ _CODE = (type, types.FunctionType, types.ModuleType)
 def bind_copies(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
     """`model` with its arguments as they are now, whatever the caller does to them later."""
     model, args, kwargs = snapshot((model, args, kwargs))
-    return functools.partial(model, *args, **kwargs)
+    return with_arguments(model, args, kwargs)
+
+
+def with_arguments(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Model:
+    """A partial that remembers `function` whole, even if that is a partial too."""
+    bound: Any = functools.partial(function, *args, **kwargs)
+    bound.function = function
+    return bound
+
+
+def rebound(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
+    """A fit's own model with other arguments."""
+    if isinstance(model, Learnt):
+        return Learnt(rebound(model.fn, args, kwargs), model.data)
+    return with_arguments(getattr(model, "function", model.func), args, kwargs)
+
+
+def with_fixed_parameters(model: Model) -> Model:
+    """`model` with each `numpyro.param` as it was under `ssdgp.NUTS`, even one that is random."""
+    found = inspect_given(FixedKey(model), parameters_of)
+    known = {name: value for name, value in found.items() if not is_traced(value)}
+    return Learnt(model, known) if known else model
 
 
 def inspect_given(model: Model, inspect: Callable[[Trace], Any], remedy: str = REMEDY) -> Any:

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS, SA, BarkerMH
 from numpyro.infer.util import initialize_model, potential_energy
 
-from numpyro_ssdgp.results.own_runs.arguments import REMEDY, bind_copies
+from numpyro_ssdgp.results.own_runs.arguments import REMEDY, bind_copies, with_fixed_parameters
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.model_lock import model_lock
@@ -37,7 +37,7 @@ def read_mcmc(
     if _only_warmed_up(mcmc):
         raise ValueError("`mcmc` has only warmed up. Call `mcmc.run` to draw from the posterior.")
     model = bind_copies(mcmc.sampler.model, args, kwargs)  # type: ignore[attr-defined]
-    samples = _site_values(mcmc, args, kwargs)
+    model, samples = with_fixed_parameters(model), _site_values(mcmc, args, kwargs)
     sizes = (np.shape(values)[:2] for values in jax.tree.leaves(samples))
     chains, count = next(sizes, (mcmc.num_chains, mcmc.num_samples // mcmc.thinning))
     unmarked = isinstance(mcmc.sampler, (*_WITH_ENERGY, AIES, ESS))
@@ -129,7 +129,8 @@ def _warn_if_another_density(model: Model, last_state: Any, enumerated: bool) ->
 
     energies = (np.asarray(energy(jax.random.key(k), position)) for k in range(_SEEDS))
     found = next(energies)
-    if abs(found - sampled) <= _TOLERANCE:  # The usual case needs no more of the model.
+    # The usual case needs no more of the model.
+    if found == sampled or abs(found - sampled) <= _TOLERANCE:
         return
     precision = max(np.finfo(found.dtype).eps, np.finfo(sampled.dtype).eps)
     terms = inspect_trace(model, _count_terms)

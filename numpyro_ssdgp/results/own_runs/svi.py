@@ -20,7 +20,7 @@ from numpyro.infer.svi import SVIRunResult
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp.inference.svi.autoguide import draw_from_guide
-from numpyro_ssdgp.results.own_runs.arguments import REMEDY, inspect_given, snapshot
+from numpyro_ssdgp.results.own_runs.arguments import REMEDY, inspect_given, snapshot, with_arguments
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.model_lock import model_lock
@@ -44,10 +44,11 @@ def read_svi(
         values = result.params | (getattr(result.state, "mutable_state", None) or {})
     if not isinstance(values, dict):
         raise TypeError("`result` must come from `svi.run`, or from `svi.get_params(state)`.")
-    values, function, args, kwargs = snapshot(
-        (jax.device_get(values), svi.model, args, kwargs | svi.static_kwargs)
+    values, function, args, kwargs, static = snapshot(
+        (jax.device_get(values), svi.model, args, kwargs, svi.static_kwargs)
     )
-    model = functools.partial(function, *args, **kwargs)
+    kwargs |= static
+    model = with_arguments(functools.partial(function, **static), args, kwargs)
     own, subsampled = inspect_given(model, _outline)
     _require(own, values, result)
     if subsampled and isinstance(svi.guide, AutoSemiDAIS):

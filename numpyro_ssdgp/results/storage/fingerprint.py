@@ -67,7 +67,8 @@ def _agree(old: Any, new: Any, margin: Any, rounding: float) -> bool:
 def _of_draw(trace: Trace, key: Any, plans: dict[str, Any]) -> dict[str, Any]:
     statements, log_densities = statements_of(trace), {}
     for name, site in trace.items():
-        if site["type"] == "sample" and name not in statements and not name.endswith(INNOVATIONS):
+        is_signal = name in statements and not statements[name].has_states
+        if site["type"] == "sample" and not is_signal and not name.endswith(INNOVATIONS):
             scale = 1.0 if site["scale"] is None else site["scale"]
             log_densities[name] = jnp.sum(scale * site["fn"].log_prob(site["value"]))
     signals = {

@@ -11,7 +11,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.inputs.elapsed_time import OnElapsedTime
-from numpyro_ssdgp.results.own_runs.arguments import inspect_given
+from numpyro_ssdgp.results.own_runs.arguments import inspect_given, with_arguments
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
 from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
@@ -71,7 +71,7 @@ def rebuild_posterior(
     if is_zoned and not saved.get("local_clock"):  # Formats 1 to 3 knew only elapsed time.
         model, rebuild = OnElapsedTime(model) if callable(model) else model, OnElapsedTime(rebuild)
     if callable(model):
-        bound: Model = functools.partial(model, *args, **kwargs)
+        bound: Model = with_arguments(model, args, kwargs)
     elif model is not None or args:
         raise TypeError(
             "`model` must be a NumPyro model. Give `process`, `noise_scale` or `l1` by keyword."
@@ -166,9 +166,11 @@ def _listed(shapes: list[tuple[int, ...]]) -> str:
 
 
 def _check_data(saved: dict[str, Any], posterior: Posterior) -> None:
-    if set(saved["times"]) != set(posterior.series):
-        _refuse(f"the statements are {list(posterior.series)}, but were {list(saved['times'])}")
-    for name, series in posterior.series.items():
+    # Earlier releases did not count the site of an `SSDGP` as a statement.
+    found = {n: s for n, s in posterior.series.items() if n in saved["times"] or not s.state_names}
+    if saved["times"].keys() != found.keys():
+        _refuse(f"the statements are {list(found)}, but were {list(saved['times'])}")
+    for name, series in found.items():
         old, new = saved["times"][name], describe_times(series.labels)
         zoned = (old["time_zone"] is None) == (new["time_zone"] is None)
         if not (zoned and _same(old["values"], new["values"])):

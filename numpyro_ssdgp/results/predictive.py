@@ -1,0 +1,235 @@
+"""A user's whole model with new arguments, each process continued from the data to the new times.
+
+For each posterior draw the model runs twice. The run on the data tells where each process stands.
+In the run with the new arguments, each statement then gets a draw of its process given that.
+"""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from numpyro_ssdgp._numerics.batching import map_batch
+from numpyro_ssdgp.distributions.masking import innermost
+from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
+from numpyro_ssdgp.inputs.covariates import Source, Table
+from numpyro_ssdgp.processes.parameters import parent_of
+from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.processes.weights import tables_in
+from numpyro_ssdgp.results.conditional import conditional, known_parameters
+from numpyro_ssdgp.results.export.labels import SIGNAL
+from numpyro_ssdgp.results.new_times import NewTimes
+from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.request import Request
+from numpyro_ssdgp.statements.discovery import BASE, sampled_origin, statements_of
+from numpyro_ssdgp.statements.replay import (
+    Model,
+    Trace,
+    WholePlates,
+    concatenate,
+    inspect_trace,
+    is_latent,
+)
+from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
+
+
+def predictive(
+    posterior: Posterior, model: Model, num_samples: int, seed: int
+) -> dict[str, np.ndarray]:
+    """See `Fit.predictive`. `model` has the new arguments."""
+    offsets, kept = inspect_trace(model, functools.partial(_survey, posterior))
+    plans = {name: posterior.series[name].plan(new) for name, new in offsets.items()}
+    points = sum(posterior.series[name].num_points + new.size for name, new in offsets.items())
+    index = np.sort(posterior.some_draws(num_samples))
+    index = np.zeros(num_samples, int) if posterior.is_point else index
+    of_draw = functools.partial(_of_draw, model, kept)
+    return concatenate(posterior.map(of_draw, plans, seed=seed, points=points or 1, index=index))
+
+
+def _survey(posterior: Posterior, trace: Trace) -> tuple[dict[str, np.ndarray], frozenset[str]]:
+    """Each statement's new times, and the latent sites that keep their posterior draws."""
+    offsets, sizes = {}, set()
+    for name, statement in statements_of(trace).items():
+        if (series := posterior.series.get(name)) is None:
+            continue
+        if is_traced(statement.t):
+            raise ValueError(f"The new times of `{name}` depend on a sampled value. Fix them.")
+        offsets[name] = series.clock.offsets(statement.t, "t")
+        if not np.array_equal(offsets[name], series.offsets):
+            sizes.add((series.offsets.shape[-1], offsets[name].shape[-1]))
+    shapes = {name: draws.shape[2:] for name, draws in posterior.draws.items()}
+    kept = (
+        name
+        for name, site in trace.items()
+        if name in shapes
+        and site["type"] in ("sample", "param")
+        and not site.get("is_observed")
+        and not (INNOVATIONS in name and name.startswith(tuple(f"{own}." for own in offsets)))
+        and not sampled_origin(site)
+        and _keeps_its_draws(site, shapes[name], sizes)
+    )
+    return offsets, frozenset(kept)
+
+
+def _keeps_its_draws(
+    site: dict[str, Any], old: tuple[int, ...], sizes: set[tuple[int, int]]
+) -> bool:
+    """A site that is no process can have new values only if they are independent over time."""
+    name, new = site["name"], np.shape(site["value"])
+    axes = set(zip(old, new, strict=False))
+    if old == new:
+        if axes & sizes - {(1, 1)}:
+            warnings.warn(
+                f"`{name}` keeps its posterior draws, but has as many values as there are times. "
+                "If it has one for each time, predict at a number of times unlike the data's.",
+                stacklevel=2,
+            )
+        return True
+    changed = [
+        k - len(new) for k, pair in enumerate(zip(old, new, strict=False)) if len(set(pair)) > 1
+    ]
+    if (
+        len(old) != len(new)
+        or site["type"] != "sample"
+        or any((old[k], new[k]) not in sizes for k in changed)
+        or changed[-1] >= -innermost(site["fn"]).event_dim
+    ):
+        raise ValueError(
+            f"`{name}` was fitted with shape {old}, but has shape {new} with these arguments. "
+            "Only `SSDGP`, `latent` and `observe` can be continued to new times, and the series "
+            "must stay the same. Put the new times into the run itself, with missing data."
+        )
+    warnings.warn(
+        f"`{name}` has a value for each time, so it is drawn from its prior at the new times. "
+        "That is right for independent effects, but not for the steps of a random walk.",
+        stacklevel=2,
+    )
+    return False
+
+
+def _of_draw(
+    model: Model, kept: frozenset[str], old: Trace, key: Any, plans: dict[str, NewTimes]
+) -> dict[str, Array]:
+    model_key, key = jax.random.split(key)
+    continued = _Continued(model, old, plans, key)
+    values = {name: old[name]["value"] for name in kept}
+    run = handlers.substitute(handlers.seed(continued, model_key), values)
+    found = {
+        name: site["value"]
+        for name, site in handlers.trace(WholePlates(run)).get_trace().items()
+        if site["type"] in ("sample", "deterministic")
+        and INNOVATIONS not in name
+        and name not in continued.hidden
+        and not site.get("infer", {}).get("is_auxiliary")
+    }
+    # The sites of the parents have recorded paths from the prior.
+    return continued.extras | found | continued.parents
+
+
+class _Continued(Messenger):
+    """Gives each statement a draw at its new times, given the posterior draw in the trace `old`."""
+
+    def __init__(self, model: Model, old: Trace, plans: dict[str, NewTimes], key: Any) -> None:
+        super().__init__(model)
+        self.old, self.plans = old, plans
+        self.keys = dict(zip(plans, jax.random.split(key, (len(plans), 2)), strict=True))
+        self.extras: dict[str, Array] = {}
+        self.parents: dict[str, Array] = {}
+        self.hidden: set[str] = set()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        name, statement = msg.get("name"), msg.get("infer", {}).get(STATEMENT)
+        if statement is not None and name in self.plans:
+            drawn = self._draw(name, statement.process, statement.noise_scale, "jitter")
+            self.parents |= {name + site: path for site, path in drawn["parents"].items()}
+            if statement.noise_scale is None:
+                msg["value"] = _shaped(name, drawn["sample"], jnp.shape(msg["value"]))
+                return
+            signal = self.extras[name + SIGNAL] = drawn["sample"]
+            if is_latent(msg):
+                noisy = _with_noise(statement, signal, drawn["jitter"], self.keys[name][1])
+                msg["value"] = _shaped(name, noisy, msg["fn"].shape())
+        elif name and (found := sampled_origin(msg)) and msg["value"] is None:
+            origin, is_states = found
+            own = name if name in self.plans else name.removesuffix(BASE)
+            if own not in self.plans:
+                return
+            drawn = self._draw(own, origin.process, None, "states")
+            paths = drawn["parents"] | {SIGNAL: drawn["sample"]}
+            self.extras |= {own + site: path for site, path in paths.items()}
+            msg["value"] = states = _shaped(own, jnp.stack(drawn["states"], -1), msg["fn"].shape())
+            if not is_states:
+                msg["value"] = jnp.zeros_like(states)
+                origin.transform.known = msg["value"], states
+                self.hidden.add(name)
+
+    def _draw(self, name: str, process: Any, noise_scale: Any, field: str) -> dict[str, Any]:
+        fitted = statements_of(self.old)[name]
+        tables = tables_in((process, noise_scale))
+        sources = tables_in((fitted.process, fitted.noise_scale))
+        request = Request(tables=tuple(_as_fitted(source, tables) for source in sources))
+        fields, known = (
+            ("sample", "parents", field),
+            known_parameters(process, noise_scale, self.plans[name].choice.shape[-1]),
+        )
+        return conditional(
+            self.old, self.keys[name][0], name, self.plans[name], request, fields, known
+        )
+
+
+def _shaped(name: str, values: Array, shape: tuple[int, ...]) -> Array:
+    if values.shape != tuple(shape):
+        raise ValueError(
+            f"`{name}` has shape {tuple(shape)} with these arguments, but its fitted series have "
+            f"{values.shape} at the new times. Give the same series as the run had."
+        )
+    return values
+
+
+def _as_fitted(source: Source, tables: dict[Source, Array]) -> Table:
+    """The new run's table for a fitted `source`, whose bands or categories it may not all have."""
+    same = (new for new in tables if (new.name, new.number) == (source.name, source.number))
+    new = next((x for x in same if (x.form == "bands") == (source.form == "bands")), None)
+    is_label = np.repeat(
+        [source.form == "bands" or bool(column.categories) for column in source.columns],
+        list(map(len, source.spans)),
+    )
+    needed = {
+        label for label, optional in zip(source.labels, is_label, strict=True) if not optional
+    }
+    if new is None or not needed <= set(new.labels) <= set(source.labels):
+        raise ValueError(
+            f"With these arguments {source} are {list(new.labels if new else ())}, but they were "
+            f"fitted as {list(source.labels)}. Give the same columns, and only labels that the "
+            "fit has seen."
+        )
+    values = tables[new] + np.array(new.origins or 0.0)
+    xp: Any = jnp if is_traced(values) else np
+    columns = (
+        values[..., new.labels.index(label)] if label in new.labels else 0 * values[..., 0]
+        for label in source.labels
+    )
+    return Table(xp.stack(list(columns), -1) - np.array(source.origins or 0.0), source)
+
+
+def _with_noise(statement: Statement, signal: Array, continued: Array, key: Any) -> Array:
+    """New observations. The noise is the new run's, unless a parent has `continued` it."""
+
+    def scales(tree: DrawnTree) -> tuple[Array, Array]:
+        found = tree.realize()
+        parts = found.jitter, 0.0 if found.error_bars is None else found.error_bars
+        return tuple(tree.grid.unsort(jnp.broadcast_to(x, tree.grid.size)) for x in parts)
+
+    jitter, error_bars = map_batch(scales, statement.tree)
+    jitter = jitter if parent_of(statement.noise_scale) is None else continued
+    signal, scale = jnp.broadcast_arrays(signal, jnp.hypot(jitter, error_bars))
+    df = statement.tree.noise_df
+    return Pointwise(
+        signal, 0 * signal, scale, None if df is None else as_float(df)[..., None]
+    ).sample(key)
