@@ -56,9 +56,11 @@ FOREIGN = {
 }
 
 
-def test_no_private_name_is_imported():
+def test_the_only_private_name_that_is_imported_is_numpyro_s_stack_of_handlers():
     assert "numpyro.sample" in FOREIGN
-    assert [name for name in FOREIGN if any(map(is_private, name.split(".")))] == []
+    assert [name for name in FOREIGN if any(map(is_private, name.split(".")))] == [
+        "numpyro.primitives._PYRO_STACK"
+    ]
 
 
 def private_names(nodes):

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `observe` and `latent` under NUTS.
+"""Simulation-based calibration of `observe`, `latent` and `SSDGP` under NUTS.
 
 Each replicate draws a truth and data from the prior, without the package, and ranks the truth among
 thinned posterior draws. If the density and the sampler are right, every rank is uniform.
@@ -116,10 +116,18 @@ def poisson_model(counts):
 
 
 @functools.cache
-def _poisson_sampler():
-    kernel = ssdgp.NUTS(poisson_model, target_accept_prob=0.9)
+def _sampler(model, **keywords):
+    kernel = ssdgp.NUTS(functools.partial(model, **keywords), target_accept_prob=0.9)
     # Without its progress bar, NumPyro compiles its loop again for each run.
     return MCMC(kernel, num_warmup=400, num_samples=NUM_DRAWS * THIN, jit_model_args=True)
+
+
+def _thinned_run(mcmc, seed, data):
+    """The draws by site, and the share that diverged."""
+    with contextlib.redirect_stderr(io.StringIO()):
+        mcmc.run(jax.random.key(seed), data)
+    draws, diverging = jax.device_get((mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]))
+    return {name: values[::THIN] for name, values in draws.items()}, diverging.mean()
 
 
 def poisson_replicate(seed, fault=np.asarray):
@@ -137,16 +145,61 @@ def poisson_replicate(seed, fault=np.asarray):
         random, TIMES, fault(length_scale), sites["magnitude"], warped=False
     )
     counts = random.poisson(np.exp(signal))
-    mcmc = _poisson_sampler()
-    with contextlib.redirect_stderr(io.StringIO()):
-        mcmc.run(jax.random.key(seed), counts)
-    draws, diverging = jax.device_get((mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]))
+    draws, diverging = _thinned_run(_sampler(poisson_model), seed, counts)
     truth = sites | {"length_scale": length_scale}
-    values = {name: _stack(truth[name], draws[f"f.{name}"][::THIN]) for name in truth}
-    values["signal"] = _stack(signal, draws["f"][::THIN])
+    values = {name: _stack(truth[name], draws[f"f.{name}"]) for name in truth}
+    values["signal"] = _stack(signal, draws["f"])
     terms = stats.poisson.logpmf(counts, np.exp(values["signal"]))
     values["log p(y | signal)"] = np.delete(terms, MISSING, axis=1).sum(1)
-    return values, diverging.mean()
+    return values, diverging
+
+
+# The log-normal priors of `site_model`, as the median and the spread of the logarithm.
+SITE_PRIORS = {
+    "magnitude": (1.0, 0.3),
+    "noise_scale": (0.2, 0.4),
+    "length_scale.length_scale": (0.5, 0.4),
+    "length_scale.magnitude": (0.4, 0.3),
+}
+SITE_LEVEL = -1.3
+
+
+def site_model(y, order):
+    """The thesis's model as a plain `SSDGP` site, under LCD or under TME of this `order`."""
+    drawn = {
+        n: numpyro.sample(n, dist.LogNormal(np.log(m), s)) for n, (m, s) in SITE_PRIORS.items()
+    }
+    scales = drawn["length_scale.length_scale"], drawn["length_scale.magnitude"]
+    process = ssdgp.Matern(
+        1.5, ssdgp.Exp(ssdgp.Matern(0.5, *scales, SITE_LEVEL)), drawn["magnitude"]
+    )
+    x = numpyro.sample("x", ssdgp.SSDGP(process, TIMES, ssdgp.TME(order) if order else ssdgp.LCD()))
+    numpyro.sample(
+        "y", dist.Normal(x[:, 0], drawn["noise_scale"]).mask(np.arange(SIZE) != MISSING), obs=y
+    )
+
+
+def site_replicate(seed, order=None):
+    """As `gaussian_replicate`, for `site_model`. TME's prior has no mass where it is indefinite."""
+    random, states = np.random.default_rng([4, seed]), None
+    while states is None:
+        sites = {name: random.lognormal(np.log(m), s) for name, (m, s) in SITE_PRIORS.items()}
+        fixed = sites | {"length_scale.mean": SITE_LEVEL}
+        if order:
+            states = prior_draws.expanded_states(random, TIMES, fixed)
+        else:
+            lengths = prior_draws.length_scale_path(random, TIMES, fixed)
+            signal = prior_draws.signal_path(random, TIMES, lengths, sites["magnitude"], False)
+            states = np.column_stack([signal, np.log(lengths) - SITE_LEVEL])
+    y = random.normal(states[:, 0], sites["noise_scale"])
+    draws, diverging = _thinned_run(_sampler(site_model, order=order), seed, y)
+    values = {name: _stack(sites[name], draws[name]) for name in sites}
+    values["signal"] = _stack(states[:, 0], draws["x"][..., 0])
+    values["parent"] = _stack(states[:, -1] + SITE_LEVEL, draws["x"][..., -1])
+    values["roughness"] = np.abs(np.diff(values["signal"], 2)).sum(1)
+    terms = stats.norm.logpdf(y, values["signal"], values["noise_scale"][:, None])
+    values["log p(y | signal)"] = np.delete(terms, MISSING, axis=1).sum(1)
+    return values, diverging
 
 
 def _stack(truth, draws):
@@ -158,6 +211,8 @@ CORRECT = {
     "gaussian": (gaussian_replicate, 300),
     "student-t": (functools.partial(gaussian_replicate, noise_df=4.0), 300),
     "poisson": (poisson_replicate, 300),
+    "site-lcd": (site_replicate, 200),
+    "site-tme": (functools.partial(site_replicate, order=3), 200),
 }
 FAULTY = {
     # The parent's value at t[k + 1] holds on [t[k], t[k + 1]).

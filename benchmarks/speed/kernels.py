@@ -4,7 +4,11 @@ Each run is a new process, and its time holds everything in `mcmc.run`: compilat
 pilot and the warm-up. Both kernels keep their defaults, and run their chains one after another. The
 effective sample size (ESS) is the smallest over the priors and the paths.
 
+With `--routes`, it compares the ways to write one model, all under `ssdgp.NUTS`: a plain `SSDGP`
+site under LCD and under TME(3), beside `latent`.
+
     python -m benchmarks.speed.kernels --data FOLDER [--models coal plate] [--chains 4]
+    python -m benchmarks.speed.kernels --routes [--chains 1]
 """
 
 import argparse
@@ -19,7 +23,7 @@ import numpyro
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 
 import numpyro_ssdgp as ssdgp
-from benchmarks.speed.own_models import MODELS
+from benchmarks.speed.own_models import MODELS, ROUTES
 from benchmarks.timing import describe_stack
 
 KERNELS = {"ssdgp": ssdgp.NUTS, "numpyro": numpyro.infer.NUTS}
@@ -54,7 +58,7 @@ def mixing(draws):
 
 
 def measure(name, kernel, folder, chains, draws):
-    model, arguments = MODELS[name](folder)
+    model, arguments = (MODELS | ROUTES)[name](folder)
     begin = time.perf_counter()
     mcmc = numpyro.infer.MCMC(
         KERNELS[kernel](model),
@@ -72,21 +76,31 @@ def measure(name, kernel, folder, chains, draws):
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", required=True, help="the folder of the real series")
+    parser.add_argument("--data", help="the folder of the real series")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--routes", nargs="*", choices=ROUTES, help="by default, all")
     parser.add_argument("--chains", type=int, default=4)
     parser.add_argument("--draws", type=int, default=1000, help="per chain")
     options = parser.parse_args(argv)
     print(describe_stack())
+
+    def rate(name, kernel):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            settings = options.data, options.chains, options.draws
+            run = pool.submit(measure, name, kernel, *settings).result()
+        print(f"{name}, {kernel}: {run}", flush=True)
+        return run.size / run.seconds
+
+    if options.routes is not None:
+        rates = {name: rate(name, "ssdgp") for name in options.routes or ROUTES}
+        for name, found in list(rates.items())[1:]:
+            print(f"{name}: {found / next(iter(rates.values())):.2f}× the first's ESS per second")
+        return
+    if options.data is None:
+        parser.error("give --data, or --routes")
     for name in options.models:
-        rates = []
-        for kernel in KERNELS:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                settings = options.data, options.chains, options.draws
-                run = pool.submit(measure, name, kernel, *settings).result()
-            print(f"{name}, {kernel}: {run}", flush=True)
-            rates.append(run.size / run.seconds)
-        print(f"{name}: {rates[0] / rates[1]:.1f}× the ESS per second", flush=True)
+        ours, theirs = (rate(name, kernel) for kernel in KERNELS)
+        print(f"{name}: {ours / theirs:.1f}× the ESS per second", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """NumPyro models as users write them, each with its arguments, for the benchmark of kernels."""
 
+import functools
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -152,3 +153,30 @@ def stationary(_):
 
 _OBSERVED = regressor, pinned_regressor, plate, pinned_plate, smooth_parent, stationary
 MODELS = {case.__name__: case for case in (*_OBSERVED, coal, bikes, binary, volatility)}
+
+
+def route(is_site, discretization, _):
+    """A chirp of 100 points in Gaussian noise, with one parent and four hyperparameters."""
+    t = np.linspace(0, 1, 100)
+    y = np.sin(2 * np.pi * t * (1 + 3 * t)) + 0.1 * np.random.default_rng(0).normal(size=len(t))
+
+    def model(t, y):
+        memory = numpyro.sample("memory", dist.LogNormal(-1, 0.5))
+        parent = Matern(0.5, memory, numpyro.sample("variation", dist.HalfNormal(0.7)), -1.5)
+        process = Matern(1.5, Exp(parent), numpyro.sample("magnitude", dist.LogNormal(0, 0.5)))
+        if is_site:
+            signal = numpyro.sample("x", ssdgp.SSDGP(process, t, discretization))[:, 0]
+        else:
+            signal = ssdgp.latent("x", process, t, discretization=discretization)
+        numpyro.sample(
+            "y", dist.Normal(signal, numpyro.sample("noise", dist.HalfNormal(0.3))), obs=y
+        )
+
+    return model, (t, y)
+
+
+ROUTES = {
+    f"{way}-{name}": functools.partial(route, way == "site", scheme)
+    for name, scheme in {"lcd": ssdgp.LCD(), "tme": ssdgp.TME(3)}.items()
+    for way in ("latent", "site")
+}

@@ -8,6 +8,8 @@ import types
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
+from numpyro.primitives import Messenger
+
 from numpyro_ssdgp._numerics.reuse import fingerprint_function, is_users
 
 _INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
@@ -26,6 +28,11 @@ def frozen(function: Any, sizes: Sequence[int]) -> Any:
     return function
 
 
+def frozen_model(model: Any) -> Any:
+    """Likewise a copy of a NumPyro model, which shares no programs."""
+    return _copied(model, {})
+
+
 @functools.lru_cache(64)
 def _copy_for(function: Any, _: Hashable) -> Any:
     return _copied(function, {})
@@ -34,6 +41,10 @@ def _copy_for(function: Any, _: Hashable) -> Any:
 def _copied(value: Any, memo: dict[int, Any]) -> Any:
     if id(value) in memo:
         return memo[id(value)]
+    if isinstance(value, Messenger) and value.fn is not None:
+        handler = memo[id(value)] = copy.copy(value)
+        handler.fn = _copied(value.fn, memo)
+        return handler
     if callable(value) and not is_users(value):
         return value
     if isinstance(value, functools.partial):

@@ -220,7 +220,7 @@ class _TreeTransform(BatchedTransform):
         self.process, self.grid = process, grid
 
     def __call__(self, x: Array) -> Array:
-        known = vars(self).pop("known", None)
+        known, self.known = self.known, None
         if known is not None and x is known[0]:
             return known[1]
         if jnp.ndim(x) > 1 and jnp.shape(x)[-2] != self.grid.size:

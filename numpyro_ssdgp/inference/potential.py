@@ -229,5 +229,11 @@ class _Transport(Messenger):
             self.values[msg["name"]] = msg["value"]
 
     def sites(self) -> Sites:
-        own = map(self.non_centred.own_sites, (self.priors | self.innovations, self.values))
-        return Sites(*own, self.innovations, self.log_det, self.centres)
+        own = self.non_centred.own_sites
+        return Sites(
+            own(self.priors | self.innovations),
+            own(self.values),
+            self.innovations,
+            self.log_det,
+            self.centres,
+        )

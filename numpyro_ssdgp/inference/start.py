@@ -1,7 +1,7 @@
 """The starting point of inference: the best stationary fit of the same model."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,7 +44,7 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
     layout = potential.layout
     if not layout.priors:
         return potential
-    draws = np.ma.masked_invalid(np.asarray(potential.prior_draws(_CANDIDATES), float))
+    draws: Any = np.ma.masked_invalid(np.asarray(potential.prior_draws(_CANDIDATES), float))
     centre = np.ma.median(draws, axis=0).filled(0.0)
     spread = np.ma.median(np.abs(draws - centre), axis=0).filled(0.0)
     is_wide, spread = (spread == 0) | (spread > 1), np.where(spread > 0, spread, 1.0)

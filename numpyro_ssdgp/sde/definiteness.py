@@ -19,7 +19,8 @@ _RANGE = (
 INDEFINITE = (
     "A transition covariance is indefinite or not finite. Change `discretization`: give it more "
     "`substeps`, a higher order (3 if noise reaches a component only through another), or "
-    "`repair=True`; or use `LCD()` for a process tree." + _RANGE
+    "`repair=True`; or use `LCD()` for a process tree. If this is the random start of NumPyro's "
+    "own `NUTS`, give it `init_strategy=init_to_median`." + _RANGE
 )
 SINGULAR = (
     "A transition covariance is singular, indefinite or not finite, so the path has no density. "

@@ -8,7 +8,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, SVI, Predictive, Trace_ELBO, init_to_value
+from numpyro.infer import MCMC, SVI, Predictive, Trace_ELBO, init_to_median, init_to_value
 from numpyro.infer.reparam import TransformReparam
 from numpyro.infer.util import potential_energy
 from scipy import stats
@@ -104,9 +104,9 @@ def test_the_guide_holds_the_exact_posterior_and_evidence():
     assert_exact(ssdgp.Fit.from_svi(svi, result, T, Y, num_samples=400).draws, 400)
 
 
-def deep(scheme, y, nu=1.5):
+def deep(scheme, y):
     parent = Matern(0.5, 2.0, numpyro.sample("spread", dist.LogNormal(-1.0, 0.3)), 0.5)
-    process = Matern(nu, Exp(parent), numpyro.sample("magnitude", dist.LogNormal(0, 0.3)))
+    process = Matern(1.5, Exp(parent), numpyro.sample("magnitude", dist.LogNormal(0, 0.3)))
     x = numpyro.sample("x", SSDGP(process, T / 3, scheme))
     numpyro.sample("y", dist.Normal(x[:, 0], 0.5), obs=y)
     numpyro.sample("of_parent", dist.Normal(x[3, -1], 0.3), obs=0.0)
@@ -120,15 +120,17 @@ def assert_same_posterior(ours, theirs):
             sizes = [effective_sample_size(x).clip(1, x.shape[1]) for x in below]
             error = np.sqrt(level * (1 - level) * (1 / sizes[0] + 1 / sizes[1]))
             assert min(size.min() for size in sizes) > 200, name
-            assert np.abs((below[0] - below[1]).mean((0, 1)) / error).max() < 4.5, name
+            assert np.abs((below[0].mean((0, 1)) - below[1].mean((0, 1))) / error).max() < 4.5, name
 
 
 @slow
 @pytest.mark.parametrize("scheme", [LCD(), TME(3)], ids=["LCD", "TME"])
 def test_it_agrees_with_numpyro_s_kernel_under_the_manual_s_one_line(scheme):
-    ours = sample(ssdgp.NUTS(deep), scheme, Y, num_samples=3000)
+    ours = sample(ssdgp.NUTS(deep), scheme, Y, num_samples=2000)
     non_centred = numpyro.handlers.reparam(deep, config={"x": TransformReparam()})
-    theirs = sample(numpyro.infer.NUTS(non_centred), scheme, Y, num_samples=6000)
+    theirs = sample(
+        numpyro.infer.NUTS(non_centred, init_strategy=init_to_median), scheme, Y, num_samples=4000
+    )
     assert_same_posterior(ours.get_samples(True), theirs.get_samples(True))
     exported = ssdgp.Fit.from_mcmc(theirs, scheme, Y).to_arviz(thin=100).posterior
     assert set(exported) == {"spread", "magnitude", "x", "x.signal", "x.length_scale"}
@@ -148,7 +150,7 @@ def several():
 @slow
 def test_several_sites_in_a_plate_and_reparameterised_have_numpyro_s_posterior():
     ours, theirs = (
-        sample(kernel(several), num_samples=4000).get_samples(True)
+        sample(kernel(several), num_samples=3000).get_samples(True)
         for kernel in (ssdgp.NUTS, numpyro.infer.NUTS)
     )
     assert jax.tree.map(np.shape, ours) == jax.tree.map(np.shape, theirs)

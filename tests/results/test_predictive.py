@@ -179,3 +179,14 @@ def test_numpyro_s_predictive_warns_at_another_number_of_times(series, recwarn):
     assert not recwarn
     with pytest.warns(UserWarning, match="`x` are for 5 times, but `t` has 4.*`Fit.predictive`"):
         jax.eval_shape(lambda: predictive(KEY, NEW))
+
+
+def test_a_fit_keeps_the_values_that_its_model_read():
+    level = 3.0
+
+    def model():
+        numpyro.deterministic("shifted", ssdgp.latent("f", Matern(0.5, 1.0, 1.0), T) + level)
+
+    fit = fit_of(numpyro.handlers.scope(model, "a"), {"a/f.innovations": np.zeros((2, 5, 1))})
+    level = 50.0
+    assert_allclose(fit.predictive()["a/shifted"], 3.0, atol=1e-6)

@@ -15,7 +15,7 @@ from numpyro.infer.util import ParamInfo, constrain_fn, initialize_model, potent
 
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.guide import untilted
-from numpyro_ssdgp.inference.layout import Layout, unsupported
+from numpyro_ssdgp.inference.layout import Layout, Position, unsupported
 from numpyro_ssdgp.inference.nuts.pilot import latent_signals, pilot
 from numpyro_ssdgp.inference.nuts.sampler import (
     Masses,
@@ -213,11 +213,15 @@ class NUTS(numpyro.infer.NUTS):
         }
 
     def _masses_for(self, potential: Potential) -> Masses | None:
-        for field, zeros in potential.layout.origin()._asdict().items() if self._masses else ():
-            if (shape := np.shape(self._masses[field,])) not in (zeros.shape, 2 * zeros.shape):
+        sizes = map(len, potential.layout.origin())
+        for field, size in zip(Position._fields, sizes, strict=True):
+            if self._masses and (shape := np.shape(self._masses[field,])) not in [
+                (size,),
+                (size, size),
+            ]:
                 raise ValueError(
                     f"`inverse_mass_matrix` has shape {shape} for the {field}, but the model has "
-                    f"{len(zeros)} of them. Give that of one chain, from a run of the same model."
+                    f"{size} of them. Give that of one chain, from a run of the same model."
                 )
         return self._masses
 

@@ -259,7 +259,7 @@ def _in_model_terms(
     point = Position(**state.z), state.potential_energy, Position(**state.z_grad)
     frame = Frame(settings, coordinates, *point, sites.log_det, scores)
     shared = {field: getattr(state, field) for field in _SHARED_FIELDS}
-    return NUTSState(**shared | {"z": sites.points}, frame=frame)
+    return NUTSState(**shared, frame=frame)._replace(z=sites.points)
 
 
 def _weigh_paths(

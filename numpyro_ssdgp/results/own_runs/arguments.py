@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from numpyro_ssdgp._numerics.frozen import frozen_model
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.statements.replay import (
     FixedKey,
@@ -31,7 +32,11 @@ def bind_copies(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[s
 
 
 def with_arguments(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Model:
-    """A partial that remembers `function` whole, even if that is a partial too."""
+    """A partial of `function` with the values that it reads now.
+
+    It remembers the function whole, even if that is a partial too.
+    """
+    function = frozen_model(function)
     bound: Any = functools.partial(function, *args, **kwargs)
     bound.function = function
     return bound
@@ -41,7 +46,7 @@ def rebound(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
     """A fit's own model with other arguments."""
     if isinstance(model, Learnt):
         return Learnt(rebound(model.fn, args, kwargs), model.data)
-    return with_arguments(getattr(model, "function", model.func), args, kwargs)
+    return functools.partial(model.function, *args, **kwargs)
 
 
 def with_fixed_parameters(model: Model) -> Model:
