@@ -204,7 +204,7 @@ class Posterior:
     def marginals(self, name: str, chosen: np.ndarray, count: int) -> Pointwise:
         """The signal and the noise (draws, n) at the n `chosen` (..., T) of the data's points."""
         series = self.series[name]
-        request = series.terms.request(None, 0, None, series.offsets.shape[-1], True)
+        request = series.terms.request(None, 0, None, series.labels, True)
         chunks = self._conditionals(name, series.offsets, request, count, 0, MARGINALS)
         found = concatenate(jax.tree.map(lambda x: x[:, chosen].astype(float), c) for c in chunks)
         return Pointwise(*(found[field] for field in Pointwise._fields))

@@ -43,7 +43,8 @@ def difference(saved: dict[str, Any], found: dict[str, Any]) -> str | None:
     for name, old in saved["signals"].items():
         new = found["signals"][name]
         # Where the data pin the signal down, its typical spread is the better yardstick.
-        spread = old["std"] + np.nan_to_num(old["std"]).mean(-1, keepdims=True)
+        std = np.nan_to_num(old["std"])  # The signal is NaN where a regressor is.
+        spread = std + std.mean(-1, keepdims=True)
         size = np.abs(np.nan_to_num(old["mean"])).max(-1, keepdims=True)
         margin = _TOLERANCE * spread / 2 + rounding * size
         for field in _FIELDS:
