@@ -13,6 +13,7 @@ LAYERS = [
     "applications",
     "results",
     "inference",
+    "models",
     "statements",
     "distributions",
     "filtering",

@@ -20,7 +20,7 @@ from numpyro_ssdgp.filtering.gaussian.filter import (
 )
 from numpyro_ssdgp.filtering.gaussian.quadrature import Rule
 from numpyro_ssdgp.filtering.observation import Observation
-from numpyro_ssdgp.filtering.sorted_points import Series
+from numpyro_ssdgp.filtering.sorted_points import SortedPoints
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.discretization import Discretization
@@ -88,7 +88,7 @@ class FilteredSDE(dist.Distribution):
 
     def log_prob(self, value: Array, intermediates: Any = None) -> Array:
         values = self.model.observation.read(value, self.grid.size, "value")
-        arrays = *vector_moments(self.initial, "initial"), *Series.of(self.grid, values)
+        arrays = *vector_moments(self.initial, "initial"), *SortedPoints.of(self.grid, values)
         events = map(Event, arrays, (1, 2, 1, 1, 1, 2))
         model = self.model, self.initial
         return total_log_density(call_compiled(_log_densities, probe, model, *events))
@@ -96,6 +96,6 @@ class FilteredSDE(dist.Distribution):
 
 def _log_densities(model: tuple[GaussianFilter, Any], *events: Event) -> Array:
     def single(mean: Array, covariance: Array, *series: Array) -> Array:
-        return model[0].forward(mean, covariance, Series(*series))[2]
+        return model[0].forward(mean, covariance, SortedPoints(*series))[2]
 
     return map_batch(single, *events)

@@ -12,7 +12,7 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.initial import read_initial
 
 
-class Series(NamedTuple):
+class SortedPoints(NamedTuple):
     """Sorted points; a loop over time receives one row at a time.
 
     Attributes:
@@ -28,7 +28,7 @@ class Series(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, grid: TimeGrid, values: Array) -> "Series":
+    def of(cls, grid: TimeGrid, values: Array) -> "SortedPoints":
         """The series of `values`, which are in the user's order."""
         indices = jnp.arange(grid.size) if grid.order is None else jnp.asarray(grid.order)
         steps = jnp.roll(as_float(grid.steps), -1, axis=-1)
@@ -37,7 +37,7 @@ class Series(NamedTuple):
 
 def read_problem(
     t: Any, initial: Any, observation: Any, y: Any, covariates: Any, angles: Sequence[int] = ()
-) -> tuple[TimeGrid, dist.Distribution, Observation, Series]:
+) -> tuple[TimeGrid, dist.Distribution, Observation, SortedPoints]:
     """The arguments that all filters of a single series share."""
     grid, initial = TimeGrid.of(t), read_initial(initial)
     observation = Observation.of(observation, grid, initial.event_shape[0], covariates, angles)
@@ -49,4 +49,4 @@ def read_problem(
                 f"`{name}` has batch shape {shape}, but a filter takes one series. "
                 "Use `jax.vmap`, or `FilteredSDE` for the likelihood."
             )
-    return grid, initial, observation, Series.of(grid, values)
+    return grid, initial, observation, SortedPoints.of(grid, values)

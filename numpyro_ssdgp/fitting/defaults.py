@@ -14,13 +14,13 @@ from numpyro_ssdgp.fitting.selection.candidate import FIRST_LEVEL, FIRST_SLOPE, 
 from numpyro_ssdgp.fitting.selection.sample import envelope
 from numpyro_ssdgp.inputs.spread import is_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.kinds.bands import band_table, noise_by_band
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
 from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Exp, Growing, Known, Parameter
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 
 def default_process(choice: Choice) -> Process:

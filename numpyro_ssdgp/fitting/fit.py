@@ -21,6 +21,7 @@ from numpyro_ssdgp.inputs.arrays import (
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
+from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import (
@@ -32,7 +33,6 @@ from numpyro_ssdgp.processes.parameters import (
 from numpyro_ssdgp.processes.term_defaults import scaled_to_data
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 
 def fit(

@@ -28,20 +28,20 @@ from numpyro_ssdgp.inference.diagnostics import (
 )
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
+from numpyro_ssdgp.models.own_model import bind_copies, inspect_given, rebound, snapshot
+from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.results import plotting
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary, outlier_table
 from numpyro_ssdgp.results.export.groups import to_arviz
-from numpyro_ssdgp.results.own_runs.arguments import bind_copies, inspect_given, rebound, snapshot
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
 from numpyro_ssdgp.results.own_runs.svi import read_svi
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
 from numpyro_ssdgp.results.prediction import Prediction
 from numpyro_ssdgp.results.predictive import predictive
 from numpyro_ssdgp.results.storage import container, record
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,11 +18,11 @@ from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
 from numpyro_ssdgp.inputs import limits
+from numpyro_ssdgp.models.fixed_order import FixedOrder
+from numpyro_ssdgp.models.padding import Padding
+from numpyro_ssdgp.models.replay import Model, inspect_trace
 from numpyro_ssdgp.results.posterior import draws_at
-from numpyro_ssdgp.statements.fixed_order import FixedOrder
 from numpyro_ssdgp.statements.non_centred import NonCentred
-from numpyro_ssdgp.statements.padding import Padding
-from numpyro_ssdgp.statements.replay import Model, inspect_trace
 
 
 class Run(NamedTuple):

@@ -19,7 +19,7 @@ from numpyro_ssdgp.inference.nuts.sampler import (
 )
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inference.progress import Progress
-from numpyro_ssdgp.statements.replay import Model
+from numpyro_ssdgp.models.replay import Model
 
 _STATISTICS = (
     "diverging",

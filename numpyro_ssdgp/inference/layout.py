@@ -14,7 +14,7 @@ import numpy as np
 from numpyro.distributions import biject_to
 
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
-from numpyro_ssdgp.statements.replay import SUBSAMPLED, Trace, is_latent
+from numpyro_ssdgp.models.replay import SUBSAMPLED, Trace, is_latent
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
 Shape = tuple[int, ...]

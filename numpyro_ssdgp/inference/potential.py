@@ -18,10 +18,7 @@ from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.realization import PriorChain
-from numpyro_ssdgp.statements.model_lock import model_lock
-from numpyro_ssdgp.statements.non_centred import NonCentred
-from numpyro_ssdgp.statements.replay import (
+from numpyro_ssdgp.models.replay import (
     FixedKey,
     Model,
     inspect_trace,
@@ -29,6 +26,9 @@ from numpyro_ssdgp.statements.replay import (
     key_for,
     trace_of,
 )
+from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.statements.model_lock import model_lock
+from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
 
 Arrays = dict[str, Array]

@@ -12,7 +12,7 @@ from numpyro_ssdgp.inference.layout import Layout
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.inputs.lone_points import lone_points
-from numpyro_ssdgp.statements.replay import Trace, inspect_trace, statements_of
+from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, observations_of
 
 _CANDIDATES = 64

@@ -12,6 +12,8 @@ from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, signal_paths
 from numpyro_ssdgp.filtering.kalman.step import read
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
+from numpyro_ssdgp.models.replay import Trace, statements_of
+from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
@@ -19,11 +21,9 @@ from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, state_colu
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
-from numpyro_ssdgp.results.beyond import Beyond, take
+from numpyro_ssdgp.results.extrapolation import Extrapolation, take
 from numpyro_ssdgp.results.new_times import Inside, NewTimes
-from numpyro_ssdgp.results.request import Request
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import Statement, observations_of
 
 # The fields of `Conditional` that need a joint draw of the signal.
@@ -46,13 +46,13 @@ class Conditional(NamedTuple):
     states: tuple[Array, ...] = ()  # the columns of an `SSDGP` in that draw
 
 
-class _Series(NamedTuple):
+class _PredictionInputs(NamedTuple):
     """What prediction needs of each series. Its arrays may have batch axes."""
 
     tree: DrawnTree
     y: Event
     inside: Inside
-    sides: tuple[Beyond | None, Beyond | None]
+    sides: tuple[Extrapolation | None, Extrapolation | None]
     choice: Event
     evaluated: Event  # by site, the functions of time that are evaluated rather than held, (N,)
     request: Request
@@ -78,10 +78,10 @@ def conditional(
     if statement.tree.grid.utc_offsets is None:
         new = new.on_elapsed_time()
     before, after = (
-        None if grid is None else Beyond.of(statement, grid, edge, known)
+        None if grid is None else Extrapolation.of(statement, grid, edge, known)
         for grid, edge in [(new.before, 0), (new.after, -1)]
     )
-    series = _Series(
+    series = _PredictionInputs(
         statement.tree,
         Event(y),
         new.inside,
@@ -139,7 +139,7 @@ def _evaluate_functions(
     return evaluated
 
 
-def _predict_series(fields: tuple[str, ...], series: _Series, key: Any) -> Conditional:
+def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any) -> Conditional:
     inside, (inside_key, *outside_keys) = series.inside, jax.random.split(key, 3)
     fitted, y = series.tree.realize(), series.y.value
     if series.normals.value is not None:
@@ -192,7 +192,7 @@ def _smooth(
 
 
 def _at_new_times(
-    series: _Series, on_grid: Realization, index: Array, wanted: Array
+    series: _PredictionInputs, on_grid: Realization, index: Array, wanted: Array
 ) -> Realization:
     """The parameters at the points `index` of a grid, which are the new times `wanted`."""
     tree, evaluated, request = series.tree, series.evaluated.value, series.request
@@ -234,7 +234,7 @@ def _read(
     posterior: SignalPosterior,
     index: Array,
     at_index: Realization,
-    series: _Series,
+    series: _PredictionInputs,
     fields: tuple[str, ...],
 ) -> Conditional:
     """What is asked for, at the points `index` of `posterior`."""
@@ -269,7 +269,7 @@ def _states(
     index: Array,
     at_index: Realization,
     parents: dict[str, Array],
-    series: _Series,
+    series: _PredictionInputs,
 ) -> tuple[Array, ...]:
     """The field `states`, given the `parents`' own (n, d) at the points `index` of `posterior`."""
     blocks = dict(parents)
@@ -281,7 +281,7 @@ def _states(
 
 
 def _coefficients(
-    posterior: SignalPosterior, index: Array, at_index: Realization, series: _Series
+    posterior: SignalPosterior, index: Array, at_index: Realization, series: _PredictionInputs
 ) -> dict[int, Array]:
     """The field `coefficients`, for new times that all lie inside the data's window."""
     found = {}

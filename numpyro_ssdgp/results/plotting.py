@@ -8,6 +8,8 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.covariates import Table
 from numpyro_ssdgp.inputs.dates import split_zone
+from numpyro_ssdgp.models.request import ONLY_UNNAMED, Request
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.realization import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.figures import (
@@ -20,8 +22,7 @@ from numpyro_ssdgp.results.figures import (
     stacked_panels,
     use_log_scale,
 )
-from numpyro_ssdgp.results.posterior import Posterior, Series
-from numpyro_ssdgp.results.request import ONLY_UNNAMED, Request
+from numpyro_ssdgp.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +94,7 @@ def _panels(ax: Any, heights: list[float], height: float) -> tuple["Figure", lis
 
 
 def _finished(
-    figure: "Figure", axes: list[Any], series: Series, view: View, named: dict[str, Any]
+    figure: "Figure", axes: list[Any], series: SeriesData, view: View, named: dict[str, Any]
 ) -> "Figure":
     label_time_axis(axes[-1], series.clock, series.time_label)
     # Above the user's own axes, a legend would run into their title or other panels.
@@ -177,7 +178,7 @@ class _Drawing:
         return self.one(split_zone(self.series.labels, "t")[0]), self.one(y)
 
 
-def _offsets(series: Series, view: View, pinned: bool) -> tuple[np.ndarray, Any]:
+def _offsets(series: SeriesData, view: View, pinned: bool) -> tuple[np.ndarray, Any]:
     """Where the curves are evaluated, as offsets and as times. A forecast continues the data."""
     if view.t_new is not None or pinned:
         return series.new_times(view.t_new, view.horizon)
@@ -187,7 +188,7 @@ def _offsets(series: Series, view: View, pinned: bool) -> tuple[np.ndarray, Any]
     return offsets, offsets  # No table of the user's has rows for these.
 
 
-def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
+def _curves(series: SeriesData, view: View, component: Any) -> Iterator[_Curve]:
     """One curve, or one for each band."""
     terms, needed = series.terms, series.terms.needed(component)
     covariates: Any = (
@@ -224,7 +225,7 @@ def _curves(series: Series, view: View, component: Any) -> Iterator[_Curve]:
         yield _Curve(offsets, request, labels[column], True, own[..., column] > 0)
 
 
-def _after_the_data(series: Series, forecast: _Curve) -> _Curve:
+def _after_the_data(series: SeriesData, forecast: _Curve) -> _Curve:
     """The curve over the data's own times and covariates too, unless the model computes those."""
     own: Any = series.terms.tables
     if any(values is None for values in own.values()):
@@ -239,7 +240,7 @@ def _after_the_data(series: Series, forecast: _Curve) -> _Curve:
     return _Curve(offsets, dataclasses.replace(request, tables=tuple(tables)))
 
 
-def _owner(parent: str, series: Series) -> Any:
+def _owner(parent: str, series: SeriesData) -> Any:
     """The term whose parent has this site, or None for one of the noise scale."""
     terms = [term for term in series.terms.terms if parent.startswith(f"{term.site}.")]
     return None if parent.startswith(NOISE) else max(terms, key=lambda term: len(term.site))

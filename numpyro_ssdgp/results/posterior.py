@@ -1,126 +1,38 @@
 """A model with its posterior draws: what prediction, export and plotting all start from."""
 
 import copy
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import cloudpickle
 import jax
 import numpy as np
 
-from numpyro_ssdgp.distributions.masking import mask_of
 from numpyro_ssdgp.inputs.arrays import (
-    is_traced,
-    names_of,
     read_count,
     read_only,
     read_seed,
-    read_series,
 )
-from numpyro_ssdgp.inputs.clock import Clock
-from numpyro_ssdgp.inputs.horizon import times_ahead
-from numpyro_ssdgp.inputs.units import Units
-from numpyro_ssdgp.processes.paths import state_names
-from numpyro_ssdgp.results.conditional import conditional
-from numpyro_ssdgp.results.new_times import NewTimes, bucketed, place
-from numpyro_ssdgp.results.pointwise import Pointwise
-from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
-from numpyro_ssdgp.results.request import Request, Term, Terms
-from numpyro_ssdgp.statements.padding import Padding
-from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.primitives import UNITS, Y_NAME
-from numpyro_ssdgp.statements.regression_model import RegressionModel
-from numpyro_ssdgp.statements.replay import (
+from numpyro_ssdgp.models.padding import Padding
+from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.replay import (
     Model,
-    Trace,
     concatenate,
     inspect_trace,
     is_latent,
     map_draws,
-    statements_of,
 )
+from numpyro_ssdgp.models.request import Request, Term, Terms
+from numpyro_ssdgp.models.series_data import Names, SeriesData, series_of
+from numpyro_ssdgp.results.conditional import conditional
+from numpyro_ssdgp.results.new_times import bucketed, place
+from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
+from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 
 _SIGNAL_PAIRS = 100
-# Those of the times and of the observations, if they came with any.
-Names = tuple[str | None, str | None]
-
-
-class Series(NamedTuple):
-    """What is constant about one statement, on the host."""
-
-    clock: Clock
-    offsets: np.ndarray  # (..., T), in the user's order
-    labels: Any  # the same times as the user would see them
-    y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
-    terms: Terms
-    y_unit: Any = None
-    time_name: str | None = None
-    y_name: str | None = None
-    # The data as the model got them, if a `mask` handler has made some series missing in `y`.
-    unmasked_y: np.ndarray | None = None
-    state_names: tuple[str, ...] = ()  # if the site holds the states of an `SSDGP`
-
-    @classmethod
-    def of(
-        cls, t: Any, y: Any, terms: Terms, units: Units, names: Names, restore: bool = False
-    ) -> "Series":
-        """The times of a saved fit come back without their `units`, which `restore` puts on."""
-        clock = Clock.of(t)
-        if restore:
-            unit = clock.unit if units.t is None else units.t
-            clock = dataclasses.replace(clock, unit=unit, time_scale=units.time_scale)
-        return cls(
-            clock,
-            clock.offsets(t),
-            read_only(clock.labels(t)),
-            read_only(y),
-            terms,
-            units.y,
-            *names,
-        )
-
-    def masked(self, mask: np.ndarray) -> "Series":
-        """With every point missing in the series (...) where `mask` is false."""
-        y = np.where(mask[..., None], np.asarray(self.y), np.nan)
-        return self._replace(y=read_only(y), unmasked_y=self.y)
-
-    @property
-    def given_y(self) -> np.ndarray | None:
-        """The data as the model got them, with the series that a `mask` handler drops."""
-        return self.y if self.unmasked_y is None else self.unmasked_y
-
-    def new_times(self, t_new: Any, horizon: Any) -> tuple[np.ndarray, Any]:
-        """The offsets and the labels of the times `t_new`, of a `horizon`, or of the data."""
-        if horizon is not None:
-            if t_new is not None:
-                raise ValueError("Give `t_new` or `horizon`, not both.")
-            t_new = times_ahead(self.clock, self.labels, horizon)
-        if t_new is None:
-            return self.offsets, self.labels
-        return self.clock.offsets(t_new, "t_new"), self.clock.labels(t_new, "t_new")
-
-    def plan(self, new: np.ndarray, data: np.ndarray | None = None) -> NewTimes:
-        """Where the offsets `new` fall among the series' own, or among `data` in their place."""
-        data = self.offsets if data is None else data
-        return place(data, new, self.clock.start, self.clock.utc_offsets)
-
-    @property
-    def time_label(self) -> str:
-        """What a table or an axis calls the times."""
-        return self.time_name or "time"
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the times and the data together."""
-        return np.broadcast_shapes(self.offsets.shape, () if self.y is None else self.y.shape)
-
-    @property
-    def num_points(self) -> int:
-        """The number of points, over the whole batch."""
-        return math.prod(self.shape)
 
 
 class Posterior:
@@ -139,11 +51,13 @@ class Posterior:
     ) -> None:
         """`t` and `names` stand in for those of a model that holds only a grid and numbers."""
         self.model, self.draws, self.shape = model, _protected(draws), shape
-        self.series: dict[str, Series]
+        self.series: dict[str, SeriesData]
         if isinstance(model, RegressionModel) and t is not None:
-            self.series = {"y": Series.of(t, model.y, Terms.of(model), model.units, names, True)}
+            self.series = {
+                "y": SeriesData.of(t, model.y, Terms.of(model), model.units, names, True)
+            }
         else:
-            self.series = inspect_trace(model, _series_of)
+            self.series = inspect_trace(model, series_of)
         if not self.series:
             raise ValueError(
                 "The model has no `observe` or `latent` statement to make a Fit from, and samples "
@@ -289,7 +203,7 @@ class Posterior:
             columns = bucketed(data, offsets)
         elif padding.points is not None:
             columns, kept = padding.points, padding.rank
-        plan = series.plan(offsets[..., columns], data)
+        plan = place(data, offsets[..., columns], series.clock.start, series.clock.utc_offsets)
         index = self.some_draws(num_samples)
         if self.is_point:
             # A point estimate is repeated only for what is random given it.
@@ -348,28 +262,3 @@ def draws_at(
 def _protected(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """`draws` as `Fit.draws` may hand them out."""
     return {name: read_only(values) for name, values in draws.items()}
-
-
-def _series_of(trace: Trace) -> dict[str, Series]:
-    series = {}
-    for name, statement in statements_of(trace).items():
-        if is_traced(statement.t) and statement.has_states:
-            continue
-        if is_traced(statement.t):
-            raise ValueError(
-                f"The times of `{name}` depend on a sampled value, so a Fit cannot place new times "
-                "among them. Pass fixed times to the model."
-            )
-        site, y = trace[name], None
-        if site.get("is_observed") and not is_traced(site["value"]):
-            y = read_series(site["value"], statement.tree.grid.size, name)
-        infer = site.get("infer", {})
-        units, y_name = infer.get(UNITS, Units()), infer.get(Y_NAME)
-        names = names_of(statement.t, None)[0], y_name
-        series[name] = Series.of(statement.t, y, Terms.of(statement), units, names)
-        if statement.has_states:
-            series[name] = series[name]._replace(state_names=tuple(state_names(statement.process)))
-        mask = None if y is None else mask_of(site["fn"])
-        if mask is not None and not is_traced(mask):
-            series[name] = series[name].masked(np.asarray(mask))
-    return series

@@ -14,9 +14,9 @@ from scipy import special
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
+from numpyro_ssdgp.models.replay import concatenate
 from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.tables import point_table
-from numpyro_ssdgp.statements.replay import concatenate
 
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
 Stream = Callable[[tuple[str, ...]], Iterator[dict[str, Any]]]

@@ -18,17 +18,7 @@ from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp.distributions.masking import innermost
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
 from numpyro_ssdgp.inputs.covariates import Source, Table
-from numpyro_ssdgp.processes.parameters import parent_of
-from numpyro_ssdgp.processes.realization import DrawnTree
-from numpyro_ssdgp.processes.weights import tables_in
-from numpyro_ssdgp.results.conditional import conditional, known_parameters
-from numpyro_ssdgp.results.export.labels import SIGNAL
-from numpyro_ssdgp.results.new_times import NewTimes
-from numpyro_ssdgp.results.pointwise import Pointwise
-from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.results.request import Request
-from numpyro_ssdgp.statements.discovery import BASE, sampled_origin, statements_of
-from numpyro_ssdgp.statements.replay import (
+from numpyro_ssdgp.models.replay import (
     Model,
     Trace,
     WholePlates,
@@ -36,6 +26,16 @@ from numpyro_ssdgp.statements.replay import (
     inspect_trace,
     is_latent,
 )
+from numpyro_ssdgp.models.request import Request
+from numpyro_ssdgp.processes.parameters import parent_of
+from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.processes.weights import tables_in
+from numpyro_ssdgp.results.conditional import conditional, known_parameters
+from numpyro_ssdgp.results.export.labels import SIGNAL
+from numpyro_ssdgp.results.new_times import NewTimes, place
+from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.discovery import BASE, sampled_origin, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
 
 
@@ -44,8 +44,11 @@ def predictive(
 ) -> dict[str, np.ndarray]:
     """See `Fit.predictive`. `model` has the new arguments."""
     offsets, kept = inspect_trace(model, functools.partial(_survey, posterior))
-    plans = {name: posterior.series[name].plan(new) for name, new in offsets.items()}
-    points = sum(posterior.series[name].num_points + new.size for name, new in offsets.items())
+    plans, points = {}, 0
+    for name, new in offsets.items():
+        series = posterior.series[name]
+        plans[name] = place(series.offsets, new, series.clock.start, series.clock.utc_offsets)
+        points += series.num_points + new.size
     index = np.sort(posterior.some_draws(num_samples))
     index = np.zeros(num_samples, int) if posterior.is_point else index
     of_draw = functools.partial(_of_draw, model, kept)

@@ -1,1 +1,1 @@
-"""`observe`, `latent` and `penalize`, the sites that they declare, and replaying a model."""
+"""`observe`, `latent` and `penalize`, and the sites that they declare."""

@@ -20,7 +20,7 @@ import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp._numerics import reuse
 from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.fitting.fit import build_model
-from numpyro_ssdgp.statements.fixed_order import FixedOrder
+from numpyro_ssdgp.models.fixed_order import FixedOrder
 from tests import oracles, terms
 from tests.compilations import compilations
 

@@ -18,7 +18,7 @@ from benchmarks import signals
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.buckets import bucket
-from numpyro_ssdgp.statements.padding import Padding
+from numpyro_ssdgp.models.padding import Padding
 from tests.compilations import compilations
 
 T, Y, _ = signals.rectangle(0)

@@ -9,7 +9,7 @@ import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.fitting import defaults
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.statements.replay import inspect_trace, statements_of
+from numpyro_ssdgp.models.replay import inspect_trace, statements_of
 from tests import terms
 
 DAY = pd.Timedelta(days=1)

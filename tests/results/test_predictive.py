@@ -15,7 +15,7 @@ from numpyro.infer.reparam import TransformReparam
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import SSDGP, Exp, Known, Matern
-from numpyro_ssdgp.results.own_runs.arguments import bind_copies
+from numpyro_ssdgp.models.own_model import bind_copies
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import oracles
 

@@ -14,8 +14,8 @@ from numpyro.infer.util import log_density
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import LCD, SSDGP, TME, Euler, Exp, Matern
+from numpyro_ssdgp.models.replay import inspect_trace, is_latent, statements_of
 from numpyro_ssdgp.statements.non_centred import NonCentred
-from numpyro_ssdgp.statements.replay import inspect_trace, is_latent, statements_of
 
 T = np.array([0.3, 0.0, 0.45, 0.1])
 slow = pytest.mark.slow

@@ -14,7 +14,7 @@ from numpyro_ssdgp.filtering.gaussian.identifiability import warn_if_unidentifia
 from numpyro_ssdgp.filtering.gaussian.quadrature import Cubature, Rule
 from numpyro_ssdgp.filtering.gaussian.step import Gaussian, Linearization, predict, smooth, update
 from numpyro_ssdgp.filtering.observation import Observation
-from numpyro_ssdgp.filtering.sorted_points import Series, read_problem
+from numpyro_ssdgp.filtering.sorted_points import SortedPoints, read_problem
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
@@ -93,7 +93,7 @@ class GaussianFilter(eqx.Module):
         still = Linearization(state.mean, state.mean, identity, 0 * identity, jnp.array(True))
         return sharding.scan(extend, (state, still), jnp.arange(count))[0]
 
-    def observe(self, state: Gaussian, point: Series) -> tuple[Gaussian, Array]:
+    def observe(self, state: Gaussian, point: SortedPoints) -> tuple[Gaussian, Array]:
         """The state given one point, and that point's log density."""
         seen = ~jnp.isnan(point.values)
 
@@ -112,11 +112,11 @@ class GaussianFilter(eqx.Module):
         return update(state, model, self.observation.nearest(point.values, model.value))
 
     def forward(
-        self, mean: Array, covariance: Array, series: Series
+        self, mean: Array, covariance: Array, series: SortedPoints
     ) -> tuple[Gaussian, Linearization, Array]:
         """Each point's filtered state, onward transition, and log density (NaN on failure)."""
 
-        def step(state: Gaussian, point: Series) -> tuple[Gaussian, Any]:
+        def step(state: Gaussian, point: SortedPoints) -> tuple[Gaussian, Any]:
             filtered, log_density = self.observe(state, point)
             predicted, model = self.advance(filtered, point.times, point.steps)
             finite = jnp.isfinite(filtered.mean.sum() + filtered.factor.sum())
@@ -161,7 +161,7 @@ def probe(model: tuple[GaussianFilter, Any], x: Array) -> Any:
 
 
 def _run(
-    model: tuple[GaussianFilter, Any], grid: TimeGrid, series: Series, smoothed: bool
+    model: tuple[GaussianFilter, Any], grid: TimeGrid, series: SortedPoints, smoothed: bool
 ) -> tuple[Array, Array, Array, Array]:
     first = vector_moments(model[1], "initial")
     states, transitions, log_densities = model[0].forward(*first, series)

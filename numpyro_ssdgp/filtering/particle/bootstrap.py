@@ -21,7 +21,7 @@ from numpyro_ssdgp.filtering.particle.weights import (
     resample,
     uniform_log_weights,
 )
-from numpyro_ssdgp.filtering.sorted_points import Series, read_problem
+from numpyro_ssdgp.filtering.sorted_points import SortedPoints, read_problem
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, SINGULAR, report_failure
@@ -45,15 +45,15 @@ class _Model(NamedTuple):
     def probe(self, x: Array) -> Any:
         return self.observation.probe(self.sde, self.initial.event_shape[0], x)
 
-    def transitions(self, particles: Array, point: Series) -> tuple[Array, Array]:
+    def transitions(self, particles: Array, point: SortedPoints) -> tuple[Array, Array]:
         return jax.vmap(
             lambda x: transition(self.sde, self.discretization, x, point.times, point.steps)
         )(particles)
 
-    def forward(self, key: Array, series: Series, count: int) -> tuple[Array, Array, Array]:
+    def forward(self, key: Array, series: SortedPoints, count: int) -> tuple[Array, Array, Array]:
         """The particles, their normalised log weights and the log density, at each point."""
 
-        def step(carry: tuple[Array, Array], inputs: tuple[Array, Series]) -> tuple[Any, Any]:
+        def step(carry: tuple[Array, Array], inputs: tuple[Array, SortedPoints]) -> tuple[Any, Any]:
             (particles, log_weights), (key, point) = carry, inputs
             log_weights += jax.vmap(
                 lambda x: self.observation.log_density(x, point.times, point.indices, point.values)
@@ -72,7 +72,7 @@ class _Model(NamedTuple):
         return jax.lax.scan(step, (first, uniform_log_weights(count)), (keys[1:], series))[1]
 
     def backward(
-        self, key: Array, series: Series, particles: Array, log_weights: Array, count: int
+        self, key: Array, series: SortedPoints, particles: Array, log_weights: Array, count: int
     ) -> Array:
         """Joint draws of shape (T, count, d); NaN where a transition has no density."""
 
@@ -125,7 +125,7 @@ def _run(
     model: _Model,
     key: Array,
     grid: TimeGrid,
-    series: Series,
+    series: SortedPoints,
     num_particles: int,
     num_paths: int | None,
 ) -> tuple[ParticleEstimate, Array, Array]:

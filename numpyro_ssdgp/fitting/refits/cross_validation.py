@@ -12,9 +12,9 @@ from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
 from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.pointwise import Pointwise
-from numpyro_ssdgp.results.posterior import Series
 from numpyro_ssdgp.results.tables import point_table
 
 # The CRPS is twice the mean pinball loss over the levels.
@@ -125,13 +125,13 @@ def scores_of(draws: Pointwise, y: np.ndarray, tail: float) -> dict[str, np.ndar
     }
 
 
-def every_nth(series: Series, y: np.ndarray, count: int) -> np.ndarray:
+def every_nth(series: SeriesData, y: np.ndarray, count: int) -> np.ndarray:
     """Each observed point's rank in time within its series, modulo `count`; −1 if it is missing."""
     times = np.where(np.isnan(y), np.inf, series.offsets)
     return np.where(np.isnan(y), -1, np.argsort(np.argsort(times, kind="stable")) % count)
 
 
-def _interleaved(series: Series, y: np.ndarray, count: int) -> Iterator[_Fold]:
+def _interleaved(series: SeriesData, y: np.ndarray, count: int) -> Iterator[_Fold]:
     numbers = every_nth(series, y, count)
     if numbers.max() < count - 1:
         raise ValueError(
@@ -140,7 +140,7 @@ def _interleaved(series: Series, y: np.ndarray, count: int) -> Iterator[_Fold]:
     return (_Fold(numbers == fold, numbers == fold) for fold in range(count))
 
 
-def _rolling(series: Series, y: np.ndarray, count: int, horizon: Any) -> list[_Fold]:
+def _rolling(series: SeriesData, y: np.ndarray, count: int, horizon: Any) -> list[_Fold]:
     """Forecasts that follow each other and end with the data. Each starts from a time with data.
 
     A point belongs to the nearest step of its forecast. One that follows a gap longer than the

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from numpyro_ssdgp.fitting.refits.joining import like, with_rows
 from numpyro_ssdgp.inputs.arrays import (
     read_numbers,
     read_series,
@@ -22,12 +21,14 @@ from numpyro_ssdgp.inputs.covariates import read_new_tables
 from numpyro_ssdgp.inputs.dates import in_zone, split_zone
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units, is_from_astropy
+from numpyro_ssdgp.models.joining import like, with_rows
+from numpyro_ssdgp.models.own_model import snapshot
+from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.replay import Learnt, Model
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.parameters import Growing, Known, read_noise_scale
 from numpyro_ssdgp.processes.weights import Weights
-from numpyro_ssdgp.results.own_runs.arguments import snapshot
-from numpyro_ssdgp.results.posterior import Posterior, Series
-from numpyro_ssdgp.statements.regression_model import RegressionModel
-from numpyro_ssdgp.statements.replay import Learnt, Model
+from numpyro_ssdgp.results.posterior import Posterior
 
 
 def extended(
@@ -55,7 +56,7 @@ def extended(
     return longer
 
 
-def _check_arrival(series: Series, times: Any, y: np.ndarray, rows: dict[str, Any]) -> None:
+def _check_arrival(series: SeriesData, times: Any, y: np.ndarray, rows: dict[str, Any]) -> None:
     """Raise unless the statement of a user's model has got the `times` and ends in `y`.
 
     A model may transform its data, so `y` may instead be what it is given among the `rows`.
@@ -75,7 +76,7 @@ def _check_arrival(series: Series, times: Any, y: np.ndarray, rows: dict[str, An
         )
 
 
-def _warn_if_given_again(series: Series, offsets: np.ndarray, y: np.ndarray) -> None:
+def _warn_if_given_again(series: SeriesData, offsets: np.ndarray, y: np.ndarray) -> None:
     """Times may repeat, but not with the same values for the most part."""
     old = np.asarray(series.y)
     if series.offsets.ndim > 1 or old.shape[:-1] != y.shape[:-1]:
@@ -102,7 +103,7 @@ def _joined(old: Any, new: Any, name: str) -> np.ndarray:
 
 def _extend_fit(
     model: RegressionModel,
-    series: Series,
+    series: SeriesData,
     times: Any,
     y: np.ndarray,
     covariates: Any,
@@ -157,7 +158,7 @@ def _extend_fit(
 
 
 def _extend_own(
-    model: Any, series: Series, times: Any, y: np.ndarray, rows: dict[str, Any]
+    model: Any, series: SeriesData, times: Any, y: np.ndarray, rows: dict[str, Any]
 ) -> Model:
     """The arguments that hold the statement's times and data grow, and those named in `rows`."""
     if isinstance(model, Learnt):
@@ -190,7 +191,7 @@ def _extend_own(
     return longer
 
 
-def _is_over_time(value: Any, series: Series) -> bool:
+def _is_over_time(value: Any, series: SeriesData) -> bool:
     """An array with one entry for each series may have the length of the times by chance."""
     return value.shape != series.shape[:-1]
 

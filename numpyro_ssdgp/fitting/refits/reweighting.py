@@ -11,16 +11,16 @@ import numpy as np
 from scipy import special
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.statements.padding import Padding
-from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.replay import (
+from numpyro_ssdgp.models.padding import Padding
+from numpyro_ssdgp.models.replay import (
     Trace,
     concatenate,
     inspect_trace,
     is_latent,
     statements_of,
 )
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
 
 # The model is refitted once all updates so far leave less than this share of the draws distinct,

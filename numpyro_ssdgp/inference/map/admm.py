@@ -11,7 +11,7 @@ from numpyro_ssdgp.inference.map import lbfgs
 from numpyro_ssdgp.inference.map.problem import Arrays, Problem, penalties_of
 from numpyro_ssdgp.inference.map.splitting import Split
 from numpyro_ssdgp.inference.progress import Progress
-from numpyro_ssdgp.statements.replay import inspect_trace
+from numpyro_ssdgp.models.replay import inspect_trace
 
 # A coordinate is about a posterior standard deviation, so a gradient is an error in those units.
 _GRADIENT_PER_TOLERANCE = 10.0

@@ -13,7 +13,7 @@ from numpyro_ssdgp.inference.map.start import first_problem
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inference.svi.autoguide import bind
 from numpyro_ssdgp.inputs.arrays import read_count, read_scale, require_concrete
-from numpyro_ssdgp.statements.replay import Model
+from numpyro_ssdgp.models.replay import Model
 
 TOLERANCE = 1e-3
 MAX_STEPS = 20_000

@@ -18,6 +18,7 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.filtering.kalman.process_likelihood import log_likelihood
 from numpyro_ssdgp.inference.guide import GUIDE_NAME
 from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.processes.base import Element, mean_of
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
@@ -25,7 +26,6 @@ from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
 from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.replay import FixedKey, Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import observations_of
 
 

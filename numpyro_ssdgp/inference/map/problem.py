@@ -14,8 +14,8 @@ from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovation
 from numpyro_ssdgp.inference.map import lbfgs
 from numpyro_ssdgp.inference.map.path_density import path_density
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.replay import Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.penalties import FACTOR, PENALTY, Penalty
-from numpyro_ssdgp.statements.replay import Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, PRIOR_CHAIN
 
 Arrays = dict[str, Array]

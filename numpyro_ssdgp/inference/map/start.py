@@ -20,8 +20,8 @@ from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.replay import Model, inspect_trace
 from numpyro_ssdgp.statements.penalties import PENALTY, SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.replay import Model, inspect_trace
 from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
 
 _PILOT_STEPS = 2000

@@ -31,9 +31,9 @@ from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import NoStartError
 from numpyro_ssdgp.inference.svi.autoguide import bind
 from numpyro_ssdgp.inputs.arrays import as_float, is_traced
+from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, inspect_trace, statements_of
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
-from numpyro_ssdgp.statements.replay import FixedKey, Model, Trace, inspect_trace, statements_of
 
 
 class _Run(NamedTuple):

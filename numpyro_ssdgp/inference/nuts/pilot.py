@@ -7,7 +7,7 @@ from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
-from numpyro_ssdgp.statements.replay import Trace, statements_of
+from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
 _STEPS = 4000

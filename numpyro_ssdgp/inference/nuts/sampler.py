@@ -16,8 +16,8 @@ from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.layout import Layout, Position
 from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential, Sites
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.models.replay import FixedKey, Model
 from numpyro_ssdgp.statements.model_lock import model_lock
-from numpyro_ssdgp.statements.replay import FixedKey, Model
 
 # A chain starts at a draw of the guide, or nearer to its centre if that has no finite density.
 _START_SPREADS = (1.0, 0.1, 0.0)

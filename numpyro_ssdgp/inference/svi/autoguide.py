@@ -16,7 +16,7 @@ from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.guide_sites import gauss_markov_guide
 from numpyro_ssdgp.inference.svi.resampling import Pooled, pooled_statements
 from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_count, read_finite
-from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace, is_latent, trace_of
+from numpyro_ssdgp.models.replay import Model, Trace, inspect_trace, is_latent, trace_of
 
 
 class AutoGaussMarkov(AutoGuide):

@@ -17,9 +17,9 @@ from numpyro_ssdgp.inference.layout import is_path
 from numpyro_ssdgp.inference.potential import Potential, PseudoObservations
 from numpyro_ssdgp.inference.svi.resampling import Pooled, resample
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.replay import is_latent
 from numpyro_ssdgp.processes.realization import PriorChain
 from numpyro_ssdgp.statements.non_centred import NonCentred
-from numpyro_ssdgp.statements.replay import is_latent
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN, STATEMENT, observations_of
 
 _AUXILIARY = {"is_auxiliary": True}

@@ -20,10 +20,10 @@ from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.inference.layout import Layout, is_path
 from numpyro_ssdgp.inference.potential import PseudoObservations
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.replay import Trace, is_latent, statements_of
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.paths import observed_parts
 from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.replay import Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
 # By statement, the names of its sites of innovations by their elements' places in the tree.

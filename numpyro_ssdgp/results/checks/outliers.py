@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.statements.replay import Trace, statements_of
 from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS
 
 # An outlier has ten times the usual variance. With 4 degrees of freedom, it is 6 noise scales off.

@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import special, stats
 
 from numpyro_ssdgp.inputs.dates import split_zone
+from numpyro_ssdgp.models.replay import Trace
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.checks.patterns import autocorrelation, find_patterns
 from numpyro_ssdgp.results.figures import label_time_axis, member_of, unit_name
 from numpyro_ssdgp.results.pointwise import Pointwise
-from numpyro_ssdgp.results.posterior import Posterior, Series
+from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.tables import point_table
-from numpyro_ssdgp.statements.replay import Trace
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -114,7 +115,7 @@ class Residuals:
             )
 
 
-def _offsets(series: Series, like: np.ndarray) -> np.ndarray:
+def _offsets(series: SeriesData, like: np.ndarray) -> np.ndarray:
     return np.broadcast_to(series.offsets, like.shape)
 
 

@@ -11,15 +11,16 @@ from scipy import stats
 
 from numpyro_ssdgp.inference.diagnostics import Convergence, sampling_problems
 from numpyro_ssdgp.inputs.arrays import tail_of
+from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.realization import NOISE, all_elements
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.tree import draw_tree
 from numpyro_ssdgp.results.figures import unit_name
-from numpyro_ssdgp.results.posterior import Posterior, Series
+from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.tables import point_table
 from numpyro_ssdgp.statements.discovery import holds_innovations
-from numpyro_ssdgp.statements.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.statements.statement import Statement
 
 _WIDTH, _SHOWN_ROWS, _SHOWN_OUTLIERS = 100, 24, 5
@@ -178,7 +179,7 @@ def _read(trace: Trace, posterior: Posterior, ranges: dict[str, str]) -> tuple[s
     return "\n".join(trees), units
 
 
-def _units(statement: Statement, series: Series) -> dict[str, str]:
+def _units(statement: Statement, series: SeriesData) -> dict[str, str]:
     time, value = unit_name(series.clock.unit), unit_name(series.y_unit)
     units, signal = {NOISE: value}, dict(statement.process.named_elements(""))
     for site, element in all_elements(statement.process, statement.noise_scale).items():

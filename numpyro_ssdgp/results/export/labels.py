@@ -8,9 +8,10 @@ import xarray as xr
 
 from numpyro_ssdgp._numerics.batching import batch_shape_of
 from numpyro_ssdgp.inputs.dates import split_zone
-from numpyro_ssdgp.results.posterior import Posterior, Series
-from numpyro_ssdgp.results.request import Terms
-from numpyro_ssdgp.statements.replay import Trace, inspect_trace, statements_of
+from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
+from numpyro_ssdgp.models.request import Terms
+from numpyro_ssdgp.models.series_data import SeriesData
+from numpyro_ssdgp.results.posterior import Posterior
 
 SAMPLE_DIMS = ("chain", "draw")
 SIGNAL, COEFFICIENTS = ".signal", ".coefficients"
@@ -145,7 +146,7 @@ def _plates_by_axis(site: _Site, shape: tuple[int, ...]) -> dict[int, str]:
     return max(map(placed, range(len(shape) + 1)), key=len)
 
 
-def _owner(name: str, shape: tuple[int, ...], series: dict[str, Series]) -> str | None:
+def _owner(name: str, shape: tuple[int, ...], series: dict[str, SeriesData]) -> str | None:
     """The statement over whose times a variable's last axis runs, if that is unambiguous."""
     matching = [key for key, one in series.items() if shape[-1:] == one.offsets.shape[-1:]]
     named = [key for key in matching if name == key or name.startswith(f"{key}.")]
@@ -154,5 +155,5 @@ def _owner(name: str, shape: tuple[int, ...], series: dict[str, Series]) -> str 
     return matching[0] if matching and _share_times([series[key] for key in matching]) else None
 
 
-def _share_times(series: list[Series]) -> bool:
+def _share_times(series: list[SeriesData]) -> bool:
     return all(np.array_equal(one.labels, series[0].labels) for one in series)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from numpyro.infer import Predictive
 
-from numpyro_ssdgp.results.own_runs.arguments import REMEDY, inspect_given
-from numpyro_ssdgp.statements.replay import SUBSAMPLED, Model, Trace, WholePlates, is_latent
+from numpyro_ssdgp.models.own_model import REMEDY, inspect_given
+from numpyro_ssdgp.models.replay import SUBSAMPLED, Model, Trace, WholePlates, is_latent
 
 
 def latent_draws(

@@ -10,11 +10,11 @@ from numpyro import handlers
 from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS, SA, BarkerMH
 from numpyro.infer.util import initialize_model, potential_energy
 
-from numpyro_ssdgp.results.own_runs.arguments import REMEDY, bind_copies, with_fixed_parameters
+from numpyro_ssdgp.models.own_model import REMEDY, bind_copies, with_fixed_parameters
+from numpyro_ssdgp.models.replay import Model, Trace, inspect_trace
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.model_lock import model_lock
-from numpyro_ssdgp.statements.replay import Model, Trace, inspect_trace
 
 # Two energies differ past this many nats, plus this many roundings of each term in them.
 _TOLERANCE = 0.01

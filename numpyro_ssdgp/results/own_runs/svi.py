@@ -20,11 +20,11 @@ from numpyro.infer.svi import SVIRunResult
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp.inference.svi.autoguide import draw_from_guide
-from numpyro_ssdgp.results.own_runs.arguments import REMEDY, inspect_given, snapshot, with_arguments
+from numpyro_ssdgp.models.own_model import REMEDY, inspect_given, snapshot, with_arguments
+from numpyro_ssdgp.models.replay import SUBSAMPLED, Learnt, Trace, WholePlates
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.model_lock import model_lock
-from numpyro_ssdgp.statements.replay import SUBSAMPLED, Learnt, Trace, WholePlates
 
 _THIS_RUN = "Give the result of running this `svi`, with this guide."
 _IF_ABSENT = (

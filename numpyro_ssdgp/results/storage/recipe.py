@@ -14,6 +14,7 @@ from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.inputs.columns import Column
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
+from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
@@ -34,7 +35,6 @@ from numpyro_ssdgp.processes.parameters import (
 from numpyro_ssdgp.processes.term_defaults import scaled_to_data
 from numpyro_ssdgp.processes.weights import Weights, aligned
 from numpyro_ssdgp.statements.penalties import L1
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 
 # Each kind's class, and the attributes that its constructor takes back by keyword.
 KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {

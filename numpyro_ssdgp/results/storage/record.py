@@ -11,13 +11,9 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.inputs.elapsed_time import OnElapsedTime
-from numpyro_ssdgp.results.own_runs.arguments import inspect_given, with_arguments
-from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
-from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
-from numpyro_ssdgp.results.storage.times import describe_times, rebuild_times
-from numpyro_ssdgp.statements.regression_model import RegressionModel
-from numpyro_ssdgp.statements.replay import (
+from numpyro_ssdgp.models.own_model import inspect_given, with_arguments
+from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.replay import (
     Learnt,
     Model,
     Trace,
@@ -26,6 +22,10 @@ from numpyro_ssdgp.statements.replay import (
     parameters_of,
     statements_of,
 )
+from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
+from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
+from numpyro_ssdgp.results.storage.times import describe_times, rebuild_times
 
 _OWN_MODEL = "`Fit.load(path, model, *args, **kwargs)`, with the arguments that the run got"
 

@@ -16,7 +16,7 @@ from numpyro_ssdgp.fitting import defaults
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, _rolling
 from numpyro_ssdgp.inputs.units import Units
-from numpyro_ssdgp.results.posterior import Series
+from numpyro_ssdgp.models.series_data import SeriesData
 from tests import terms
 from tests.compilations import compilations
 
@@ -67,7 +67,7 @@ def test_a_horizon_that_is_a_length_spans_no_more_across_a_gap(exact):
 def test_a_gap_counts_as_steps_ahead(horizon):
     t, y = pd.date_range("2018-01-01", periods=60, freq="MS"), np.ones(60)
     y[[44, *range(46, 58)]] = np.nan
-    folds = _rolling(Series.of(t, y, None, Units(), (None, None)), y, 2, horizon)
+    folds = _rolling(SeriesData.of(t, y, None, Units(), (None, None)), y, 2, horizon)
     found = [(np.flatnonzero(f.scored).tolist(), f.ahead[f.scored].tolist()) for f in folds]
     assert found == [([43, 45], [1, 3]), ([59], [1])]
     assert [np.argmax(fold.withheld) for fold in folds] == [43, 59]
@@ -75,7 +75,7 @@ def test_a_gap_counts_as_steps_ahead(horizon):
 
 def test_a_weekend_is_no_step_ahead_but_a_missing_row_is():
     t, y = pd.bdate_range("2024-01-01", periods=32).delete(30), np.ones(31)
-    (fold,) = _rolling(Series.of(t, y, None, Units(), (None, None)), y, 1, 4)
+    (fold,) = _rolling(SeriesData.of(t, y, None, Units(), (None, None)), y, 1, 4)
     assert t[fold.scored].day_name().tolist() == ["Thursday", "Friday", "Tuesday"]
     assert fold.ahead[fold.scored].tolist() == [1, 2, 4]
 

@@ -12,7 +12,7 @@ from astropy import table, units
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.refits.extension import extended
-from numpyro_ssdgp.fitting.refits.joining import with_rows
+from numpyro_ssdgp.models.joining import with_rows
 from numpyro_ssdgp.results.posterior import Posterior
 
 T = np.arange(7.0)

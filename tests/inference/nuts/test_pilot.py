@@ -6,7 +6,7 @@ from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.nuts.pilot import latent_signals, without_weak_tilts
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.svi.autoguide import bind
-from numpyro_ssdgp.statements.replay import inspect_trace
+from numpyro_ssdgp.models.replay import inspect_trace
 
 T = np.arange(20.0)
 MODEL = bind(ssdgp.latent, "f", ssdgp.Matern(0.5, 4.0, 1.0), T)

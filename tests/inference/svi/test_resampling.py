@@ -11,7 +11,7 @@ from scipy import special, stats
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Matern
 from numpyro_ssdgp.inference.layout import Layout
-from numpyro_ssdgp.statements.replay import inspect_trace
+from numpyro_ssdgp.models.replay import inspect_trace
 
 SIZE = 60
 _random = np.random.default_rng(0)

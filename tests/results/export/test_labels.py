@@ -7,9 +7,9 @@ import pytest
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Matern
+from numpyro_ssdgp.models.replay import inspect_trace, is_latent
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.statements.replay import inspect_trace, is_latent
 
 T, Y = np.array([0.5, 1.0, 3.0]), np.arange(9.0).reshape(3, 3)
 

@@ -10,7 +10,7 @@ from numpyro import infer, optim
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Fit, Matern
-from numpyro_ssdgp.results.own_runs.arguments import snapshot
+from numpyro_ssdgp.models.own_model import snapshot
 from tests import oracles
 
 

@@ -28,9 +28,9 @@ from numpyro_ssdgp import L1, Exp, Fit, Known, Link, Matern, Oscillator
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.refits.extension import extended
 from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage import container, recipe, record, times
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 from tests.kinds import RandomWalk
 from tests.results.storage.saved.write import NEW_STEPS, STEPS, Y
 

@@ -20,7 +20,7 @@ from numpyro_ssdgp.results.new_times import Outside
 from numpyro_ssdgp.statements.statement import Statement
 
 
-class Beyond(NamedTuple):
+class Extrapolation(NamedTuple):
     """A grid that leads away from the data, with a statement's parameters on it."""
 
     grid: Outside
@@ -30,7 +30,7 @@ class Beyond(NamedTuple):
     @classmethod
     def of(
         cls, statement: Statement, grid: Outside, edge: int, known: dict[str, Known]
-    ) -> "Beyond":
+    ) -> "Extrapolation":
         """Past the first (`edge` 0) or last (-1) time.
 
         A known array keeps its value there, unless its site is `known` at the new times.

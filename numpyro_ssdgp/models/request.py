@@ -9,11 +9,11 @@ import numpy as np
 from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp.inputs.arrays import is_traced, read_count
 from numpyro_ssdgp.inputs.covariates import Source, Table, read_new_tables
+from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, parent_of
 from numpyro_ssdgp.processes.weights import tables_in
-from numpyro_ssdgp.statements.regression_model import RegressionModel
 from numpyro_ssdgp.statements.statement import Statement
 
 # What the one term without a name is called, as in the default model.

@@ -12,7 +12,7 @@ import jax
 from numpyro.distributions import Distribution
 
 from numpyro_ssdgp._numerics.reuse import cache_key
-from numpyro_ssdgp.statements.regression_model import RegressionModel
+from numpyro_ssdgp.models.regression_model import RegressionModel
 
 
 class FixedOrder(eqx.Module):

@@ -15,10 +15,10 @@ from scipy import stats
 from numpyro_ssdgp.inputs.arrays import drop_column_axis
 from numpyro_ssdgp.inputs.buckets import bucket
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.replay import Model
 from numpyro_ssdgp.processes.parameters import Known
 from numpyro_ssdgp.processes.weights import Weights
-from numpyro_ssdgp.statements.regression_model import RegressionModel
-from numpyro_ssdgp.statements.replay import Model
 from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
 
 

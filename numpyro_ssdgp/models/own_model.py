@@ -11,7 +11,7 @@ import jax
 
 from numpyro_ssdgp._numerics.frozen import frozen_model
 from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.statements.replay import (
+from numpyro_ssdgp.models.replay import (
     FixedKey,
     Learnt,
     Model,

@@ -15,8 +15,8 @@ from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, THRIFTY, j
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.fixed_order import FixedOrder
 from numpyro_ssdgp.statements.discovery import statements_of
-from numpyro_ssdgp.statements.fixed_order import FixedOrder
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
