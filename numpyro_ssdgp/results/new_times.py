@@ -11,6 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from numpyro_ssdgp.inputs.buckets import bucket
+from numpyro_ssdgp.models.series_data import SeriesData
 
 # Outside the data, parameters are held between the points of a lattice that the data alone fix.
 # It takes this many steps of the data's typical length, and as many for each doubling of that
@@ -90,6 +91,11 @@ def place(
         choice,
         start + new,
     )
+
+
+def place_among(series: SeriesData, new: np.ndarray) -> NewTimes:
+    """The plan for offsets `new` (..., N) on the clock of a statement's `series`."""
+    return place(series.offsets, new, series.clock.start, series.clock.utc_offsets)
 
 
 def bucketed(data: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.results.conditional import conditional, known_parameters
 from numpyro_ssdgp.results.export.labels import SIGNAL
-from numpyro_ssdgp.results.new_times import NewTimes, place
+from numpyro_ssdgp.results.new_times import NewTimes, place_among
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.discovery import BASE, sampled_origin, statements_of
@@ -44,11 +44,8 @@ def predictive(
 ) -> dict[str, np.ndarray]:
     """See `Fit.predictive`. `model` has the new arguments."""
     offsets, kept = inspect_trace(model, functools.partial(_survey, posterior))
-    plans, points = {}, 0
-    for name, new in offsets.items():
-        series = posterior.series[name]
-        plans[name] = place(series.offsets, new, series.clock.start, series.clock.utc_offsets)
-        points += series.num_points + new.size
+    plans = {name: place_among(posterior.series[name], new) for name, new in offsets.items()}
+    points = sum(posterior.series[name].num_points + new.size for name, new in offsets.items())
     index = np.sort(posterior.some_draws(num_samples))
     index = np.zeros(num_samples, int) if posterior.is_point else index
     of_draw = functools.partial(_of_draw, model, kept)

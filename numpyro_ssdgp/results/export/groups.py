@@ -25,6 +25,7 @@ from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
 from numpyro_ssdgp.results.export.rounding import untied
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
+from numpyro_ssdgp.results.new_times import place_among
 from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.discovery import holds_innovations
@@ -70,7 +71,7 @@ def to_arviz(
 
 def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dict[str, np.ndarray]]:
     """Each group's variables by site, and where each masked site counts in any draw."""
-    plans = {name: series.plan(series.offsets) for name, series in posterior.series.items()}
+    plans = {name: place_among(one, one.offsets) for name, one in posterior.series.items()}
     points = sum(2 * series.num_points for series in posterior.series.values())
     observed: dict[str, np.ndarray] = {}
     counted: dict[str, np.ndarray] = {}
