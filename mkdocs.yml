@@ -12,6 +12,7 @@ nav:
       - start/gallery.md
   - How to:
       - how_to/results.md
+      - how_to/ssdgp_prior.md
       - how_to/models.md
       - how_to/terms.md
       - how_to/diagnostics.md
