@@ -47,7 +47,7 @@ from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Arctan, Exp, Known, Link, Softplus
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary
-from numpyro_ssdgp.results.prediction import Prediction
+from numpyro_ssdgp.results.prediction.result import Prediction
 from numpyro_ssdgp.sde.discretization import Discretization, Euler
 from numpyro_ssdgp.sde.equation import SDE
 from numpyro_ssdgp.sde.lcd import LCD

@@ -22,9 +22,9 @@ from scipy import stats
 import numpyro_ssdgp as ssdgp
 from benchmarks.calibration import prior_draws, uniformity
 from benchmarks.timing import describe_stack
-from numpyro_ssdgp.fitting import defaults
-from numpyro_ssdgp.fitting.choice import Choice
-from numpyro_ssdgp.fitting.selection.candidate import Candidate
+from numpyro_ssdgp.fitting.auto import defaults
+from numpyro_ssdgp.fitting.auto.choice import Choice
+from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 NUM_DRAWS, THIN = 49, 10

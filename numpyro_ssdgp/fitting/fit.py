@@ -4,8 +4,8 @@ from typing import Any
 
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF
-from numpyro_ssdgp.fitting import defaults
-from numpyro_ssdgp.fitting.choice import choose, read_parts
+from numpyro_ssdgp.fitting.auto import defaults
+from numpyro_ssdgp.fitting.auto.choice import choose, read_parts
 from numpyro_ssdgp.fitting.options import Setup, read_options, taken_by
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean, warn_if_rounded
 from numpyro_ssdgp.fitting.result import Fit

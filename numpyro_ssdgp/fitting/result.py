@@ -32,15 +32,15 @@ from numpyro_ssdgp.models.own_model import bind_copies, inspect_given, rebound, 
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
-from numpyro_ssdgp.results import plotting
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary, outlier_table
 from numpyro_ssdgp.results.export.groups import to_arviz
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
 from numpyro_ssdgp.results.own_runs.svi import read_svi
+from numpyro_ssdgp.results.plots import signal as plotting
 from numpyro_ssdgp.results.posterior import Posterior, posterior_at
-from numpyro_ssdgp.results.prediction import Prediction
-from numpyro_ssdgp.results.predictive import predictive
+from numpyro_ssdgp.results.prediction.predictive import predictive
+from numpyro_ssdgp.results.prediction.result import Prediction
 from numpyro_ssdgp.results.storage import container, record
 
 if TYPE_CHECKING:

@@ -26,10 +26,10 @@ from numpyro_ssdgp.models.replay import (
 )
 from numpyro_ssdgp.models.request import Request, Term, Terms
 from numpyro_ssdgp.models.series_data import Names, SeriesData, series_of
-from numpyro_ssdgp.results.conditional import conditional
-from numpyro_ssdgp.results.new_times import bucketed, place
-from numpyro_ssdgp.results.pointwise import Pointwise
-from numpyro_ssdgp.results.prediction import MARGINALS, Prediction
+from numpyro_ssdgp.results.prediction.conditional import conditional
+from numpyro_ssdgp.results.prediction.new_times import bucketed, place
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction.result import MARGINALS, Prediction
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 
 _SIGNAL_PAIRS = 100

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.fitting import defaults
+from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.models.replay import inspect_trace, statements_of

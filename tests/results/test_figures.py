@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 
 from numpyro_ssdgp.inputs.clock import Clock
-from numpyro_ssdgp.results import figures
+from numpyro_ssdgp.results.plots import figures
 
 LONG = "net_sales_$ / cost_$ of all the shops in the " + "north" * 8
 

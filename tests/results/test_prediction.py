@@ -11,8 +11,9 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Known, Matern
-from numpyro_ssdgp.results import new_times, prediction
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction import new_times
+from numpyro_ssdgp.results.prediction import result as prediction
 from tests import oracles
 
 T = np.array([0.0, 0.4, 0.4, 1.0, 1.3, 2.2, 3.0])

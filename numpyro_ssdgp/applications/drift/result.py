@@ -10,7 +10,7 @@ from numpyro_ssdgp.applications.scale_learning import Scale
 from numpyro_ssdgp.filtering.kalman.step import Moments
 from numpyro_ssdgp.inputs.arrays import read_finite
 from numpyro_ssdgp.inputs.units import LEVEL, Units
-from numpyro_ssdgp.results.figures import draw_curve, draw_legend, stacked_panels
+from numpyro_ssdgp.results.plots.figures import draw_curve, draw_legend, stacked_panels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

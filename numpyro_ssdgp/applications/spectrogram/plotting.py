@@ -6,7 +6,12 @@ import numpy as np
 
 from numpyro_ssdgp.applications.curve import Curve
 from numpyro_ssdgp.inputs.clock import Clock
-from numpyro_ssdgp.results.figures import draw_curve, draw_legend, label_time_axis, stacked_panels
+from numpyro_ssdgp.results.plots.figures import (
+    draw_curve,
+    draw_legend,
+    label_time_axis,
+    stacked_panels,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,8 +13,8 @@ from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
 from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
 from numpyro_ssdgp.models.series_data import SeriesData
-from numpyro_ssdgp.results import mixtures
-from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction import mixtures
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.results.tables import point_table
 
 # The CRPS is twice the mean pinball loss over the levels.

@@ -11,9 +11,9 @@ from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace
-from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.checks.jump_neighbours import jump_neighbours
-from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction import mixtures
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.statement import observations_of
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpyro.distributions import biject_to
 from numpyro.primitives import Messenger
 
-from numpyro_ssdgp.fitting import defaults
+from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.options import Options
 from numpyro_ssdgp.fitting.runs import Run, run
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning, sampling_problems
@@ -20,8 +20,8 @@ from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_series
 from numpyro_ssdgp.models.padding import Padding
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.models.replay import Model, Trace, concatenate, is_latent
-from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT
 from numpyro_ssdgp.statements.stationary import stationary
 

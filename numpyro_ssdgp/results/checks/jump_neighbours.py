@@ -10,8 +10,8 @@ import numpy as np
 from scipy import ndimage
 
 from numpyro_ssdgp.models.replay import Trace, statements_of
-from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 
 # A step is a jump if its spread, and a parent before it, are this many times off those nearby.
 _WIDER, _ABRUPT, _NEARBY = 2.5, 2.0, 11

@@ -9,11 +9,11 @@ from scipy import special, stats
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.models.replay import Trace
 from numpyro_ssdgp.models.series_data import SeriesData
-from numpyro_ssdgp.results import mixtures
 from numpyro_ssdgp.results.checks.patterns import autocorrelation, find_patterns
-from numpyro_ssdgp.results.figures import label_time_axis, member_of, unit_name
-from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.plots.figures import label_time_axis, member_of, unit_name
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction import mixtures
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.results.tables import point_table
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from numpyro_ssdgp.processes.realization import NOISE, all_elements
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.tree import draw_tree
-from numpyro_ssdgp.results.figures import unit_name
+from numpyro_ssdgp.results.plots.figures import unit_name
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.tables import point_table
 from numpyro_ssdgp.statements.discovery import holds_innovations

@@ -21,13 +21,13 @@ from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, concatenate, is_latent, statements_of
 from numpyro_ssdgp.models.request import Request, Terms
-from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
 from numpyro_ssdgp.results.export.rounding import untied
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
-from numpyro_ssdgp.results.new_times import place_among
-from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction.conditional import conditional
+from numpyro_ssdgp.results.prediction.new_times import place_among
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.discovery import holds_innovations
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.statement import observations_of

@@ -8,9 +8,9 @@ import numpy as np
 
 from numpyro_ssdgp.models.replay import Trace, concatenate, statements_of
 from numpyro_ssdgp.models.request import Request
-from numpyro_ssdgp.results import new_times
-from numpyro_ssdgp.results.conditional import conditional
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction import new_times
+from numpyro_ssdgp.results.prediction.conditional import conditional
 from numpyro_ssdgp.statements.statement import INNOVATIONS
 
 _FIELDS = ("mean", "std", "noise_scale")

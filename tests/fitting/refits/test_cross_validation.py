@@ -12,7 +12,7 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
-from numpyro_ssdgp.fitting import defaults
+from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, _rolling
 from numpyro_ssdgp.inputs.units import Units

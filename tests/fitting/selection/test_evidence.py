@@ -3,9 +3,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from numpyro_ssdgp.fitting.selection import banded
-from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
-from numpyro_ssdgp.fitting.selection.sample import Sample
+from numpyro_ssdgp.fitting.auto.selection import banded
+from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 from tests import oracles, terms
 
 

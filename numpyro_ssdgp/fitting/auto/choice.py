@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp.fitting.selection.candidate import Candidate
-from numpyro_ssdgp.fitting.selection.periods import CALENDAR, MAX_HARMONICS, season_of
-from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
-from numpyro_ssdgp.fitting.selection.search import Wishes, rescaled, search
+from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
+from numpyro_ssdgp.fitting.auto.selection.periods import CALENDAR, MAX_HARMONICS, season_of
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
+from numpyro_ssdgp.fitting.auto.selection.search import Wishes, rescaled, search
 from numpyro_ssdgp.fitting.ties import least_noise
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import read_scale

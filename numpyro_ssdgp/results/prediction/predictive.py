@@ -30,11 +30,11 @@ from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.parameters import parent_of
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.weights import tables_in
-from numpyro_ssdgp.results.conditional import conditional, known_parameters
 from numpyro_ssdgp.results.export.labels import SIGNAL
-from numpyro_ssdgp.results.new_times import NewTimes, place_among
-from numpyro_ssdgp.results.pointwise import Pointwise
 from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.results.prediction.conditional import conditional, known_parameters
+from numpyro_ssdgp.results.prediction.new_times import NewTimes, place_among
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.discovery import BASE, sampled_origin, statements_of
 from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
 

@@ -12,7 +12,7 @@ from numpyro_ssdgp.models.request import ONLY_UNNAMED, Request
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.realization import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
-from numpyro_ssdgp.results.figures import (
+from numpyro_ssdgp.results.plots.figures import (
     draw_curve,
     draw_legend,
     label_time_axis,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from numpyro_ssdgp.fitting.selection import banded
-from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
+from numpyro_ssdgp.fitting.auto.selection import banded
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
 
 # The standard deviations of a trend's first level and slope.
 FIRST_LEVEL, FIRST_SLOPE = 3.0, 3.0

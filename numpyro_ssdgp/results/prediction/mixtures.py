@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from numpyro_ssdgp.distributions.noise_weights import log_density_with_noise
-from numpyro_ssdgp.results.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 
 _QUANTILE_ITERATIONS = 60
 # For quantiles, Student-t noise is a mixture of about this many normals over all draws.

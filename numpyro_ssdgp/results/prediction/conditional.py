@@ -21,8 +21,8 @@ from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, state_colu
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
-from numpyro_ssdgp.results.extrapolation import Extrapolation, take
-from numpyro_ssdgp.results.new_times import Inside, NewTimes
+from numpyro_ssdgp.results.prediction.extrapolation import Extrapolation, take
+from numpyro_ssdgp.results.prediction.new_times import Inside, NewTimes
 from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
 from numpyro_ssdgp.statements.statement import Statement, observations_of
 

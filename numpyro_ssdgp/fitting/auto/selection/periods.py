@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.fitting.selection.candidate import Candidate, Season
-from numpyro_ssdgp.fitting.selection.sample import Sample, envelope
+from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
 from numpyro_ssdgp.processes.local_clock import is_local_period
 
 # In days.

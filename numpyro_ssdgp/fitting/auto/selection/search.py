@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.fitting.selection.candidate import (
+from numpyro_ssdgp.fitting.auto.selection.candidate import (
     MAX_LOG_GROWTH,
     MAX_LOG_SLOPE,
     Candidate,
     Season,
 )
-from numpyro_ssdgp.fitting.selection.periods import proposals
-from numpyro_ssdgp.fitting.selection.sample import Sample, slow_level
+from numpyro_ssdgp.fitting.auto.selection.periods import proposals
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample, slow_level
 
 _MIN_POINTS = 12
 _MAX_SEASONS = 3

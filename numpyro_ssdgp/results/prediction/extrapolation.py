@@ -16,7 +16,7 @@ from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
 from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization, all_elements
 from numpyro_ssdgp.processes.weights import Weights
-from numpyro_ssdgp.results.new_times import Outside
+from numpyro_ssdgp.results.prediction.new_times import Outside
 from numpyro_ssdgp.statements.statement import Statement
 
 

@@ -15,7 +15,7 @@ from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.models.replay import concatenate
-from numpyro_ssdgp.results import mixtures
+from numpyro_ssdgp.results.prediction import mixtures
 from numpyro_ssdgp.results.tables import point_table
 
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.

@@ -9,9 +9,14 @@ import numpy as np
 from numpyro.distributions import HalfNormal, LogNormal, Normal
 
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal
-from numpyro_ssdgp.fitting.choice import Choice, ModelOptions, choose
-from numpyro_ssdgp.fitting.selection.candidate import FIRST_LEVEL, FIRST_SLOPE, Candidate, Season
-from numpyro_ssdgp.fitting.selection.sample import envelope
+from numpyro_ssdgp.fitting.auto.choice import Choice, ModelOptions, choose
+from numpyro_ssdgp.fitting.auto.selection.candidate import (
+    FIRST_LEVEL,
+    FIRST_SLOPE,
+    Candidate,
+    Season,
+)
+from numpyro_ssdgp.fitting.auto.selection.sample import envelope
 from numpyro_ssdgp.inputs.spread import is_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.models.regression_model import RegressionModel

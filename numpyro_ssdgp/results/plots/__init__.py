@@ -1,0 +1,1 @@
+"""The pictures of a fit, and the parts that all figures share."""
