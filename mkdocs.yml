@@ -47,14 +47,19 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
-# Code is coloured at build time, and formulas are Unicode, so no page needs a script from elsewhere.
+# The build colours the code and sets the formulas, so no page needs a script from elsewhere.
 theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 3
 extra_css: [style.css]
+hooks: [docs/formulas.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 
 markdown_extensions:
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
   - pymdownx.highlight: { noclasses: true }
   - pymdownx.superfences
   - toc:
