@@ -32,18 +32,24 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}".strip()
 
 
-def pytest_collection_modifyitems(items):
-    from tests.entries import SEQUENTIAL
+def pytest_collection_modifyitems(config, items):
+    """Applies the marker `scans_for`."""
 
-    def repeats_the_loops(item):
+    def is_wanted(item):
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
-        return parameters.get("schedule") == "scans" and parameters.get("name") in SEQUENTIAL
+        return parameters.get("schedule") != "scans" or all(
+            parameters[name] in values
+            for marker in item.iter_markers("scans_for")
+            for name, values in marker.kwargs.items()
+            if name in parameters
+        )
 
-    items[:] = [item for item in items if not repeats_the_loops(item)]
+    config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
+    items[:] = filter(is_wanted, items)
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow"):
+    if any(map(item.get_closest_marker, ("slow", "study", "example"))):
         make_room_to_compile()
 
 

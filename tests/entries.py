@@ -257,12 +257,6 @@ ONE_CALL = {
 ENTRIES |= ONE_CALL
 # The default tests run these in float64 and eagerly too; the others mostly traced, in float32.
 QUICK = ["MarginalGP", "observe", "DenseDGP", "SpectralGP", "SSDGP", "conditional_covariance"]
-# These run no Kalman filter or linear recursion that `parallel_in_time` could change.
-SEQUENTIAL = [
-    *(name for name, entry in ENTRIES.items() if entry.is_sde),
-    *("DenseDGP", "SpectralGP", "SSDGP", "spectrogram"),
-    *("marginal_particle_filter", "marginal_particle_smoother"),
-]
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""The studies of docs/background/calibration.md. `pytest -m slow -s` prints their tables too."""
+"""The studies of docs/background/calibration.md. `pytest -m study -s` prints their tables too."""
 
 import functools
 
@@ -29,19 +29,19 @@ def test_points_that_err_together_count_once():
     assert coverage.summarize(table).error == pytest.approx(stats.sem(covered))
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", ranks.CORRECT)
 def test_ranks_are_uniform(name):
     assert not uniformity.rejected(ranks.study(name), ranks.NUM_DRAWS)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", ranks.FAULTY)
 def test_ranks_expose_a_wrong_simulator(name):
     assert uniformity.rejected(ranks.study(name), ranks.NUM_DRAWS)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["nuts", "svi"])
 @pytest.mark.parametrize("name", coverage.SERIES)
 def test_intervals_cover(name, method, request):
@@ -60,7 +60,7 @@ def test_intervals_cover(name, method, request):
 loo_table = functools.cache(leave_one_out.study)
 
 
-@pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize("name", leave_one_out.SERIES)
 def test_leave_one_out_matches_refits(name):
     table = loo_table(name)
@@ -69,7 +69,7 @@ def test_leave_one_out_matches_refits(name):
     assert table.own_refits[table.beside_jump].all()
 
 
-@pytest.mark.slow
+@pytest.mark.study
 def test_arviz_alone_matches_refits_only_away_from_jumps():
     table = loo_table("jumps")
     errors = table.loo - table.refit

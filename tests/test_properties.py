@@ -18,6 +18,7 @@ from tests import entries, oracles
 from tests.entries import ENTRIES, TRACEABLE, Problem, standardized, traced
 
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+pytestmark = pytest.mark.scans_for(name=["observe"], warped=[True])
 seeds = st.integers(0, 2**31)
 EXACT = [name for name in TRACEABLE if not ENTRIES[name].error]
 

@@ -1,6 +1,6 @@
 """The distributions and statements on a mesh, against the same calls without one.
 
-JAX checks its types on one device as it does on many. The last test runs the others on two.
+JAX checks its types on one device as it does on many. The last test starts a process with two.
 """
 
 import functools
@@ -127,23 +127,40 @@ def on_mesh():
     return mesh, jax.device_put(Y, jax.NamedSharding(mesh, jax.P("series")))
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize(
-    "case", [c if c == "MarginalGP" else pytest.param(c, marks=pytest.mark.slow) for c in CASES]
-)
-def test_values_and_gradients_on_a_mesh(case, way):
+def check_on_a_mesh(case, way, with_values=True):
     function, (mesh, y), by_series = CASES[case], on_mesh(), jax.P("series")
     if way == "shard_map":
         specs = {"in_specs": (jax.P(), by_series), "out_specs": by_series}
         function = jax.shard_map(function, mesh=mesh, **specs)
     with jax.set_mesh(None if way == "make_mesh" else mesh):
-        actual = with_gradients(function)(0.8, y)
-    assert jax.typeof(actual[1]).sharding.spec == by_series
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-9, 1e-11), actual, expected(case))
+        function = with_gradients(function)
+        actual = (function if with_values else function.eval_shape)(0.8, y)
+    assert actual[1].sharding.spec == by_series
+    if with_values:
+        close = functools.partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-11)
+        jax.tree.map(close, actual, expected(case))
 
 
-@pytest.mark.slow
+def on_two_devices(test):
+    alone = os.environ.get("JAX_NUM_CPU_DEVICES") != "2"
+    return pytest.mark.slow(pytest.mark.skipif(alone, reason="the last test runs it")(test))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("way", WAYS)
+def test_values_and_gradients_on_a_mesh(way):
+    check_on_a_mesh("MarginalGP", way)
+
+
+@on_two_devices
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("case", CASES)
+def test_every_case_has_its_types_in_each_way_and_its_values_in_one(case):
+    for way in WAYS:
+        check_on_a_mesh(case, way, way == WAYS[list(CASES).index(case) % len(WAYS)])
+
+
+@on_two_devices
 @pytest.mark.parametrize("is_set", [False, True])
 def test_outside_jit_and_split_along_time(is_set):
     mesh, y = on_mesh()
@@ -155,9 +172,8 @@ def test_outside_jit_and_split_along_time(is_set):
     np.testing.assert_allclose(by_time, marginal(Matern(0.5, 0.8, 1.0), columns, np.arange(4)))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("is_set", [False, True])
-def test_inference_and_simulation_on_sharded_series(is_set):
+@on_two_devices
+def test_inference_and_simulation_on_sharded_series():
     def model(y):
         process = deep(numpyro.sample("scale", dist.LogNormal()))
         with numpyro.plate("series", len(Y)):
@@ -170,13 +186,14 @@ def test_inference_and_simulation_on_sharded_series(is_set):
         loss = update(update(state, y)[0], y)[1]
         return loss, Predictive(model, num_samples=2)(jax.random.key(0), None)["y"]
 
-    mesh, y = on_mesh()
-    with jax.set_mesh(mesh if is_set else None):
-        actual = run(y)
-    jax.tree.map(np.testing.assert_allclose, actual, run(Y))
+    (mesh, y), unsharded = on_mesh(), run(Y)
+    for current in None, mesh:
+        with jax.set_mesh(current):
+            actual = run(y)
+        jax.tree.map(np.testing.assert_allclose, actual, unsharded)
 
 
 @pytest.mark.slow
 def test_on_two_devices():
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "", "-k", "not two_devices", __file__]
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-m", "", "-k", "not test_on_two"]
     subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "2"}, check=True)

@@ -61,6 +61,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.scans_for(case=["matern-1/2", "sum"])
 @pytest.mark.usefixtures("schedule")
 def test_value_gradient_and_leave_one_out_equal_dense_algebra(case):
     build, kernel = CASES[case]

@@ -75,7 +75,7 @@ def test_the_level_stays_alone_where_nothing_else_shows(signal):
 
 
 @pytest.mark.parametrize("walks", [0, 1])
-@pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.study)])
 def test_noise_seldom_gets_a_season(walks, count):
     assert messy.false_seasons(60, count, walks, 0) <= 1 / 20
 
@@ -180,8 +180,10 @@ def test_a_forecast_carries_on_the_growth_and_the_season(method, float32):
     }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["svi", "nuts"])
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param("svi", marks=pytest.mark.slow), pytest.param("nuts", marks=pytest.mark.study)],
+)
 @pytest.mark.filterwarnings("ignore")
 def test_spikes_and_ties_do_no_harm(method, float32):
     spikes, ties = messy.spikes(method), messy.ties(method)

@@ -56,8 +56,9 @@ def test_each_method_forecasts_exports_plots_and_saves(method, float32, tmp_path
 
 
 def test_a_plate_gives_each_series_its_own_regressors_and_posterior():
-    x = RANDOM.normal(size=(3, 30, 2))
-    y = (x * [[[1, 0]], [[0, 2]], [[-1, 1]]]).sum(-1) + 0.1 * RANDOM.normal(size=(3, 30))
+    random = np.random.default_rng(0)
+    x = random.normal(size=(3, 30, 2))
+    y = (x * [[[1, 0]], [[0, 2]], [[-1, 1]]]).sum(-1) + 0.1 * random.normal(size=(3, 30))
 
     def process(x, magnitude):
         rest = SHO(9.0, 2.0, magnitude) + Seasonal(7.0, 0.1, 50.0, harmonics=3)
@@ -78,11 +79,11 @@ def test_a_plate_gives_each_series_its_own_regressors_and_posterior():
     assert_allclose(exported[0, 0], [[1, 0], [0, 2], [-1, 1]], 0, 0.15)
 
 
-@pytest.mark.parametrize("drift", [np.inf, 60.0])
-def test_latent_terms_have_the_posterior_of_observed_ones(drift, float32):
+def test_latent_terms_have_the_posterior_of_observed_ones(float32):
     t, y, x = T[:40], Y[:40] - 510, FRAME[:40] - [20, 0]
     trend = Trend(0.02, mean=0.0, initial_level=100.0, initial_slope=10.0)
-    process = trend + Seasonal(7.0, 1.0, drift, harmonics=2) + Regression(x, 2.0, name="x")
+    fixed, drifting = Seasonal(7.0, 1.0, harmonics=2), Seasonal(11.0, 0.3, 60.0, harmonics=1)
+    process = trend + fixed + drifting + Regression(x, 2.0, name="x")
 
     def model():
         signal = ssdgp.latent("f", process, t)
@@ -100,8 +101,9 @@ def test_latent_terms_have_the_posterior_of_observed_ones(drift, float32):
 
 
 def test_fit_learns_the_scale_offset_and_noise_of_each_band():
-    band = RANDOM.integers(2, size=100)
-    noise = np.array([0.05, 0.5])[band] * RANDOM.normal(size=100)
+    random = np.random.default_rng(0)
+    band = random.integers(2, size=100)
+    noise = np.array([0.05, 0.5])[band] * random.normal(size=100)
     y = np.array([1.0, 3.0])[band] * np.sin(T / 6) + np.array([10.0, 2000.0])[band] + noise
     process = Bands(band, Matern(2.5, dist.LogNormal(2, 1), dist.HalfNormal(2)))
     fit = ssdgp.fit(T, y, process, method="svi", progress_bar=False)
@@ -132,8 +134,9 @@ def test_the_filters_of_the_joint_equation_take_the_new_kinds():
 
 
 def test_a_penalty_on_a_regression_is_a_lasso():
-    x = RANDOM.normal(size=(40, 3))
-    y = x[:, 0] + 0.3 * RANDOM.normal(size=40)
+    random = np.random.default_rng(0)
+    x = random.normal(size=(40, 3))
+    y = x[:, 0] + 0.3 * random.normal(size=40)
     process = Matern(0.5, 5.0, 0.1) + Regression(x, 10.0, name="x")
     fit = ssdgp.fit(T[:40], y, process, noise_scale=0.3, method="map", l1={"y.x": 80.0})
     assert (fit.sparse["y.x"] != 0).tolist() == [True, False, False]

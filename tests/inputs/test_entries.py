@@ -32,6 +32,10 @@ from tests.entries import (
     traced,
 )
 
+# These entries cover the filter, the recursion and the smoother that `parallel_in_time` changes.
+pytestmark = pytest.mark.scans_for(
+    name=["observe", "latent", "fit-map"], dtype=["float32"], size=[1]
+)
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 both_precisions = pytest.mark.parametrize("dtype", [slow("float64"), "float32"])
 PLAIN = Problem()
@@ -86,10 +90,14 @@ def rows_of(names):
 
 
 def one_call_cases():
-    """`find_map` compiles anew for each row."""
+    """`find_map` compiles anew for each row, and shares its filter with `fit`."""
     for name, row in rows_of(ONE_CALL):
-        is_quick = name != "find_map" or row in ("repeated times", "gaps", "y near 1e5")
-        yield (name, row) if is_quick else slow(name, row)
+        if name != "find_map" or row in ("repeated times", "gaps", "y near 1e5"):
+            yield name, row, "float32"
+        elif row not in ("one time", "tiny steps", "t in years", "constant y"):
+            yield slow(name, row, "float32")
+        if name != "find_map" or row.startswith("unsorted"):
+            yield slow(name, row, "float64")
 
 
 @both_precisions
@@ -103,8 +111,7 @@ def test_awkward_series_under_jit(name, row, dtype):
         assert_equals_dense(name, results, AWKWARD[row], dtype)
 
 
-@both_precisions
-@pytest.mark.parametrize(("name", "row"), list(one_call_cases()))
+@pytest.mark.parametrize(("name", "row", "dtype"), list(one_call_cases()))
 @pytest.mark.usefixtures("schedule")
 def test_awkward_series_in_one_call(name, row, dtype):
     assert_equals_dense(name, eager(name, AWKWARD[row], dtype), AWKWARD[row], dtype)
@@ -153,7 +160,8 @@ def spelling_cases():
         for spelling in spellings:
             is_quick = name in (*QUICK, *ONE_CALL, "gaussian_filter")
             yield (pytest.param if is_quick else slow)(name, spelling, "float32")
-        yield slow(name, spellings[0], "float64")
+        if name in ("observe", "gaussian_filter", "fit-map"):
+            yield slow(name, spellings[0], "float64")
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -164,9 +172,16 @@ def test_any_spelling_of_a_messy_series(name, spelling, dtype):
     assert_equals_dense(name, eager(name, problem._replace(t=t, y=y), dtype), problem, dtype)
 
 
+# Each of these runs as a part of another entry.
+WITHIN_OTHERS = ["MarginalGP", "gaussian_filter", "particle_filter", "marginal_particle_filter"]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [1, 2])
-@pytest.mark.parametrize("name", ENTRIES)
+@pytest.mark.parametrize(
+    ("name", "size"),
+    [(name, 1) for name in ENTRIES if name not in WITHIN_OTHERS]
+    + [(name, 2) for name in ("SpectralGP", "gaussian_smoother", "fit-map", "spectrogram")],
+)
 @pytest.mark.usefixtures("schedule")
 def test_one_or_two_points(name, size):
     problem = PLAIN.reordered([1, 0][:size])

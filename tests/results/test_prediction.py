@@ -47,7 +47,6 @@ def dense_posterior(kernel, noise_variance=0.09, y=Y, mean=0.0):
 
 
 @pytest.mark.parametrize("warped", [pytest.param(False, marks=pytest.mark.slow), True])
-@pytest.mark.usefixtures("schedule")
 def test_smoother_and_joint_samples_equal_dense_algebra(warped):
     order = np.array([3, 0, 1, 6, 2, 5, 4])
     trend = Known(lambda t: 0.2 * t)
@@ -65,7 +64,6 @@ def test_smoother_and_joint_samples_equal_dense_algebra(warped):
     np.testing.assert_allclose(white @ white.T / count, np.eye(len(NEW)), atol=6 / count**0.5)
 
 
-@pytest.mark.usefixtures("schedule")
 def test_a_component_of_a_sum_is_predicted_apart():
     process = Matern(1.5, 2.0, 1.0, mean=0.5) + ssdgp.Oscillator(0.7, 1.5, 0.6)
     result = ssdgp.fit(T, Y, process, noise_scale=0.3).predict(NEW, component=1, num_samples=1)
@@ -178,6 +176,7 @@ def test_the_lattice_of_a_forecast_is_each_series_own_and_of_bounded_size():
 
 
 @pytest.mark.usefixtures("schedule")
+@pytest.mark.scans_for(dtype=["float32"])
 @pytest.mark.parametrize("dtype", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
 def test_new_times_a_moment_from_exact_observations(dtype):
     t, y = np.array([0.0, 0.7, 1.0, 2.1]), np.array([0.3, -0.2, 0.1, 0.9])

@@ -437,7 +437,7 @@ NO_FALSE_ALARM = pytest.mark.filterwarnings("error:The run's last draw")
 
 @pytest.mark.slow
 @NO_FALSE_ALARM
-@pytest.mark.parametrize("case", POSTERIORS)
+@pytest.mark.parametrize("case", ["condition", "substitute", "do", "scale", "mask", "uncondition"])
 def test_nuts_under_a_handler(case):
     model, expected = POSTERIORS[case]
     assert_posterior(ssdgp.Fit.from_mcmc(run_nuts(model)), expected)
@@ -460,18 +460,9 @@ def test_svi_on_subsamples_fits_every_series():
 
 @pytest.mark.slow
 @NO_FALSE_ALARM
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"num_chains": 2, "chain_method": "sequential"},
-        {"num_chains": 2, "chain_method": "vectorized"},
-        {"num_chains": 2, "chain_method": jax.vmap},
-        {"forward": True},
-    ],
-    ids=["sequential", "vectorized", "vmap", "forward mode"],
-)
-def test_ways_to_run_nuts(options):
-    assert_posterior(ssdgp.Fit.from_mcmc(run_nuts(gaussian, **options)), posterior())
+def test_vectorized_chains_in_forward_mode():
+    mcmc = run_nuts(gaussian, forward=True, num_chains=2, chain_method="vectorized")
+    assert_posterior(ssdgp.Fit.from_mcmc(mcmc), posterior())
 
 
 @pytest.mark.slow

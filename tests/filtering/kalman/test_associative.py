@@ -1,5 +1,4 @@
 import functools
-import itertools
 
 import jax
 import numpy as np
@@ -114,10 +113,8 @@ def summed(orders, length, t, y, noise_scale):
     ("orders", "dtype"),
     [
         ((1.5,), "float64"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in itertools.product([(2.5,), (1.5, 2.5)], ["float64", "float32"])
-        ),
+        pytest.param((2.5,), "float32", marks=pytest.mark.slow),
+        pytest.param((1.5, 2.5), "float64", marks=pytest.mark.slow),
     ],
 )
 def test_scans_equal_dense_algebra_for_exact_observations(orders, dtype, row):

@@ -92,10 +92,12 @@ def assert_agree(fit, t, y, t_new):
         assert effective_sample_size(logs[0]) > 200
 
 
-@pytest.mark.slow
-def test_a_hundred_updates_and_then_a_jump_agree_with_fresh_fits(float32):
-    fit = ssdgp.fit(T[:90], Y[:90], seasons=False, progress_bar=False)
-    for k in range(90, 190):
+@pytest.mark.parametrize(
+    "count", [pytest.param(12, marks=pytest.mark.slow), pytest.param(100, marks=pytest.mark.study)]
+)
+def test_many_updates_and_then_a_jump_agree_with_fresh_fits(count, float32):
+    fit = ssdgp.fit(T[: 190 - count], Y[: 190 - count], seasons=False, progress_bar=False)
+    for k in range(190 - count, 190):
         fit = fit.update(T[k], Y[k])
     assert_agree(fit, T[:190], Y[:190], [50.0, 189.0, 191.0])
     jumped = Y + 5 * (T > 192)

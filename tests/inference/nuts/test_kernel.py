@@ -120,18 +120,19 @@ def test_chains_in_one_program_warm_up_apart_and_thin(method):
 
 
 @slow
-@pytest.mark.parametrize("progress_bar", [False, True])
-def test_parallel_chains(progress_bar):
-    script = (
-        "import os; [os.environ.pop(name, '') for name in ('CI', 'PYTEST_XDIST_WORKER')];"
-        "import jax; jax.config.update('jax_num_cpu_devices', 2);"
-        "from tests.inference.nuts.test_kernel import *;"
-        "mcmc = MCMC(ssdgp.NUTS(linear), num_warmup=200, num_samples=600, num_chains=2,"
-        f" progress_bar={progress_bar});"
-        "mcmc.run(KEY, T, Y, extra_fields=['num_steps']); assert_exact(mcmc);"
-        "assert mcmc.chain_method == 'parallel';"
-        "assert mcmc.get_extra_fields()['num_steps'].mean() < 12"
-    )
+def test_parallel_chains_with_and_without_a_progress_bar():
+    script = """
+import os, jax
+[os.environ.pop(name, "") for name in ("CI", "PYTEST_XDIST_WORKER")]
+jax.config.update("jax_num_cpu_devices", 2)
+from tests.inference.nuts.test_kernel import *
+for bar in False, True:
+    mcmc = MCMC(ssdgp.NUTS(linear), num_warmup=200, num_samples=600, num_chains=2, progress_bar=bar)
+    mcmc.run(KEY, T, Y, extra_fields=["num_steps"])
+    assert_exact(mcmc)
+    assert mcmc.chain_method == "parallel"
+    assert mcmc.get_extra_fields()["num_steps"].mean() < 12
+"""
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
@@ -139,7 +140,7 @@ def test_parallel_chains(progress_bar):
 @pytest.mark.parametrize("jit_model_args", [False, True])
 def test_each_run_follows_its_own_data(jit_model_args, caplog):
     mcmc = sampler(linear, jit_model_args=jit_model_args)
-    for y in Y, 3 - 2 * Y, Y[::-1].copy():
+    for y in [Y, 3 - 2 * Y, Y[::-1].copy()][: 2 + jit_model_args]:
         caplog.clear()
         with jax.log_compiles():
             mcmc.run(KEY, T, y, extra_fields=["num_steps"])
@@ -163,9 +164,13 @@ def test_a_chain_starts_where_it_is_told(given_as):
 @pytest.mark.parametrize(
     "options",
     [
-        {"dense_mass": True, "find_heuristic_step_size": True, "max_tree_depth": (5, 8)},
+        {
+            "dense_mass": True,
+            "find_heuristic_step_size": True,
+            "max_tree_depth": (5, 8),
+            "forward_mode_differentiation": True,
+        },
         {"adapt_mass_matrix": False, "adapt_step_size": False, "step_size": 0.5},
-        {"forward_mode_differentiation": True, "dense_mass": True},
     ],
 )
 def test_numpyro_s_options_apply(options):

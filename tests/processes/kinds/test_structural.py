@@ -81,6 +81,7 @@ def of_data(covariances, p=P, x=X):
 
 
 @MODELS
+@pytest.mark.scans_for(process=[structural])
 def test_value_gradient_and_leave_one_out_equal_dense_algebra(process, covariances, schedule):
     def ours(p, x):
         gp = MarginalGP(process(p, x), T, p[5])
@@ -98,9 +99,7 @@ def test_value_gradient_and_leave_one_out_equal_dense_algebra(process, covarianc
 
 @pytest.mark.slow
 @MODELS
-def test_predictions_before_among_and_after_the_data_equal_dense_algebra(
-    process, covariances, schedule
-):
+def test_predictions_before_among_and_after_the_data_equal_dense_algebra(process, covariances):
     fit = terms.exact_fit(T, Y, process(P, X), P[5])
     cross, prior = covariances(P, NEW, NEW_X, T, X), covariances(P, NEW, NEW_X, NEW, NEW_X)
     new_x = NEW_X[:, 0] if process is small else NEW_X
@@ -137,7 +136,7 @@ def test_moments_samples_and_second_derivatives_equal_dense_algebra(process, cov
     terms.assert_drawn_from(gp.sample(jax.random.key(0), (4000,)), 0, covariance)
     ours = jax.hessian(lambda p: MarginalGP(process(p, X), T, p[5]).log_prob(Y))
     dense = jax.hessian(lambda p: terms.log_density(of_data(covariances, p), Y))
-    assert_allclose(jax.jit(ours)(P), dense(P), 1e-6, 1e-7)
+    assert_allclose(jax.jit(ours)(P), jax.jit(dense)(P), 1e-6, 1e-7)
 
 
 def test_the_three_are_the_structural_model_of_statsmodels():

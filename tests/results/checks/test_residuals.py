@@ -65,17 +65,23 @@ def test_the_residuals_of_a_true_model_are_rarely_flagged(size):
     assert np.mean([bool(find_patterns(np.arange(size), one, "")) for one in residuals]) < 0.03
 
 
-@pytest.mark.slow
-def test_the_summary_of_a_learnt_model_flags_faults_and_spares_the_truth():
+@pytest.mark.parametrize(
+    ("truths", "faults", "misses"),
+    [
+        pytest.param(2, 1, 0, marks=pytest.mark.slow),
+        pytest.param(20, 5, 1, marks=pytest.mark.study),
+    ],
+)
+def test_the_summary_of_a_learnt_model_flags_faults_and_spares_the_truth(truths, faults, misses):
     process = ssdgp.Matern(1.5, dist.LogNormal(4.0, 0.3), dist.LogNormal(0.0, 0.5))
 
     def flags(kind, seed):
         fit = ssdgp.fit(T, simulated(kind, seed), process, method="svi", progress_bar=False)
         return " ".join(fit.summary().warnings)
 
-    assert sum(bool(flags("true", seed)) for seed in range(20)) <= 1
+    assert sum(bool(flags("true", seed)) for seed in range(truths)) <= misses
     for kind in ("correlated", "spread changes", "repeat about every"):
-        assert sum(kind in flags(kind, seed) for seed in range(5)) >= 4
+        assert sum(kind not in flags(kind, seed) for seed in range(faults)) <= misses
 
 
 def test_a_summary_has_the_tree_the_units_and_the_warnings():
