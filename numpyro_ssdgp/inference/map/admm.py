@@ -23,6 +23,8 @@ _REDUCTION, _ROUND_EVALUATIONS = 0.3, 30
 _BALANCE_EVERY, _MAY_FALL_UNTIL, _PATIENCE = 3, 60, 60
 # Rounding has the last word once this many line searches in a row have failed.
 _MAX_STALLS = 3
+# Some likelihoods rule out a path of zeros. The search then adds these to its innovations in turn.
+_LIFTS = (0.1, 1.0)
 
 
 class Solution(NamedTuple):
@@ -63,6 +65,7 @@ class _Search:
         )
         self.splits = {name: Split.of(*np.zeros((2, *shape))) for name, shape in shapes.items()}
         self.steps, self.stalls, self.history = 0, 0, collections.defaultdict[str, list](list)
+        self.lifts = list(_LIFTS)
         self.renew(jax.device_put(problem.origin) if warm is None else warm.points)
 
     @property
@@ -87,10 +90,8 @@ class _Search:
         self.survey = self.problem.around(points, self.rho)[1]
         objective, gradient = float(self.iterate.value), np.abs(self.iterate.gradient).max()
         if not np.isfinite(objective + gradient):
-            raise ValueError(
-                "The model has no finite density or gradient where the MAP starts. Check that its "
-                "scales are in the data's units, and that `noise_scale` is positive."
-            )
+            self.lift_paths()
+            return self.descend(reduction, evaluations)
         for name, (rows, strength) in self.rows_and_strengths().items():
             pull = self.rho[name] / 2 * (rows - targets[name]) ** 2
             objective += np.sum(strength * np.abs(rows) - pull)
@@ -100,6 +101,15 @@ class _Search:
         self.stalls = self.stalls + 1 if self.iterate.stalled else 0
         self.progress.update(int(self.iterate.evaluations))
         return bool(gradient <= goal)
+
+    def lift_paths(self) -> None:
+        if not self.lifts:
+            raise ValueError(
+                "The model has no finite density or gradient where the MAP starts. Check that its "
+                "scales are in the data's units, and that `noise_scale` is positive."
+            )
+        lift, origin = self.lifts.pop(0), self.problem.origin
+        self.renew(origin | {name: origin[name] + lift for name in self.survey.curvatures})
 
     def smooth(self) -> bool:
         budget = self.max_steps // (2 if self.splits else 1)
