@@ -15,6 +15,7 @@ from numpyro.distributions import biject_to
 
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.models.replay import SUBSAMPLED, Trace, is_latent
+from numpyro_ssdgp.statements.roles import Role, Roles
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
 Shape = tuple[int, ...]
@@ -48,10 +49,11 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The groups of priors, from the most widely shared, and the sites of innovations."""
+    """The groups of priors from the most widely shared, the paths, and each site's role."""
 
     groups: tuple[Group, ...]
     paths: Shapes = ()
+    roles: Roles = dataclasses.field(default_factory=Roles)
 
     @classmethod
     def of(cls, trace: Trace) -> "Layout":
@@ -69,12 +71,16 @@ class Layout:
         for group in _grouped(shapes, batches):
             if few or math.prod(group.shape) <= _MAX_SHARED_BATCH:
                 batches |= {name: () for name, _ in group.sites}
-        return cls(_grouped(shapes, batches), paths)
+        return cls(_grouped(shapes, batches), paths, Roles.of(latent))
 
     @property
     def priors(self) -> Shapes:
         """The priors' sites with their unconstrained shapes."""
         return tuple(site for group in self.groups for site in group.sites)
+
+    def zeros(self, roles: Role) -> dict[str, np.ndarray]:
+        """Zeros for each of the priors' sites that has one of these `roles`."""
+        return {n: np.zeros(shape) for n, shape in self.priors if n in self.roles.sites(roles)}
 
     def origin(self) -> Position:
         """The position of zeros, on the host."""

@@ -29,7 +29,8 @@ from numpyro_ssdgp.models.replay import (
 from numpyro_ssdgp.processes.realization import PriorChain
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import NonCentred
-from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, PRIOR_CHAIN
+from numpyro_ssdgp.statements.roles import Role
+from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
 Arrays = dict[str, Array]
 
@@ -161,7 +162,7 @@ class Potential(eqx.Module):
 
 
 def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
-    weights = {n: jnp.zeros(shape) for n, shape in layout.priors if n.endswith(NOISE_WEIGHTS)}
+    weights = jax.tree.map(as_float, layout.zeros(Role.NOISE_WEIGHTS))
 
     def draw(key: Any) -> Array:
         trace = trace_of(FixedKey(NonCentred(model)), weights, key)

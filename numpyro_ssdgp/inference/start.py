@@ -13,7 +13,8 @@ from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
-from numpyro_ssdgp.statements.statement import NOISE_WEIGHTS, observations_of
+from numpyro_ssdgp.statements.roles import Role, weights_site
+from numpyro_ssdgp.statements.statement import observations_of
 
 _CANDIDATES = 64
 _SEARCHES = 3
@@ -135,12 +136,12 @@ class _Search(NamedTuple):
 
 def _first_weights(potential: Potential) -> Arrays:
     """For each site of Student-t weights, values that discount the series' lone points."""
-    shapes = {n: shape for n, shape in potential.layout.priors if n.endswith(NOISE_WEIGHTS)}
+    zeros = potential.layout.zeros(Role.NOISE_WEIGHTS)
 
     def weights_of(trace: Trace) -> Arrays:
-        found = {name: np.zeros(shape) for name, shape in shapes.items()}
+        found = dict(zeros)
         for name, statement in statements_of(trace).items():
-            if name + NOISE_WEIGHTS in shapes and trace[name]["is_observed"]:
+            if weights_site(name) in zeros and trace[name]["is_observed"]:
                 y, df = (
                     statement.tree.grid.sort(observations_of(trace[name])),
                     statement.tree.noise_df,
@@ -148,10 +149,10 @@ def _first_weights(potential: Potential) -> Arrays:
                 if not is_traced(y):
                     sizes = np.apply_along_axis(lone_points, -1, np.asarray(y, float))[..., None]
                     df = DEFAULT_DF if is_traced(df) else np.asarray(df)[..., None, None]
-                    found[name + NOISE_WEIGHTS] += StandardLogGamma.at_residual(sizes, df)
+                    found[weights_site(name)] += StandardLogGamma.at_residual(sizes, df)
         return found
 
-    return inspect_trace(potential.model, weights_of, own_paths=False) if shapes else {}
+    return inspect_trace(potential.model, weights_of, own_paths=False) if zeros else {}
 
 
 def _restricted(objective: Objective, free: np.ndarray) -> Objective:

@@ -18,8 +18,9 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.models.replay import Model
 from numpyro_ssdgp.processes.parameters import Known
+from numpyro_ssdgp.processes.realization import all_elements
 from numpyro_ssdgp.processes.weights import Weights
-from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
+from numpyro_ssdgp.statements.roles import innovations_site, weights_site
 
 
 class Padding(NamedTuple):
@@ -28,6 +29,7 @@ class Padding(NamedTuple):
     model: Model
     size: int = 0
     points: np.ndarray | None = None  # None if the model is run as it is
+    sites: frozenset[str] = frozenset()  # those that have a row for each point
 
     @classmethod
     def of(cls, model: Model) -> "Padding":
@@ -56,7 +58,9 @@ class Padding(NamedTuple):
         )
         times = TimeGrid(held, np.pad(grid.steps, extra), utc_offsets=clock)
         y = np.pad(grid.sort(model.y), extra, constant_values=np.nan)
-        return cls(model.with_points(padded, times, y), size, index)
+        elements = all_elements(model.process, model.noise_scale)
+        sites = frozenset({weights_site("y"), *(innovations_site("y" + own) for own in elements)})
+        return cls(model.with_points(padded, times, y), size, index, sites)
 
     @property
     def rank(self) -> np.ndarray:
@@ -65,14 +69,14 @@ class Padding(NamedTuple):
 
     def crop(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The latent sites' values, without those of the padding."""
-        return {n: x[..., : self.size, :] if self._is_padded(n) else x for n, x in values.items()}
+        return {n: x[..., : self.size, :] if n in self.sites else x for n, x in values.items()}
 
     def log_prior(self, values: dict[str, np.ndarray]) -> tuple[Any, int]:
         """The log density (...) of what `crop` leaves out of `values`, and its count of numbers."""
         total, count = 0.0, 0
-        for site in filter(self._is_padded, values):
+        for site in filter(self.sites.__contains__, values):
             excess, prior = values[site][..., self.size :, :], stats.norm
-            if site.endswith(NOISE_WEIGHTS):
+            if site == weights_site("y"):
                 half = float(self.model.noise_df) / 2  # type: ignore[attr-defined]
                 prior = stats.loggamma(half, -np.sqrt(half) * np.log(half), np.sqrt(half))
             total = total + prior.logpdf(excess).sum((-2, -1))
@@ -86,10 +90,7 @@ class Padding(NamedTuple):
             extra = bucket(self.size) - self.size if x.shape[-2] == self.size else 0
             return np.pad(x, [(0, 0)] * (x.ndim - 2) + [(0, extra), (0, 0)])
 
-        return {n: padded(x) if self._is_padded(n) else x for n, x in values.items()}
-
-    def _is_padded(self, site: str) -> bool:
-        return self.points is not None and site.endswith(INNOVATIONS)
+        return {n: padded(x) if n in self.sites else x for n, x in values.items()}
 
 
 def _has_length(values: np.ndarray | None, size: int) -> bool:

@@ -18,7 +18,7 @@ from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.fixed_order import FixedOrder
 from numpyro_ssdgp.statements.discovery import statements_of
 from numpyro_ssdgp.statements.model_lock import model_lock
-from numpyro_ssdgp.statements.statement import INNOVATIONS
+from numpyro_ssdgp.statements.roles import Role, role_of
 
 # A NumPyro model with its arguments bound. If it is a pytree, its arrays are not compiled in.
 Model = Callable[[], Any]
@@ -117,7 +117,7 @@ def _conditioned(model: Any) -> set[str]:
 
 def _reject_given_paths(trace: Trace, conditioned: set[str], own_paths: bool) -> None:
     """Raise if a handler gives a path its value while its innovations are still inferred."""
-    free = [name for name, site in trace.items() if is_latent(site) and INNOVATIONS in name]
+    free = [n for n, site in trace.items() if is_latent(site) and role_of(site) in Role.INTERNAL]
     for name, statement in statements_of(trace).items():
         for suffix, path in () if statement.has_states else statement.paths.items():
             site = name + suffix

@@ -30,7 +30,7 @@ from numpyro_ssdgp.results.prediction.conditional import conditional
 from numpyro_ssdgp.results.prediction.new_times import bucketed, place
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.results.prediction.result import MARGINALS, Prediction
-from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.roles import Role, Roles
 
 _SIGNAL_PAIRS = 100
 
@@ -71,6 +71,11 @@ class Posterior:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, model=cloudpickle.loads(state["model"]))
         self.draws = _protected(self.draws)
+
+    @functools.cached_property
+    def roles(self) -> Roles:
+        """The table of the model's sites."""
+        return inspect_trace(Padding.of(self.model).model, Roles.of)
 
     def set_draws(self, draws: dict[str, np.ndarray], shape: tuple[int, int] | None = None) -> None:
         """Replace the draws of a posterior that no user holds yet."""
@@ -244,8 +249,9 @@ def draws_at(
         wanted = {n: s for n, s in trace.items() if is_latent(s) or s["type"] == "param"}
         return {name: np.shape(site["value"]) for name, site in wanted.items()}
 
-    shapes, random, draws = inspect_trace(model, shapes_of), np.random.default_rng(0), {}
-    count = 2 * _SIGNAL_PAIRS if any(name.endswith(SIGNAL_INNOVATIONS) for name in shapes) else 1
+    shapes, roles = inspect_trace(model, lambda trace: (shapes_of(trace), Roles.of(trace)))
+    signals, random, draws = roles.sites(Role.PENALIZED_SIGNAL), np.random.default_rng(0), {}
+    count = 2 * _SIGNAL_PAIRS if signals else 1
     for name, shape in shapes.items():
         if name not in values or values[name].shape != shape:
             raise ValueError(
@@ -253,7 +259,7 @@ def draws_at(
                 "arguments exactly as `find_map` got them."
             )
         draws[name] = np.broadcast_to(np.array(values[name]), (1, count, *shape))
-        if name.endswith(SIGNAL_INNOVATIONS):
+        if name in signals:
             normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
             draws[name] = draws[name] + np.concatenate([normals, -normals])
     return draws, (1, count)

@@ -1,13 +1,13 @@
 """Finding the statements of a trace: `observe`, `latent`, and the sites that sample an `SSDGP`."""
 
-from collections.abc import Container
 from typing import Any
 
 from numpyro_ssdgp._numerics.batching import map_batch
-from numpyro_ssdgp.distributions.ssdgp import Origin, origin_of
+from numpyro_ssdgp.distributions.ssdgp import Origin
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.realization import DrawnTree
-from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
+from numpyro_ssdgp.statements.roles import sampled_origin
+from numpyro_ssdgp.statements.statement import STATEMENT, Statement
 
 # What `TransformReparam` adds to a site's name, for the site of its innovations.
 BASE = "_base"
@@ -24,18 +24,6 @@ def statements_of(trace: dict[str, dict[str, Any]]) -> dict[str, Statement]:
             is_base = statement.has_states and name.removesuffix(BASE) in trace
             statements[name.removesuffix(BASE) if is_base else name] = statement
     return statements
-
-
-def holds_innovations(site: str, statements: Container[str]) -> bool:
-    """Whether a site's name is that of innovations, to which `reparam` may have added."""
-    return INNOVATIONS in site or (site.endswith(BASE) and site.removesuffix(BASE) in statements)
-
-
-def sampled_origin(site: dict[str, Any]) -> tuple[Origin, bool] | None:
-    """`origin_of` a latent site's distribution. One that `scan` has stacked has none."""
-    if site["type"] != "sample" or site["is_observed"] or "_control_flow_done" in site:
-        return None
-    return origin_of(site["fn"])
 
 
 def _statement_at(value: Array, origin: Origin, is_states: bool) -> Statement:

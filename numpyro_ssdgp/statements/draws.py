@@ -19,7 +19,8 @@ from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
 from numpyro_ssdgp.processes.realization import NOISE, NOISE_DF, DrawnTree, PriorChain, all_elements
 from numpyro_ssdgp.sde.discretization import Discretization
-from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS, PRIOR_CHAIN, Statement
+from numpyro_ssdgp.statements.roles import Role, declare, innovations_site
+from numpyro_ssdgp.statements.statement import PRIOR_CHAIN, Statement
 from numpyro_ssdgp.statements.stationary import is_stationary
 
 
@@ -73,8 +74,9 @@ def declare_draws(
     for site in filter(elements.__contains__, tree.parents_first()):
         chain = functools.partial(_prior_chain, tree, site)
         infer = {} if elements[site]._is_fixed else {PRIOR_CHAIN: chain}
+        role = Role.SIGNAL if site in signal_sites else Role.PARENT
         normals = Normal().expand(innovations[site].value.shape).to_event(2)
-        drawn = Event(_sample_innovations(name + site + INNOVATIONS, normals, infer), 2)
+        drawn = Event(_sample_innovations(name + site, role, normals, infer), 2)
         tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
     if noise_df is not None:
         tree = _with_weights(tree, name, noise_df, batch_shape)
@@ -84,7 +86,7 @@ def declare_draws(
 def _with_weights(tree: DrawnTree, name: str, df: Array, batch_shape: tuple[int, ...]) -> DrawnTree:
     shape = (*jnp.broadcast_shapes(batch_shape, jnp.shape(df)), tree.grid.size, 1)
     prior = StandardLogGamma(as_float(df)[..., None, None]).expand(shape).to_event(2)
-    weights = Event(_sample_innovations(name + NOISE_WEIGHTS, prior, {}), 2)
+    weights = Event(_sample_innovations(name + NOISE_DF, Role.NOISE_WEIGHTS, prior), 2)
     return dataclasses.replace(tree, noise_df=df, noise_weights=weights)
 
 
@@ -95,9 +97,9 @@ def tabulate_parameters(
     return tabulate(process, name, grid), noise_table
 
 
-def _sample_innovations(site: str, normals: Distribution, infer: dict[str, Any]) -> Array:
-    """`numpyro.sample`, except that given draws for another number of times are drawn anew."""
-    value = numpyro.sample(site, normals, infer=infer)
+def _sample_innovations(owner: str, role: Role, normals: Distribution, infer: Any = None) -> Array:
+    """`declare`, except that given draws for another number of times are drawn anew."""
+    value = declare(site := innovations_site(owner), role, normals, infer)
     if jnp.shape(value)[-2:] == normals.event_shape:
         return value
     problem = f"`{site}` was given with shape {jnp.shape(value)}, but `t` needs {normals.shape()}"
@@ -125,5 +127,5 @@ def _sample_prior(drawn: dict[str, Array], site: str, parameter: Parameter, _: A
     if not isinstance(parameter, Distribution):
         return parameter
     if site not in drawn:
-        drawn[site] = numpyro.sample(site, parameter)
+        drawn[site] = declare(site, Role.HYPERPARAMETER, parameter)
     return drawn[site]

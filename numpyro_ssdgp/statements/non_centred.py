@@ -30,9 +30,10 @@ from numpyro_ssdgp.processes.paths import factored_steps, state_columns
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.sde.initial import is_transformable
-from numpyro_ssdgp.statements.discovery import BASE, sampled_origin
+from numpyro_ssdgp.statements.discovery import BASE
 from numpyro_ssdgp.statements.draws import declare_draws
-from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT
+from numpyro_ssdgp.statements.roles import Role, declare, innovations_site, sampled_origin
+from numpyro_ssdgp.statements.statement import STATEMENT
 
 # The key, in the `infer` dictionary of a rewritten site that is no statement, of a function for
 # log |det d(path) / d(innovations)|.
@@ -109,7 +110,7 @@ class NonCentred(Messenger):
         if (given := self.given.get(site["name"])) is not None:
             rows = grid.sort(origin.lcd_innovations(given, is_states), -2)
             for own, column in state_columns(origin.process).items():
-                self.implied[name + own + INNOVATIONS] = rows[..., column]
+                self.implied[innovations_site(name + own)] = rows[..., column]
         states, normals, (signal, paths) = map_batch(_states_and_parts, statement.tree)
         log_density = _log_standard(normals)
         if origin.scheme is not None:
@@ -127,8 +128,8 @@ class NonCentred(Messenger):
     def _declare_path(self, site: dict[str, Any], path: Any) -> None:
         name, (transform,) = site["name"], path.transforms
         if name in self.given:
-            self.implied[name + INNOVATIONS] = transform.inv(self.given[name])
-        normals = numpyro.sample(name + INNOVATIONS, path.base_dist)
+            self.implied[innovations_site(name)] = transform.inv(self.given[name])
+        normals = declare(innovations_site(name), Role.SIGNAL, path.base_dist)
         value, intermediates = transform.call_with_intermediates(normals)
         infer = {VOLUME: lambda: transform.log_abs_det_jacobian(normals, value, intermediates)}
         self._settle(site, value, _log_standard(normals), infer)

@@ -18,13 +18,12 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
 from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.statements.discovery import statements_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS, Statement, observations_of
+from numpyro_ssdgp.statements.roles import Role, declare, role_of, signal_site
+from numpyro_ssdgp.statements.statement import Statement, observations_of
 
 # The key of a `Penalty` in the `infer` dictionary of its factor, whose name ends in `FACTOR`.
 PENALTY = "ssdgp_penalty"
 FACTOR = ".l1"
-# The site of standard normals that place the signal of `observe` within its Gaussian posterior.
-SIGNAL_INNOVATIONS = ".signal" + INNOVATIONS
 
 
 class L1(eqx.Module):
@@ -120,7 +119,8 @@ class penalize(Messenger):
         seen, self.seen = self.seen, {}
         if exc_type is not None:
             return
-        pending, known = dict(self.penalties), [n for n in seen if not n.endswith(INNOVATIONS)]
+        pending = dict(self.penalties)
+        known = [name for name, (msg, _) in seen.items() if role_of(msg) not in Role.INTERNAL]
         statements = statements_of({name: msg for name, (msg, _) in seen.items()})
         of_states = {
             name
@@ -180,7 +180,7 @@ def _penalize_elements(
         y, size = observations_of(carrier), num_normals(statement.process)
         shape = np.broadcast_shapes(jnp.shape(y), carrier["fn"].shape())
         standard = Normal().expand((*shape, size)).to_event(2)
-        normals = numpyro.sample(name + SIGNAL_INNOVATIONS, standard)
+        normals = declare(signal_site(name), Role.PENALIZED_SIGNAL, standard)
         data = Event(tree.grid.sort(y)), Event(normals, 2)
     paths = map_batch(_centred_paths, tree, *data)
     for site, penalty in chosen.items():

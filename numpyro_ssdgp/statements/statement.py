@@ -10,11 +10,8 @@ from numpyro_ssdgp.distributions.masking import mask_of
 from numpyro_ssdgp.inputs.arrays import Array, read_series
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
-from numpyro_ssdgp.processes.realization import NOISE_DF, DrawnTree
+from numpyro_ssdgp.processes.realization import DrawnTree
 
-INNOVATIONS = ".innovations"
-# The site of the `StandardLogGamma` values (..., T, 1) behind Student-t noise, in time order.
-NOISE_WEIGHTS = NOISE_DF + INNOVATIONS
 # The key of a `Statement` in the `infer` dictionary of the site that has the statement's name.
 STATEMENT = "ssdgp_statement"
 # The key, in the `infer` dictionary of a site of innovations, of a function for their `PriorChain`.

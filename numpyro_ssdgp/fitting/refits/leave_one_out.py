@@ -14,7 +14,7 @@ from numpyro_ssdgp.models.replay import Trace
 from numpyro_ssdgp.results.checks.jump_neighbours import jump_neighbours
 from numpyro_ssdgp.results.prediction import mixtures
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
-from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.roles import signal_site
 from numpyro_ssdgp.statements.statement import observations_of
 
 _MAX_VALUES, _MIN_DRAWS, _MAX_DRAWS = 2**24, 100, 4000
@@ -24,7 +24,7 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
     """See `Fit.leave_one_out`."""
     posterior, name = refitter.posterior, refitter.name
     series = posterior.series[name]
-    if name + SIGNAL_INNOVATIONS in posterior.draws:
+    if signal_site(name) in posterior.draws:
         raise ValueError("`leave_one_out` cannot weigh a penalised signal. Use `cross_validate`.")
     count = int(np.clip(_MAX_VALUES // series.num_points, _MIN_DRAWS, _MAX_DRAWS))
     terms = posterior.at_data(_log_densities, name, count=count)

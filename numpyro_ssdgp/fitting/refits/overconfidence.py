@@ -5,8 +5,7 @@ import numpy as np
 from numpyro_ssdgp.fitting.refits.cross_validation import every_nth
 from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
+from numpyro_ssdgp.statements.roles import Role
 
 # The check costs a refit, so it takes this many innovations of this size in the parents.
 _SHARP, _MANY = 1.5, 12
@@ -17,11 +16,9 @@ _FAR, _TOLERATED = 4.0, 0.02
 def has_many_jumps(posterior: Posterior, name: str) -> bool:
     """Whether the parents of an `observe` statement move sharply in many places."""
     sharp = sum(
-        np.sum(np.abs(values[0, 0]) > _SHARP)
-        for site, values in posterior.draws.items()
+        np.sum(np.abs(posterior.draws[site][0, 0]) > _SHARP)
+        for site in posterior.roles.sites(Role.PARENT) & posterior.draws.keys()
         if site.startswith(f"{name}.")
-        and site.endswith(INNOVATIONS)
-        and not site.endswith((NOISE_WEIGHTS, SIGNAL_INNOVATIONS))
     )
     return posterior.series[name].y is not None and bool(sharp >= _MANY)
 

@@ -22,7 +22,8 @@ from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.models.replay import Model, Trace, concatenate, is_latent
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
-from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT
+from numpyro_ssdgp.statements.roles import Role, role_of
+from numpyro_ssdgp.statements.statement import STATEMENT
 from numpyro_ssdgp.statements.stationary import stationary
 
 _START_DRAWS, _SCORED_DRAWS = 20, 1000
@@ -84,7 +85,8 @@ class Refitter:
         if found.convergence is not None and not found.convergence.converged:
             self._problems.append(found.convergence.message)
         elif found.statistics:
-            priors = {name: x for name, x in found.draws.items() if INNOVATIONS not in name}
+            paths = self.posterior.roles.sites(Role.INTERNAL)
+            priors = {name: x for name, x in found.draws.items() if name not in paths}
             diverges = found.statistics["diverging"].mean() > _DIVERGING_SHARE
             self._problems += sampling_problems(priors, found.statistics if diverges else {})[:1]
 
@@ -108,7 +110,9 @@ def _unconstrained(trace: Trace, _: Any) -> dict[str, Array]:
     return {
         name: biject_to(site["fn"].support).inv(site["value"])
         for name, site in trace.items()
-        if is_latent(site) and INNOVATIONS not in name and not site["fn"].support.is_discrete
+        if is_latent(site)
+        and role_of(site) not in Role.INTERNAL
+        and not site["fn"].support.is_discrete
     }
 
 

@@ -21,7 +21,7 @@ from numpyro_ssdgp.models.replay import (
 )
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
+from numpyro_ssdgp.statements.roles import Role, role_of, weights_site
 
 # The model is refitted once all updates so far leave less than this share of the draws distinct,
 # and also fewer than a prediction mixes.
@@ -36,15 +36,17 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
     if shapes is None or (after[..., size:] < after[..., :size].max(-1, keepdims=True)).any():
         return None
     random, draws = np.random.default_rng([seed, size]), dict(old.draws)
+    paths = old.roles.sites(Role.INNOVATIONS)
+    weighted = {weights_site(statement): statement for statement in old.series}
     for site, shape in shapes.items():
         values = draws[site]
         if values.shape[2:] == shape:
             continue
-        if not site.endswith(INNOVATIONS) or values.shape[2:] != (*shape[:-2], size, shape[-1]):
+        if site not in paths or values.shape[2:] != (*shape[:-2], size, shape[-1]):
             return None
         further = random.normal(size=(*values.shape[:-2], added, shape[-1]))
-        if site.endswith(NOISE_WEIGHTS):
-            further = _prior_weights(old, site.removesuffix(NOISE_WEIGHTS), further.shape, random)
+        if site in weighted:
+            further = _prior_weights(old, weighted[site], further.shape, random)
         draws[site] = np.concatenate([values, further.astype(values.dtype)], -2)
     new.set_draws(draws)
     logs = (_log_densities(new) - _log_densities(old)).reshape(old.shape)
@@ -84,7 +86,7 @@ def _prior_weights(old: Posterior, name: str, shape: tuple[int, ...], random: An
 
 
 def _noise_df(trace: Trace, _: Any, name: str) -> Array:
-    shape = trace[name + NOISE_WEIGHTS]["value"].shape[:-2]
+    shape = trace[weights_site(name)]["value"].shape[:-2]
     return jnp.broadcast_to(as_float(statements_of(trace)[name].tree.noise_df), shape)
 
 
@@ -99,8 +101,8 @@ def _log_densities(posterior: Posterior) -> np.ndarray:
 def _log_density(trace: Trace, _: Any) -> Array:
     """The joint density, but for the innovations that are old or were drawn from their prior."""
     total = jnp.zeros(())
-    for name, site in trace.items():
-        if site["type"] == "sample" and not name.endswith(INNOVATIONS):
+    for site in trace.values():
+        if site["type"] == "sample" and role_of(site) not in Role.INNOVATIONS:
             scale = 1.0 if site["scale"] is None else site["scale"]
             total += jnp.sum(scale * site["fn"].log_prob(site["value"]))
     return total

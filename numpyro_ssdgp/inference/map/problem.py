@@ -16,7 +16,8 @@ from numpyro_ssdgp.inference.map.path_density import path_density
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.statements.penalties import FACTOR, PENALTY, Penalty
-from numpyro_ssdgp.statements.statement import INNOVATIONS, PRIOR_CHAIN
+from numpyro_ssdgp.statements.roles import Role, Roles, innovations_site
+from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
 Arrays = dict[str, Array]
 
@@ -85,10 +86,11 @@ class Problem(eqx.Module):
         end = lbfgs.minimize(objective, start, *limits)
         return end, self.points(end.position)
 
-    @jax.jit
-    def shapes_paths(self) -> Arrays:
+    @jax.jit(static_argnums=1)
+    def shapes_paths(self, roles: Roles) -> Arrays:
         """Which entries of each site that is not a path the volume depends on."""
-        priors = {n: point for n, point in self.origin.items() if not n.endswith(INNOVATIONS)}
+        paths = roles.sites(Role.INNOVATIONS)
+        priors = {name: point for name, point in self.origin.items() if name not in paths}
         volume = jax.grad(lambda p: path_density(self.model, self.origin | p, self.joint).volume)
         return jax.tree.map(lambda slope: slope != 0, volume(priors))
 
@@ -106,13 +108,14 @@ def penalties_of(trace: Trace) -> dict[str, Penalty]:
 def _survey(problem: Problem, rho: Arrays) -> Survey:
     trace = path_density(problem.model, problem.origin, False).trace
     penalties, values, curvatures = penalties_of(trace), {}, {}
+    owners = {innovations_site(owner): owner for owner in penalties}
     for name, site in trace.items():
         if is_latent(site) or site["type"] == "deterministic":
             values[name] = site["value"]
         if is_latent(site) and PRIOR_CHAIN in site["infer"]:
             transition, factor, mean, unit = site["infer"][PRIOR_CHAIN]()
             pulls = {"values": 0 * unit, "differences": 0 * unit}
-            if (owner := name.removesuffix(INNOVATIONS)) in penalties:
+            if owner := owners.get(name):
                 pulls[penalties[owner].operator] = rho[owner] * unit**2
             precision = problem.precisions.get(name, jnp.ones_like(mean))
             on_values = precision + pulls["values"][..., None]

@@ -21,8 +21,8 @@ from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Model, inspect_trace
-from numpyro_ssdgp.statements.penalties import PENALTY, SIGNAL_INNOVATIONS
-from numpyro_ssdgp.statements.statement import INNOVATIONS, NOISE_WEIGHTS
+from numpyro_ssdgp.statements.penalties import PENALTY
+from numpyro_ssdgp.statements.roles import Role, role_of
 
 _PILOT_STEPS = 2000
 # Without a pilot run, a posterior is taken to be this much narrower than its prior.
@@ -37,11 +37,11 @@ def first_problem(
     layout = inspect_trace(model, Layout.of)
     zeros = layout.unpack(layout.origin())
     problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
-    if all(name.endswith(INNOVATIONS) and not name.endswith(NOISE_WEIGHTS) for name in zeros):
+    if zeros.keys() <= layout.roles.sites(Role.INNOVATIONS & ~Role.NOISE_WEIGHTS):
         return problem, ()
     start = stationary_start(untilted(Potential.of(_Unpenalized(model))), first)
     problem = _moved(problem, start, _NARROWING)
-    held = jax.device_get(problem.shapes_paths())
+    held = jax.device_get(problem.shapes_paths(layout.roles))
     if any(mask.any() for mask in held.values()):
         guide = run_svi(start, _PILOT_STEPS, seed).potential
         problem, (centre, precisions) = _moved(problem, guide, 1.0), _centre(guide)
@@ -84,6 +84,6 @@ class _Unpenalized(eqx.Module):
 class _HidePenalties(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "sample" and (
-            PENALTY in msg["infer"] or msg["name"].endswith(SIGNAL_INNOVATIONS)
+            PENALTY in msg["infer"] or role_of(msg) is Role.PENALIZED_SIGNAL
         ):
             msg.update(stop=True, value=jnp.zeros(msg["fn"].shape()))

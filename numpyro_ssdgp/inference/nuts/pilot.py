@@ -7,8 +7,8 @@ from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
-from numpyro_ssdgp.models.replay import Trace, statements_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS
+from numpyro_ssdgp.models.replay import Trace
+from numpyro_ssdgp.statements.roles import Role, Roles
 
 _STEPS = 4000
 # A guide has failed unless its last losses are finite, and within this many nats of its first.
@@ -31,12 +31,7 @@ def pilot(potential: Potential, signals: set[str], first: Arrays | None = None) 
 
 def latent_signals(trace: Trace) -> set[str]:
     """The sites of the innovations of every signal that is not integrated out."""
-    return {
-        site + INNOVATIONS
-        for name, statement in statements_of(trace).items()
-        if statement.noise_scale is None
-        for site, _ in statement.process.named_elements(name)
-    }
+    return set(Roles.of(trace).sites(Role.SIGNAL))
 
 
 def without_weak_tilts(potential: Potential, sites: set[str]) -> Potential:

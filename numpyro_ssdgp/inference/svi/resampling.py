@@ -24,7 +24,7 @@ from numpyro_ssdgp.models.replay import Trace, is_latent, statements_of
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.paths import observed_parts
 from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.statement import INNOVATIONS
+from numpyro_ssdgp.statements.roles import innovations_site
 
 # By statement, the names of its sites of innovations by their elements' places in the tree.
 Pooled = dict[str, dict[str, str]]
@@ -38,7 +38,7 @@ def pooled_statements(trace: Trace) -> Pooled:
     sizes = [jnp.size(leaf) for site in learnt for leaf in jax.tree.leaves(site["value"])]
     pooled = {}
     for name, statement in statements_of(trace).items():
-        sites = {suffix: name + suffix + INNOVATIONS for suffix in statement.tree.innovations}
+        sites = {suffix: innovations_site(name + suffix) for suffix in statement.tree.innovations}
         if not (sites and trace[name].get("is_observed") and trace[name]["scale"] is None):
             continue
         batch = jnp.broadcast_shapes(trace[name]["fn"].batch_shape, trace[name]["value"].shape[:-1])

@@ -20,7 +20,7 @@ from numpyro_ssdgp.results.checks.tree import draw_tree
 from numpyro_ssdgp.results.plots.figures import unit_name
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.tables import point_table
-from numpyro_ssdgp.statements.discovery import holds_innovations
+from numpyro_ssdgp.statements.roles import Role
 from numpyro_ssdgp.statements.statement import Statement
 
 _WIDTH, _SHOWN_ROWS, _SHOWN_OUTLIERS = 100, 24, 5
@@ -53,11 +53,8 @@ class Summary:
     ) -> None:
         ranges, is_chain = _ranges(posterior), method not in ("svi", "map")
         self.model, units = inspect_trace(posterior.model, lambda x: _read(x, posterior, ranges))
-        priors = {
-            site: values
-            for site, values in posterior.draws.items()
-            if site not in posterior.series and not holds_innovations(site, posterior.series)
-        }
+        hidden = {*posterior.series, *posterior.roles.sites(Role.INTERNAL)}
+        priors = {site: values for site, values in posterior.draws.items() if site not in hidden}
         self.table = _table(priors, units, method, tail_of(probability))
         self._notes, self.warnings = [_run(posterior, method, statistics, convergence)], [*warnings]
         if method != "map" and len(self.table):

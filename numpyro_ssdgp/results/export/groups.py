@@ -28,8 +28,7 @@ from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.conditional import conditional
 from numpyro_ssdgp.results.prediction.new_times import place_among
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
-from numpyro_ssdgp.statements.discovery import holds_innovations
-from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.roles import Role, Roles, signal_site
 from numpyro_ssdgp.statements.statement import observations_of
 
 _POINTWISE = ("log_likelihood", "posterior_predictive", "observed_data")
@@ -93,7 +92,7 @@ def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dic
 
 
 def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) -> Groups:
-    statements = statements_of(trace)
+    statements, internal = statements_of(trace), Roles.of(trace).sites(Role.INTERNAL)
     posterior: dict[str, Array] = {}
     likelihood, predictive, observed, masks = {}, {}, {}, {}
     for name, site in trace.items():
@@ -106,7 +105,7 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
                 paths = {name + (own or SIGNAL): path for own, path in statement.paths.items()}
                 posterior = paths | posterior
         if site["type"] == "deterministic" or is_latent(site):
-            if not holds_innovations(name, statements):
+            if name not in internal:
                 posterior[name] = site["value"]
             continue
         if site["type"] != "sample":
@@ -130,7 +129,7 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
             drawn = _draw_signal(trace, signal_key, name, plans[name], posterior)
             signal = posterior[name + SIGNAL] = drawn["sample"]
             given = Pointwise(signal, 0 * signal, drawn["noise_scale"], drawn["noise_df"])
-            if name + SIGNAL_INNOVATIONS in trace:  # A penalised signal is sampled, like a parent.
+            if signal_site(name) in trace:  # A penalised signal is sampled, like a parent.
                 likelihood[name], replicate = given.log_density(y), given
             replicate = given if joint else replicate
         predictive[name] = replicate.sample(noise_key)

@@ -23,7 +23,7 @@ from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
 from numpyro_ssdgp.results.prediction.extrapolation import Extrapolation, take
 from numpyro_ssdgp.results.prediction.new_times import Inside, NewTimes
-from numpyro_ssdgp.statements.penalties import SIGNAL_INNOVATIONS
+from numpyro_ssdgp.statements.roles import signal_site
 from numpyro_ssdgp.statements.statement import Statement, observations_of
 
 # The fields of `Conditional` that need a joint draw of the signal.
@@ -89,7 +89,7 @@ def conditional(
         Event(new.choice),
         Event(_evaluate_functions(statement, new.times, request.derivative, known)),
         request,
-        Event(trace.get(name + SIGNAL_INNOVATIONS, {}).get("value"), 2),
+        Event(trace.get(signal_site(name), {}).get("value"), 2),
     )
     keys = jax.random.split(key, batch_shape_of(series))
     result = map_batch(functools.partial(_predict_series, fields), series, keys)

@@ -35,8 +35,9 @@ from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.conditional import conditional, known_parameters
 from numpyro_ssdgp.results.prediction.new_times import NewTimes, place_among
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
-from numpyro_ssdgp.statements.discovery import BASE, sampled_origin, statements_of
-from numpyro_ssdgp.statements.statement import INNOVATIONS, STATEMENT, Statement
+from numpyro_ssdgp.statements.discovery import BASE, statements_of
+from numpyro_ssdgp.statements.roles import Role, Roles, sampled_origin
+from numpyro_ssdgp.statements.statement import STATEMENT, Statement
 
 
 def predictive(
@@ -64,13 +65,14 @@ def _survey(posterior: Posterior, trace: Trace) -> tuple[dict[str, np.ndarray], 
         if not np.array_equal(offsets[name], series.offsets):
             sizes.add((series.offsets.shape[-1], offsets[name].shape[-1]))
     shapes = {name: draws.shape[2:] for name, draws in posterior.draws.items()}
+    paths = Roles.of(trace).sites(Role.INTERNAL)
     kept = (
         name
         for name, site in trace.items()
         if name in shapes
         and site["type"] in ("sample", "param")
         and not site.get("is_observed")
-        and not (INNOVATIONS in name and name.startswith(tuple(f"{own}." for own in offsets)))
+        and not (name in paths and name.startswith(tuple(f"{own}." for own in offsets)))
         and not sampled_origin(site)
         and _keeps_its_draws(site, shapes[name], sizes)
     )
@@ -120,12 +122,13 @@ def _of_draw(
     continued = _Continued(model, old, plans, key)
     values = {name: old[name]["value"] for name in kept}
     run = handlers.substitute(handlers.seed(continued, model_key), values)
+    trace = handlers.trace(WholePlates(run)).get_trace()
+    hidden = Roles.of(trace).sites(Role.INTERNAL)
     found = {
         name: site["value"]
-        for name, site in handlers.trace(WholePlates(run)).get_trace().items()
+        for name, site in trace.items()
         if site["type"] in ("sample", "deterministic")
-        and INNOVATIONS not in name
-        and name not in continued.hidden
+        and name not in hidden
         and not site.get("infer", {}).get("is_auxiliary")
     }
     # The sites of the parents have recorded paths from the prior.
@@ -141,7 +144,6 @@ class _Continued(Messenger):
         self.keys = dict(zip(plans, jax.random.split(key, (len(plans), 2)), strict=True))
         self.extras: dict[str, Array] = {}
         self.parents: dict[str, Array] = {}
-        self.hidden: set[str] = set()
 
     def process_message(self, msg: dict[str, Any]) -> None:
         name, statement = msg.get("name"), msg.get("infer", {}).get(STATEMENT)
@@ -167,7 +169,6 @@ class _Continued(Messenger):
             if not is_states:
                 msg["value"] = jnp.zeros_like(states)
                 origin.transform.known = msg["value"], states
-                self.hidden.add(name)
 
     def _draw(self, name: str, process: Any, noise_scale: Any, field: str) -> dict[str, Any]:
         fitted = statements_of(self.old)[name]

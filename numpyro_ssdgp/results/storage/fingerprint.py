@@ -11,7 +11,7 @@ from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction import new_times
 from numpyro_ssdgp.results.prediction.conditional import conditional
-from numpyro_ssdgp.statements.statement import INNOVATIONS
+from numpyro_ssdgp.statements.roles import Role, innovations_site, role_of
 
 _FIELDS = ("mean", "std", "noise_scale")
 # A change counts past this share of a standard deviation, or of a nat, plus what rounding explains.
@@ -51,7 +51,8 @@ def difference(saved: dict[str, Any], found: dict[str, Any]) -> str | None:
             if not _agree(old[field], new[field], margin, rounding):
                 return f"the {field} of `{name}`"
     old, new = saved["log_densities"], found["log_densities"]
-    for name in old | new:
+    # Older files lack any site of the user's own that is named like innovations.
+    for name in [*old, *(name for name in new if not name.endswith(innovations_site("")))]:
         if not _agree(old.get(name), new.get(name), _TOLERANCE, rounding):
             return f"the log density of `{name}`"
     return None
@@ -69,7 +70,7 @@ def _of_draw(trace: Trace, key: Any, plans: dict[str, Any]) -> dict[str, Any]:
     statements, log_densities = statements_of(trace), {}
     for name, site in trace.items():
         is_signal = name in statements and not statements[name].has_states
-        if site["type"] == "sample" and not is_signal and not name.endswith(INNOVATIONS):
+        if site["type"] == "sample" and not is_signal and role_of(site) not in Role.INNOVATIONS:
             scale = 1.0 if site["scale"] is None else site["scale"]
             log_densities[name] = jnp.sum(scale * site["fn"].log_prob(site["value"]))
     signals = {
