@@ -48,7 +48,7 @@ def vague_precision():
 
 
 def vague_precision_density():
-    logs = np.linspace(-3, 11, 300)
+    logs = np.linspace(-3, 11, 1400)
     return logs, noisy_likelihood(np.exp(-logs)) + 1e-3 * (logs - np.exp(logs))
 
 
@@ -124,11 +124,13 @@ def test_the_guide_starts_under_a_vague_prior():
     ("model", "density"),
     [
         (squared_rate, squared_rate_density),
-        pytest.param(prior_without_sampler, prior_without_sampler_density, marks=slow),
+        pytest.param(vague_precision, vague_precision_density, marks=slow),
     ],
 )
 def test_find_map_reaches_the_mode(model, density):
     grid, log_density = density()
+    if model is vague_precision:
+        log_density -= grid  # The mode is that of the precision, and not of its logarithm.
     found = ssdgp.find_map(model, progress_bar=False).values["value"]
     np.testing.assert_allclose(found, grid[log_density.argmax()], atol=0.01)
 
