@@ -1,6 +1,7 @@
 """What the examples on real series share: options, reading, the baseline and the score."""
 
 import argparse
+from importlib.util import find_spec
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpyro_ssdgp as ssdgp
 
 def make_parser(description, output):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("path", nargs="?", help="the data file")
+    parser.add_argument("path", nargs="?", help="the data file, which is optional")
     parser.add_argument("--output", default=output, help="where to save the figure")
     parser.add_argument("--short", action="store_true", help="a quick check with few steps")
     return parser
@@ -25,14 +26,32 @@ def read_csv(path):
 
 
 def load(options, source, simulate, read=read_csv):
-    """The series at the path; without one, a stand-in under `--short`, or else None."""
+    """The series in the user's file, or else a simulated stand-in. It prints which it is.
+
+    `source` says where to get the real series. `simulate(rng, short)` makes the stand-in.
+    """
     if options.path:
+        announce(options, f"the file {options.path}")
         return read(options.path)
+    announce(options, "a simulated stand-in")
+    print(f"To use the real series, pass the path of its file.\n{source}\n")
+    return simulate(np.random.default_rng(0), options.short)
+
+
+def announce(options, origin):
+    """Print where the data come from, and keep that for the title of the figure."""
+    options.origin = origin
+    print(f"Data: {origin}.")
+
+
+def compares_with(options, package):
+    """Whether to score the model against `package`, which the user need not have installed."""
     if options.short:
-        print("No data file was given, so this runs on a small simulated stand-in.")
-        return simulate(np.random.default_rng(0))
-    print(f"Give the data's path, or --short for a simulated stand-in.\n{source}")
-    return None
+        return False
+    if find_spec(package) is None:
+        print(f"Install {package} to compare this model with one of its own.")
+        return False
+    return True
 
 
 def effort(options, **settings):
@@ -134,6 +153,6 @@ def draw_band(axes, t, prediction, with_noise=False):
 
 def save(figure, options):
     if not options.path:
-        figure.suptitle("Simulated stand-in")
+        figure.suptitle(f"Data: {options.origin}")
     figure.savefig(options.output, dpi=100)
     print(f"Saved the figure to {options.output}")

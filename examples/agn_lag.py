@@ -16,17 +16,17 @@ SOURCE = """The light curves are those of MCG+08-11-011 in Fausnaugh et al. (201
 Save them as a CSV with the columns t (days), y (flux), yerr and band (g or r)."""
 
 
-def simulate(rng):
-    t, band = rng.uniform(0, 60, 40), np.array([*"gr"] * 20)
+def simulate(rng, short):
+    """Two bands, of which r follows g by two days."""
+    size, days = (40, 60) if short else (160, 120)
+    t, band = rng.uniform(0, days, size), np.array([*"gr"] * (size // 2))
     y = rng.normal(7 + np.sin((t - 2 * (band == "r")) / 5), 0.05)
     return pd.DataFrame({"t": t, "y": y, "yerr": 0.05, "band": band})
 
 
 def main(argv=None):
     options = common.make_parser(__doc__, "agn_lag.png").parse_args(argv)
-    if (table := common.load(options, SOURCE, simulate, pd.read_csv)) is None:
-        return
-    table = table.sort_values("t")
+    table = common.load(options, SOURCE, simulate, pd.read_csv).sort_values("t")
     # The shifted times are traced, so they should be small numbers.
     t, y, yerr = (table.t - table.t.min()).to_numpy(), table.y.to_numpy(), table.yerr.to_numpy()
     band, is_red = table.band.to_numpy(), (table.band == "r").to_numpy()
@@ -44,7 +44,7 @@ def main(argv=None):
     mcmc.print_summary()
     draws = jax.device_get(mcmc.get_samples())
 
-    if not options.short:
+    if common.compares_with(options, "celerite2"):
         from celerite2.terms import Matern32Term
 
         def score(draw, point):

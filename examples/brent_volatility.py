@@ -13,16 +13,15 @@ SOURCE = """The U.S. Energy Information Administration publishes the daily Brent
 Save a CSV with the columns t (days) and y (100 × the change in the log price)."""
 
 
-def simulate(rng):
-    t = np.arange(100.0)
+def simulate(rng, short):
+    """Returns whose volatility rises and falls about every 90 days."""
+    t = np.arange(100.0 if short else 1000.0)
     return t, rng.normal(0, 2 * np.exp(np.sin(t / 15)))
 
 
 def main(argv=None):
     options = common.make_parser(__doc__, "brent_volatility.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate)) is None:
-        return
-    t, y = series
+    t, y = common.load(options, SOURCE, simulate)
     held, training = common.hold_out(y)
 
     expected_return = ssdgp.Matern(0.5, 30.0, dist.HalfNormal(0.2))

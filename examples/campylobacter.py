@@ -17,6 +17,9 @@ from numpyro.infer import MCMC, Predictive
 
 import numpyro_ssdgp as ssdgp
 
+SOURCE = """The counts are `campy` in the R package tscount.
+Save them as a CSV with the columns t (periods of four weeks) and y (count)."""
+
 PER_YEAR = 13
 SCHEMES = {"LCD": ssdgp.LCD(), "TME(3)": ssdgp.TME(3)}
 HYPERPARAMETERS = ["level", "memory", "typical", "variation", "wave"]
@@ -38,10 +41,12 @@ def model(t, counts=None, *, scheme):
     numpyro.sample("counts", dist.Poisson(jnp.exp(log_rate)), obs=counts)
 
 
-def simulate(size):
-    random, t = np.random.default_rng(0), np.arange(float(size))
+def simulate(rng, short):
+    """Counts with a yearly wave and one outbreak."""
+    size = 30 if short else 140
+    t = np.arange(float(size))
     outbreak = 1.3 * (t >= 0.7 * size) * np.exp(-np.abs(t - 0.7 * size) / 3)
-    return t, random.poisson(np.exp(2.2 + 0.3 * np.sin(2 * np.pi * t / PER_YEAR) + outbreak))
+    return t, rng.poisson(np.exp(2.2 + 0.3 * np.sin(2 * np.pi * t / PER_YEAR) + outbreak))
 
 
 def band(axes, t, draws, colour, label):
@@ -87,12 +92,7 @@ def analyse(t, counts, scheme, panels, options):
 
 def main(argv=None):
     options = common.make_parser(__doc__, "campylobacter.png").parse_args(argv)
-    if options.path:
-        t, counts = common.read_csv(options.path)
-        print(f"Using the series in {options.path}.")
-    else:
-        t, counts = simulate(30 if options.short else 140)
-        print("Using a simulated stand-in. The real series is `campy` in the R package tscount.")
+    t, counts = common.load(options, SOURCE, simulate)
     figure, panels = plt.subplots(
         3, 2, sharex=True, sharey="row", figsize=(11, 7), layout="constrained"
     )

@@ -1,5 +1,7 @@
 """Split the weekly Mauna Loa CO₂ record, with its gaps, into a trend and a seasonal cycle."""
 
+from importlib.util import find_spec
+
 import _common as common
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,22 +9,33 @@ import numpyro.distributions as dist
 
 import numpyro_ssdgp as ssdgp
 
-SOURCE = """The record is `statsmodels.datasets.co2`.
-Save it as a CSV with the columns t (decimal year) and y (ppmv, empty where missing)."""
+SOURCE = """The file is a CSV with the columns t (decimal year) and y (ppmv, empty where missing).
+If you install statsmodels, which ships the record, you need no file."""
 
 
-def simulate(rng):
-    years = np.arange(72) / 12
+def simulate(rng, short):
+    """Monthly values with a trend, a yearly cycle and a gap of half a year."""
+    years = np.arange(72 if short else 480) / 12
     y = rng.normal(315 + years + 3 * np.sin(2 * np.pi * years), 0.3)
     y[30:36] = np.nan
     return 1960 + years, y
 
 
+def load(options):
+    """The user's file, or else the record that statsmodels ships, or else a stand-in."""
+    if options.path or find_spec("statsmodels") is None:
+        return common.load(options, SOURCE, simulate)
+    from statsmodels.datasets import co2
+
+    common.announce(options, "the Mauna Loa record that ships with statsmodels")
+    record = co2.load().data.co2.iloc[: 72 if options.short else None]
+    years = record.index.year + (record.index.day_of_year - 1) / 365.25
+    return years.to_numpy(), record.to_numpy()
+
+
 def main(argv=None):
     options = common.make_parser(__doc__, "co2.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate)) is None:
-        return
-    t, y = series
+    t, y = load(options)
     held, training = common.hold_out(y)
 
     # The seasonal cycle has grown over the decades, and a parent lets it.

@@ -16,8 +16,9 @@ SOURCE = """The dates are `coal` in the R package boot, from Jarrett (1979).
 Count them by year, 1851 to 1962, into a CSV with the columns t (year) and y (count)."""
 
 
-def simulate(rng):
-    t = np.arange(1870.0, 1910.0)
+def simulate(rng, short):
+    """Yearly counts whose rate falls from 3 to 1 in 1890."""
+    t = np.arange(1870.0, 1910.0) if short else np.arange(1851.0, 1963.0)
     return t, rng.poisson(np.where(t < 1890, 3, 1))
 
 
@@ -31,8 +32,7 @@ def model(t, counts, observed, variation):
 
 def main(argv=None):
     options = common.make_parser(__doc__, "coal_disasters.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate)) is None:
-        return
+    series = common.load(options, SOURCE, simulate)
     t, counts = (column[1:-1] for column in series)  # The first and last years are incomplete.
     held, _ = common.hold_out(counts)
 

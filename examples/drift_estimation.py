@@ -55,6 +55,7 @@ def main(argv=None):
     parser.add_argument("--short", action="store_true", help="one small run, with given scales")
     parser.add_argument("--output", default="drift_estimation.png", help="the figure's path")
     options = parser.parse_args(argv)
+    print("Data: simulated paths.")
     jax.config.update("jax_enable_x64", True)
     methods, repeats = (["euler"], 1) if options.short else (["euler", "ito15"], 10)
     scales = {"length_scale": 2, "magnitude": 3, "dispersion": 1} if options.short else {}

@@ -13,8 +13,10 @@ SOURCE = """The data are `vic_elec` of the R package tsibbledata, as daily means
 with the columns date, y (MW), temperature_max (°C) and holiday (0 or 1)."""
 
 
-def simulate(rng):
-    date, heat = pd.date_range("2012", periods=120), rng.normal(22, 6, 120)
+def simulate(rng, short):
+    """Daily demand that rises with the heat and falls at weekends."""
+    days = 120 if short else 1096
+    date, heat = pd.date_range("2012", periods=days), rng.normal(22, 6, days)
     y = rng.normal(4600 + 50 * np.maximum(heat - 22, 0) - 600 * (date.day_of_week > 4), 100)
     return pd.DataFrame({"date": date, "y": y, "temperature_max": heat, "holiday": date.day == 1})
 
@@ -38,8 +40,6 @@ def by_statsmodels(training, x):
 def main(argv=None):
     options = common.make_parser(__doc__, "electricity.png").parse_args(argv)
     table = common.load(options, SOURCE, simulate, lambda p: pd.read_csv(p, parse_dates=["date"]))
-    if table is None:
-        return
     dates, y, degrees = table.date, table.y.to_numpy(), table.temperature_max
     x = pd.DataFrame(
         {"heat": (degrees - 22).clip(0), "cold": (22 - degrees).clip(0), "holiday": table.holiday}
@@ -61,7 +61,7 @@ def main(argv=None):
     print(pd.DataFrame(fit.coefficients()).quantile([0.05, 0.5, 0.95]).round())
     prediction = fit.predict(dates, covariates=x)
 
-    if not options.short:
+    if common.compares_with(options, "statsmodels"):
         ours, peer = prediction.log_density(y), stats.norm.logpdf(y, *by_statsmodels(training, x))
         for task, points in {"Every fifth day": held, "The forecast": ~past}.items():
             print(task)

@@ -38,10 +38,12 @@ def read_strain(path, waveform_path=None):
     return t, y, waveform
 
 
-def simulate(rng):
-    t = np.arange(100) / COLOURED_RATE
+def simulate(rng, short):
+    """A short pulse of rising frequency in white noise, and the pulse itself."""
+    t = np.arange(100 if short else 150) / COLOURED_RATE
     chirp = np.exp(-(((t - 0.06) / 0.03) ** 2)) * np.sin(2 * np.pi * (30 * t + 400 * t**2))
-    return t, chirp + rng.normal(0, 0.15, len(t)), chirp
+    strain = chirp + rng.normal(0, 0.15, len(t))
+    return t, STRAIN_UNIT * strain, WAVEFORM_UNIT * chirp
 
 
 def slowly_varying(median):
@@ -117,8 +119,6 @@ def main(argv=None):
     parser.add_argument("--noise", choices=["coloured", "white"], default="coloured")
     options = parser.parse_args(argv)
     series = common.load(options, SOURCE, simulate, lambda p: read_strain(p, options.waveform))
-    if series is None:
-        return
     t, y, waveform = series
     y = y / STRAIN_UNIT
 

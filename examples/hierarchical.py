@@ -105,6 +105,7 @@ def main(argv=None):
     parser.add_argument("--nuts", action="store_true", help="the pooled fit alone, by NUTS")
     parser.add_argument("--output", default="hierarchical.png", help="where to save the figure")
     options = parser.parse_args(argv)
+    print("Data: simulated series.")
     size, *effort = (24, 100, 20) if options.short else (240, 2000, 200)
     y = simulate(size)
     held, training = map(np.array, zip(*map(common.hold_out, y), strict=True))

@@ -13,16 +13,16 @@ WINDOW = 14.5, 18.0  # In seconds: the foot is still, then takes its first strid
 STRENGTHS = [0.1, 0.3, 1.0]
 
 
-def simulate(rng):
-    t = 15 + np.arange(80) / 400
-    return t, rng.normal(0.83 + np.exp(-(((t - 15.1) / 0.02) ** 2)) * np.sin(200 * t), 0.005)
+def simulate(rng, short):
+    """A foot at rest, with a jolt every 0.8 s from 15.1 s on."""
+    t = 15 + np.arange(80) / 400 if short else np.arange(*WINDOW, 1 / 400)
+    jolts = np.exp(-(((t[:, None] - np.arange(15.1, 18, 0.8)) / 0.02) ** 2)).sum(axis=1)
+    return t, rng.normal(0.83 + jolts * np.sin(200 * t), 0.005)
 
 
 def main(argv=None):
     options = common.make_parser(__doc__, "human_motion.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate)) is None:
-        return
-    t, y = series
+    t, y = common.load(options, SOURCE, simulate)
     inside = (WINDOW[0] <= t) & (t < WINDOW[1])
     t, y = t[inside], y[inside]
     held, training = common.hold_out(y)

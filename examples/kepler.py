@@ -17,10 +17,11 @@ def read(path):
     return pd.read_csv(path)[["t", "y", "yerr"]].to_numpy().T
 
 
-def simulate(rng):
-    t = np.arange(150) / 49
+def simulate(rng, short):
+    """A rotating star with one flare, after a day, and one step, after two."""
+    t = np.arange(150 if short else 600) / 49
     y = 10 * np.sin(2 * np.pi * t / PERIOD) + 5 * (t > 2) + 8 * (t > 1) * np.exp(-30 * abs(t - 1))
-    return t, rng.normal(y, 0.1), np.full(150, 0.1)
+    return t, rng.normal(y, 0.1), np.full(len(t), 0.1)
 
 
 def ringing(period, name):
@@ -35,9 +36,7 @@ def bursting(typical, memory):
 
 def main(argv=None):
     options = common.make_parser(__doc__, "kepler.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate, read)) is None:
-        return
-    t, y, yerr = series
+    t, y, yerr = common.load(options, SOURCE, simulate, read)
     held, training = common.hold_out(y)
 
     # A level that remembers for weeks moves in steps, and one that forgets in an hour in flares.
@@ -52,7 +51,7 @@ def main(argv=None):
     fit = ssdgp.fit(t, training, process, noise_scale=dist.HalfNormal(0.1), yerr=yerr, **settings)
     print(f"Period: {np.median(fit.draws['y.rotation.period']):.4f} days")
 
-    if not options.short:
+    if common.compares_with(options, "celerite2"):
         from celerite2.terms import RotationTerm, SHOTerm
 
         def term(sigma, period, quality, extra, share, rest, length):

@@ -10,16 +10,15 @@ SOURCE = """The data are `mcycle` in the R package MASS, from Silverman (1985).
 Save them as a CSV with the columns t (ms) and y (g)."""
 
 
-def simulate(rng):
-    t = np.linspace(2, 58, 40)
+def simulate(rng, short):
+    """One dip, with noise that grows tenfold at the impact."""
+    t = np.linspace(2, 58, 40 if short else 133)
     return t, rng.normal(-120 * np.exp(-(((t - 21) / 5) ** 2)), np.where(t < 14, 2, 20))
 
 
 def main(argv=None):
     options = common.make_parser(__doc__, "motorcycle.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate)) is None:
-        return
-    t, y = series
+    t, y = common.load(options, SOURCE, simulate)
     held, training = common.hold_out(y)
 
     signal = ssdgp.Matern(1.5, dist.LogNormal(np.log(10), 1), dist.HalfNormal(100))

@@ -24,6 +24,7 @@ def main(argv=None):
         recording = np.frombuffer(file.read(), "<f4")
     t = np.arange(800, 1800)[-100 if options.short else 0 :]
     y = recording[t]
+    print("Data: a membrane potential that ships with matplotlib.")
 
     fit = ssdgp.fit(t, y, **sampling)
     # Printed whole, the summary also points out a faint hum in this recording's noise.

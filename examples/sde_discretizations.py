@@ -65,6 +65,7 @@ def main(argv=None):
     parser.add_argument("--short", action="store_true", help="few paths")
     parser.add_argument("--output", default="sde_discretizations.png", help="the figure's path")
     options = parser.parse_args(argv)
+    print("Data: simulated paths.")
     jax.config.update("jax_enable_x64", True)
     figure, axes = plt.subplots(1, 3, figsize=(11, 3), width_ratios=[3, 2, 2], layout="tight")
     compare_paths(jax.random.key(0), 5 if options.short else 200, axes)

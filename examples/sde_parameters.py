@@ -34,6 +34,7 @@ def main(argv=None):
     parser.add_argument("--short", action="store_true", help="a short series, TME-2 and one chain")
     parser.add_argument("--output", default="sde_parameters.png", help="the figure's path")
     options = parser.parse_args(argv)
+    print("Data: a simulated series.")
     jax.config.update("jax_enable_x64", True)
     t, draws = (0.05 * np.arange(100), 40) if options.short else (0.05 * np.arange(1000), 400)
     simulator = numpyro.handlers.seed(numpyro.handlers.condition(model, TRUTH), 0)

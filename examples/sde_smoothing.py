@@ -117,6 +117,7 @@ def main(argv=None):
     parser.add_argument("--short", action="store_true", help="one model and 2 series per step")
     parser.add_argument("--output", default="sde_smoothing.png", help="the figure's path")
     options = parser.parse_args(argv)
+    print("Data: simulated series.")
     jax.config.update("jax_enable_x64", True)
     keys = jax.random.split(jax.random.key(0), 2 if options.short else 50)
     models = options.models or (["duffing"] if options.short else list(PROBLEMS))

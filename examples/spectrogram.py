@@ -89,6 +89,7 @@ def main(argv=None):
     parser.add_argument("--short", action="store_true", help="give the scales instead of learning")
     parser.add_argument("--output", default="spectrogram.png", help="the figure's path")
     options = parser.parse_args(argv)
+    print("Data: a simulated signal" + (f", and the file {options.data}." if options.data else "."))
     jax.config.update("jax_enable_x64", True)
     rows = 2 if options.data else 1
     figure = plt.figure(figsize=(9, 4.2 * rows), layout="constrained")

@@ -13,16 +13,15 @@ positions as a CSV with the columns t (s) and y (knots)."""
 STRENGTHS = [0.3, 1.0, 3.0, 10.0]
 
 
-def simulate(rng):
-    t = 70.0 * np.arange(60)
-    return t, rng.normal(np.interp(t, [1200, 1400, 2800, 3000], [0, 25, 25, 0]), 0.3)
+def simulate(rng, short):
+    """A ferry that waits, crosses at 25 knots, and waits again, every 70 minutes."""
+    t = 70.0 * np.arange(60 if short else 300)
+    return t, rng.normal(np.interp(t % 4200, [1200, 1400, 2800, 3000], [0, 25, 25, 0]), 0.3)
 
 
 def main(argv=None):
     options = common.make_parser(__doc__, "vessel_speed.png").parse_args(argv)
-    if (series := common.load(options, SOURCE, simulate)) is None:
-        return
-    t, y = series
+    t, y = common.load(options, SOURCE, simulate)
     t = (t - t[0]) / 3600
     held, training = common.hold_out(y)
 

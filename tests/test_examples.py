@@ -1,4 +1,4 @@
-"""Every example runs in its short mode, and every Python block of the manual runs."""
+"""Every example runs with no data file, and every Python block of the manual runs."""
 
 import importlib
 import re
@@ -38,9 +38,24 @@ def as_a_new_user(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_example_saves_its_figure(name, tmp_path):
+def test_example_runs_without_a_file_and_names_its_data(name, tmp_path, capsys):
     importlib.import_module(name).main(["--short", "--output", "figure.png"])
     assert plt.imread(tmp_path / "figure.png").std() > 0
+    assert capsys.readouterr().out.startswith("Data: ")
+
+
+def test_a_full_run_reads_the_file_if_it_has_one_and_simulates_if_not(capsys):
+    common, example = map(importlib.import_module, ["_common", "motorcycle"])
+    parser = common.make_parser("", "figure.png")
+    Path("data.csv").write_text("t,y\n1,5\n2,7\n")
+
+    t, y = common.load(parser.parse_args(["data.csv"]), example.SOURCE, example.simulate)
+    assert (t.tolist(), y.tolist()) == ([1, 2], [5, 7])
+    assert capsys.readouterr().out == "Data: the file data.csv.\n"
+
+    t, y = common.load(parser.parse_args([]), example.SOURCE, example.simulate)
+    assert t.shape == y.shape == (133,)
+    assert capsys.readouterr().out.startswith("Data: a simulated stand-in.")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
