@@ -35,6 +35,8 @@ nav:
       - api.md
       - inputs.md
       - reference/defaults.md
+      - reference/fit_details.md
+      - reference/process_details.md
       - reference/handlers.md
       - reference/distributions.md
       - reference/discretizations.md
