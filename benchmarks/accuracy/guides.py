@@ -15,6 +15,7 @@ from numpyro.infer.autoguide import AutoNormal
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 
@@ -22,7 +23,7 @@ SERIES = ["membrane", "vessel", "walk", "ecg"]
 
 
 def compare(name, folder, steps):
-    model = build_model(*signals.recording(name, folder), None, None, None)
+    model = build_model(FitInput.of(*signals.recording(name, folder))).model
     start = stationary_start(Potential.of(model))
     values = start.sites(start.layout.origin()).values
     schedule = optax.cosine_decay_schedule(0.05, steps, alpha=0.01)

@@ -13,6 +13,7 @@ from numpyro.diagnostics import split_gelman_rubin
 import numpyro_ssdgp as ssdgp
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.fit_input import FitInput
 
 SPIKES = {17: 3.0, 58: -4.0, 93: 5.0, 141: -3.5, 176: 4.5}
 
@@ -75,7 +76,7 @@ def false_seasons(size, count, walks, dated):
     t = pd.date_range("2000", periods=size, freq="MS" if size < 200 else "D")
     noise = np.random.default_rng([size, walks, dated]).normal(size=(count, size))
     models = (
-        build_model(t if dated else np.arange(size), y, None, None, None)
+        build_model(FitInput.of(t if dated else np.arange(size), y))
         for y in (noise.cumsum(1) if walks else noise)
     )
     return np.mean([any(isinstance(e, ssdgp.Seasonal) for e in m.process.elements) for m in models])

@@ -19,6 +19,7 @@ from benchmarks import signals
 from benchmarks.calibration.coverage import beside_jumps
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.fit_input import FitInput
 
 SIZE = 40
 _REFIT_DRAWS = 1000
@@ -47,7 +48,7 @@ def terms_of(loo):
 def study(name):
     """Print a summary, and return each point's Pareto k and log densities."""
     t, y, beside = SERIES[name]()
-    model = build_model(t, y, None, None, None)
+    model = build_model(FitInput.of(t, y)).model
     fit = functools.partial(
         ssdgp.fit, t, process=model.process, noise_scale=model.noise_scale, progress_bar=False
     )

@@ -29,6 +29,7 @@ from benchmarks.speed.alternatives_chains import run_chains, seconds_per_step
 from benchmarks.speed.alternatives_models import INNOVATIONS, PATH, PRIORS
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Potential
@@ -172,7 +173,7 @@ def main(argv=None):
     print(describe_stack())
     t, y = signals.recording("membrane")
     training = signals.hold_out(y)[0] if options.hold_out else y
-    model = build_model(t, training, None, None, None)
+    model = build_model(FitInput.of(t, training)).model
     problem = models.Problem.of(model, t, training)
     start = stationary_start(untilted(Potential.of(model)))
     lengths = options.warmup, options.draws

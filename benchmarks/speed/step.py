@@ -19,6 +19,7 @@ from benchmarks.speed.kernels import mixing
 from benchmarks.speed.sampling import parent_path, simulated
 from benchmarks.timing import best_seconds, describe_stack
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.potential import Potential
 
@@ -38,7 +39,7 @@ def energy(potential, position):
 
 
 def parts(t, y):
-    plain = Potential.of(build_model(t, y, None, None, None))
+    plain = Potential.of(build_model(FitInput.of(t, y)).model)
     origin = plain.layout.origin()
     calls = {
         "the likelihood": (likelihood, np.full(len(t), 12.0), t, y),

@@ -2,36 +2,19 @@
 
 from typing import Any
 
-from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF
 from numpyro_ssdgp.fitting.auto import defaults
-from numpyro_ssdgp.fitting.auto.choice import choose, read_parts
+from numpyro_ssdgp.fitting.auto.choice import choose
+from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.options import Setup, read_options, taken_by
-from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean, warn_if_rounded
+from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean
 from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.fitting.runs import run
-from numpyro_ssdgp.fitting.ties import warn_if_piled_up
-from numpyro_ssdgp.inputs.arrays import (
-    names_of,
-    read_count,
-    read_series,
-    require_concrete,
-    warn_if_misaligned,
-)
-from numpyro_ssdgp.inputs.clock import Clock
-from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
-from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
+from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.models.regression_model import RegressionModel
-from numpyro_ssdgp.processes.base import Process, require_process
-from numpyro_ssdgp.processes.conversion import in_units
-from numpyro_ssdgp.processes.parameters import (
-    Parameter,
-    read_error_bars,
-    read_noise_df,
-    read_noise_scale,
-)
+from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.term_defaults import scaled_to_data
-from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.results.posterior import Posterior
 
 
@@ -110,68 +93,29 @@ def fit(
     }
     options = read_options(method, seed, progress_bar, **given)
     parts = {"trend": trend, "seasons": seasons, "growth": growth}
-    model = build_model(t, y, process, noise_scale, knots, yerr, noise_df, **parts).penalized(l1)
-    found = run(model, options)
-    chosen = {"process": process is None, "noise_scale": noise_scale is None}
+    read = FitInput.of(t, y, process, noise_scale, knots, yerr, noise_df, **parts)
+    bound = build_model(read, l1)
+    found = run(bound, options)
     own = taken_by(method, given) | {"seed": seed, "progress_bar": bool(progress_bar)}
-    setup = Setup(own, tuple(filter(chosen.get, chosen)))
-    posterior = Posterior(model, found.draws, found.shape, t, names_of(t, y))
-    return Fit(posterior, method, *found[2:], setup=setup)._checked()
+    posterior = Posterior(bound, found.draws, found.shape)
+    return Fit(posterior, method, *found[2:], setup=Setup(own, read.left_open))._checked()
 
 
-def build_model(
-    t: Any,
-    y: Any,
-    process: Process | None,
-    noise_scale: Parameter | None,
-    knots: int | None,
-    yerr: Any = None,
-    noise_df: Parameter = None,
-    *,
-    trend: Any = None,
-    seasons: Any = None,
-    growth: Any = None,
-) -> RegressionModel:
-    """The model for the arguments of `fit`, checked, with the defaults scaled to the data."""
-    require_unforked()
-    require_concrete("fit", t, y)
-    warn_if_misaligned(t, y)
-    grid, units = TimeGrid.of(t), units_of(t, y)
-    process, noise_scale = aligned(in_units(units, process, noise_scale), t, y)
-    y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
-    if y.ndim > 1 or grid.batch_shape:
-        raise ValueError(
-            f"`fit` takes one series, but `t` and `y` have shapes {grid.steps.shape} and "
-            f"{y.shape}. For a batch, call `observe` under `numpyro.plate` in a model of your own."
-        )
-    if noise_scale is not None:
-        noise_scale = read_noise_scale(noise_scale, grid.size, y)
-    error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, y)
-    if process is not None:
-        if not (trend is seasons is growth is None):
-            raise ValueError(
-                "`trend`, `seasons` and `growth` shape the default process, but `process` is "
-                "given. Drop them, and add `Trend` or `Seasonal` terms to it."
-            )
-        check_tables(require_process(process), grid.size, y)
-        process = require_process(scaled_to_data(process, grid, y))
-        warn_if_far_from_mean(process, y)
-    if knots is not None:
-        knots = read_count(knots, "knots", minimum=2)
-    warn_if_rounded(y)
-    is_open = noise_df is noise_scale is None
-    noise_df = read_noise_df(noise_df)
-    if noise_scale is None and error_bars is None:
-        warn_if_piled_up(y)
+def build_model(given: FitInput, l1: Any = None) -> FitModel:
+    """The model of `fit`, with defaults from the data for whatever is not `given`."""
+    process, noise_scale, noise_df = given.process, given.noise_scale, given.noise_df
+    data = grid, y, error_bars = given.grid, given.y, given.error_bars
     if process is None:
-        parts = read_parts(trend, seasons, growth, units, Clock.of(t).is_calendar)
-        parts = parts._replace(heavy_tails=None if is_open else noise_df is not None)
-        choice = choose(grid, y, error_bars, parts)
+        choice = choose(*data, given.options)
         process = defaults.default_process(choice)
         noise_scale = defaults.default_noise_scale(choice) if noise_scale is None else noise_scale
-        noise_df = DEFAULT_DF if is_open and choice.heavy_tails else noise_df
-    elif noise_scale is None:
-        noise_scale = defaults.noise_scale_for(process, grid, y, error_bars, noise_df)
-    return RegressionModel.of(
-        process, noise_scale, grid, y, knots, units_to_keep(units, t), error_bars, noise_df
+        noise_df = DEFAULT_DF if noise_df is None and choice.heavy_tails else noise_df
+    else:
+        process = scaled_to_data(process, grid, y)
+        warn_if_far_from_mean(process, y)
+        if noise_scale is None:
+            noise_scale = defaults.noise_scale_for(process, *data, noise_df)
+    model = RegressionModel.of(
+        process, noise_scale, grid, y, given.knots, given.units, error_bars, noise_df
     )
+    return FitModel(model.penalized(l1), given.times)

@@ -13,10 +13,9 @@ from numpyro.infer.svi import SVIRunResult
 
 from numpyro_ssdgp.fitting.options import Setup
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, cross_validate
-from numpyro_ssdgp.fitting.refits.extension import extended
 from numpyro_ssdgp.fitting.refits.leave_one_out import leave_one_out
 from numpyro_ssdgp.fitting.refits.overconfidence import has_many_jumps, overconfidence
-from numpyro_ssdgp.fitting.refits.refitter import Refitter, as_pytree, warm_start
+from numpyro_ssdgp.fitting.refits.refitter import Refitter, warm_start
 from numpyro_ssdgp.fitting.refits.reweighting import reweighted, take
 from numpyro_ssdgp.fitting.runs import run
 from numpyro_ssdgp.inference.diagnostics import (
@@ -27,7 +26,8 @@ from numpyro_ssdgp.inference.diagnostics import (
 )
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
-from numpyro_ssdgp.models.own_model import bind_copies, inspect_given, snapshot
+from numpyro_ssdgp.models.new_points import NewPoints
+from numpyro_ssdgp.models.own_model import OwnModel, inspect_given, snapshot
 from numpyro_ssdgp.results.fit_results import FitResults
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
 from numpyro_ssdgp.results.own_runs.svi import read_svi
@@ -128,8 +128,8 @@ class Fit(FitResults):
         """
         if not isinstance(estimate, MAPEstimate):
             raise TypeError(f"`estimate` must come from `find_map`, not {type(estimate).__name__}.")
-        bound, estimate = bind_copies(model, args, kwargs), snapshot(estimate)
-        inspect_given(bound, len)
+        bound, estimate = OwnModel.of(*snapshot((model, args, kwargs))), snapshot(estimate)
+        inspect_given(bound.model, len)
         posterior = posterior_at(bound, estimate.values)
         return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)._checked(False)
 
@@ -163,7 +163,8 @@ class Fit(FitResults):
         convergence = None
         if report := saved["convergence"]:
             convergence = Convergence(*(report[field] for field in _SAVED_CONVERGENCE))
-        setup = Setup(saved.get("options", {}), tuple(saved.get("chosen", ())))
+        # A model that is handed in has no defaults to scale anew.
+        setup = Setup(saved.get("options", {}), tuple(saved.get("chosen", ())) * (model is None))
         results = saved["statistics"], convergence, saved["sparse"]
         loaded = cls(posterior, saved["method"], *results, setup=setup)
         loaded._warnings = saved.get("warnings", [])
@@ -272,12 +273,15 @@ class Fit(FitResults):
         """
         old, name = self._posterior, self._posterior.observed(site, "`update`")
         method, settings = self._setup.for_refit(self.method, options, brief=False)
-        new = extended(old, name, t, y, covariates, {"yerr": yerr, "noise_scale": noise_scale})
+        points = NewPoints.of(
+            old.series[name], t, y, covariates, yerr=yerr, noise_scale=noise_scale
+        )
+        new = Posterior(old.bound.extended(name, points), {}, old.shape)
         may_reweigh = self.method != "map" and options.keys() <= {"seed", "progress_bar"}
         if may_reweigh and (picks := reweighted(old, new, name, settings.seed)) is not None:
             statistics = {key: take(values, picks) for key, values in self.statistics.items()}
             return Fit(new, self.method, statistics, self.convergence, setup=self._setup)
-        found = run(as_pytree(new.model), settings, warm_start(old))
+        found = run(new.bound, settings, warm_start(old))
         new.set_draws(found.draws, found.shape)
         setup = self._setup.changed(self.method, options)
         return Fit(new, method, *found[2:], setup=setup)._checked()

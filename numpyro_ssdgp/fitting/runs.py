@@ -18,9 +18,8 @@ from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
 from numpyro_ssdgp.inputs import limits
-from numpyro_ssdgp.models.fixed_order import FixedOrder
-from numpyro_ssdgp.models.padding import Padding
-from numpyro_ssdgp.models.replay import Model, inspect_trace
+from numpyro_ssdgp.models.bound import BoundModel, Program
+from numpyro_ssdgp.models.replay import inspect_trace
 from numpyro_ssdgp.results.posterior import draws_at
 from numpyro_ssdgp.statements.non_centred import NonCentred
 
@@ -35,26 +34,26 @@ class Run(NamedTuple):
     sparse: dict[str, np.ndarray] | None = None
 
 
-def run(model: Model, options: Options, first: Arrays | None = None) -> Run:
-    """Fit a `model` that is a pytree. `first` is as in `stationary_start`."""
+def run(bound: BoundModel, options: Options, first: Arrays | None = None) -> Run:
+    """Fit the `bound` model. `first` is as in `stationary_start`."""
     make_room_to_compile()
-    padding = Padding.of(model)
+    program = bound.program()
     with outside_traces():
-        found = _run(padding, options, first)
+        found = _run(program, options, first)
     if "potential_energy" in found.statistics:
-        found.statistics["potential_energy"] += padding.log_prior(found.draws)[0]
+        found.statistics["potential_energy"] += program.surplus(found.draws)[0]
     elif found.convergence is not None and "objective" in found.convergence.history:
-        found.convergence.history["objective"] += np.mean(padding.log_prior(found.draws)[0])
-    return found._replace(draws=padding.crop(found.draws))
+        found.convergence.history["objective"] += np.mean(program.surplus(found.draws)[0])
+    return found._replace(draws=program.to_series(found.draws))
 
 
-def _run(padding: Padding, options: Options, first: Arrays | None) -> Run:
-    model = FixedOrder.of(padding.model)
+def _run(program: Program, options: Options, first: Arrays | None) -> Run:
+    model = program.model
     if isinstance(options, MAPSettings):
         mode = run_map(model, options, first)
         return Run(*draws_at(model, mode.values), {}, mode.convergence, mode.sparse)
     layout, signals = inspect_trace(NonCentred(model), lambda x: (Layout.of(x), latent_signals(x)))
-    size = sum(x.size for x in padding.crop(layout.unpack(layout.origin())).values())
+    size = sum(x.size for x in program.to_series(layout.unpack(layout.origin())).values())
     shape = options.shape(size) if isinstance(options, GuideOptions) else options.shape
     limits.check(
         "The count of numbers in the draws",
@@ -70,8 +69,8 @@ def _run(padding: Padding, options: Options, first: Arrays | None) -> Run:
         with Progress("SVI", options.progress_bar) as progress:
             start = stationary_start(potential, first)
             fitted = run_svi(start, options.max_steps, options.seed, progress)
-        # What the best normal guide loses on the padding is no part of the series' ELBO.
-        peak, count = padding.log_prior(layout.unpack(layout.origin()))
+        # What the best normal guide loses on the surplus is no part of the series' ELBO.
+        peak, count = program.surplus(layout.unpack(layout.origin()))
         fitted = fitted._replace(losses=fitted.losses + peak + count * np.log(2 * np.pi) / 2)
         draws, report = draw_sites(fitted, shape[1], options.seed)
         return Run(draws, shape, {}, report)

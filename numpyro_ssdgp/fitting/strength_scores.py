@@ -9,18 +9,16 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
-from numpyro_ssdgp.inference.map.estimation import (
-    MAX_STEPS,
-    TOLERANCE,
-    MAPSettings,
-)
+from numpyro_ssdgp.inference.map.estimation import MAX_STEPS, TOLERANCE, MAPSettings
 from numpyro_ssdgp.inference.map.path_density import NonCentred
 from numpyro_ssdgp.inference.map.start import first_problem
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, require_concrete
+from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.results.posterior import posterior_at
@@ -61,7 +59,8 @@ def score_l1(
     settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
     if read_count(num_folds, "num_folds") > _HELD_OUT_EVERY:
         raise ValueError(f"`num_folds` must be at most {_HELD_OUT_EVERY}, got {num_folds}.")
-    whole = build_model(t, y, process, noise_scale, knots, yerr)
+    given = FitInput.of(t, y, process, noise_scale, knots, yerr)
+    whole = build_model(given).model
     candidates = list(candidates) if isinstance(candidates, Iterator) else candidates
     choices = [whole.penalized(l1).penalties for l1 in np.atleast_1d(np.array(candidates, object))]
     if not choices or not choices[0] or not all(_alike(c, choices[0]) for c in choices):
@@ -82,7 +81,8 @@ def score_l1(
             with Progress("MAP", progress_bar) as progress:
                 solution = solve(problem, max_steps, settings.tolerance, progress, solution)
             warn_unless_converged(solution.convergence)
-            prediction = Fit(posterior_at(model, solution.values, t), "map", {}).predict()
+            posterior = posterior_at(FitModel(model, given.times), solution.values)
+            prediction = Fit(posterior, "map", {}).predict()
             terms.extend(prediction.log_density(whole.y)[held])
     return np.mean(scores, axis=1)
 

@@ -5,12 +5,13 @@ one process to the next, and with it the compiled program, which JAX's persisten
 """
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 from numpyro.distributions import Distribution
 
+from numpyro_ssdgp._numerics.compiled.effort import GENERATOR
 from numpyro_ssdgp._numerics.reuse import cache_key
 from numpyro_ssdgp.models.regression_model import RegressionModel
 
@@ -24,12 +25,11 @@ class FixedOrder(eqx.Module):
 
     parts: Any
     code: Hashable = eqx.field(static=True)
+    generator: ClassVar[str] = GENERATOR  # of random keys, and quick to compile
 
     @classmethod
-    def of(cls, model: Any) -> Any:
-        """A user's own model makes its priors when it is called, and stays as it is."""
-        if not isinstance(model, RegressionModel):
-            return model
+    def of(cls, model: RegressionModel) -> "FixedOrder":
+        """`model` with what its code does now."""
         return cls(_apart(model), cache_key(model, model.sizes))
 
     def __call__(self) -> None:

@@ -1,59 +1,89 @@
-"""A model and its arguments, as a user gives them again after a run."""
+"""A user's model, bound to the arguments that they give again after a run."""
 
+import dataclasses
 import functools
 import io
 import pickle
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics.frozen import frozen_model
-from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.models.replay import (
-    FixedKey,
-    Learnt,
-    Model,
-    Trace,
-    inspect_trace,
-    parameters_of,
-)
+from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_series
+from numpyro_ssdgp.models.bound import BoundModel, Program
+from numpyro_ssdgp.models.new_points import NewPoints
+from numpyro_ssdgp.models.own_arguments import check_arrival, with_points
+from numpyro_ssdgp.models.replay import FixedKey, Learnt, Model, Trace, inspect_trace, parameters_of
+from numpyro_ssdgp.models.series_data import SeriesData, series_of
+from numpyro_ssdgp.statements.statement import STATEMENT
+from numpyro_ssdgp.statements.stationary import stationary
 
 REMEDY = "Give the model's arguments after the run, exactly as the run got them."
 
 _CODE = (type, types.FunctionType, types.ModuleType)
 
 
-def bind_copies(model: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
-    """`model` with its arguments as they are now, whatever the caller does to them later."""
-    model, args, kwargs = snapshot((model, args, kwargs))
-    return with_arguments(model, args, kwargs)
+@dataclasses.dataclass(frozen=True, eq=False)
+class OwnModel(BoundModel):
+    """A user's model, whose arguments are compiled in.
 
-
-def with_arguments(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Model:
-    """A partial of `function` with the values that it reads now.
-
-    It remembers the function whole, even if that is a partial too.
+    Attributes:
+        call: The function with its arguments, as a partial.
+        function: The function alone, which may be a partial too.
+        learnt: The values of its parameters and mutable sites, by name.
     """
-    function = frozen_model(function)
-    bound: Any = functools.partial(function, *args, **kwargs)
-    bound.function = function
-    return bound
 
+    call: Model
+    function: Any = None
+    learnt: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-def rebound(model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
-    """A fit's own model with other arguments."""
-    if isinstance(model, Learnt):
-        return Learnt(rebound(model.fn, args, kwargs), model.data)
-    return functools.partial(model.function, *args, **kwargs)
+    @classmethod
+    def of(cls, function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> "OwnModel":
+        """`function` with the globals and the closure that it has now, and these arguments."""
+        function = frozen_model(function)
+        return cls(functools.partial(function, *args, **kwargs), function)
 
+    def with_learnt(self, values: dict[str, Any]) -> "OwnModel":
+        """The model with these values at its parameters and mutable sites."""
+        return dataclasses.replace(self, learnt=values)
 
-def with_fixed_parameters(model: Model) -> Model:
-    """`model` with each `numpyro.param` as it was under `ssdgp.NUTS`, even one that is random."""
-    found = inspect_given(FixedKey(model), parameters_of)
-    known = {name: value for name, value in found.items() if not is_traced(value)}
-    return Learnt(model, known) if known else model
+    def with_fixed_parameters(self) -> "OwnModel":
+        """The model with each `numpyro.param` as it was under `ssdgp.NUTS`, even a random one."""
+        found = inspect_given(FixedKey(self.model), parameters_of)
+        return self.with_learnt({name: x for name, x in found.items() if not is_traced(x)})
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return Learnt(self.call, self.learnt) if self.learnt else self.call
+
+    @functools.cached_property
+    def series(self) -> dict[str, SeriesData]:
+        return inspect_trace(self.model, series_of)
+
+    def program(self, own_points: bool = False) -> Program:
+        is_pytree = isinstance(self.model, eqx.Module)
+        return Program(self.model if is_pytree else jax.tree_util.Partial(self.model))
+
+    def withholding(self, name: str, withheld: np.ndarray, is_stationary: bool) -> "OwnModel":
+        return OwnModel(_Withholding(self.program().model, withheld, name, is_stationary))
+
+    def extended(self, name: str, new: NewPoints) -> "OwnModel":
+        if not (new.covariates is None or isinstance(new.covariates, Mapping)):
+            raise TypeError("For your own model, `covariates` is a dictionary by argument name.")
+        points = new.times, new.y, snapshot({**new.per_point, **(new.covariates or {})})
+        longer = dataclasses.replace(self, call=with_points(self.call, self.series[name], *points))
+        check_arrival(longer.series[name], *points)
+        return longer
+
+    def with_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Model:
+        call = functools.partial(self.function, *args, **kwargs)
+        return dataclasses.replace(self, call=call).model
 
 
 def inspect_given(model: Model, inspect: Callable[[Trace], Any], remedy: str = REMEDY) -> Any:
@@ -91,3 +121,28 @@ def snapshot(value: Any) -> Any:
         if type(value) is dict:
             return {key: snapshot(item) for key, item in value.items()}
         return type(value)(map(snapshot, value)) if type(value) in (list, tuple) else value
+
+
+class _Withholding(eqx.Module):
+    """A user's model in which the `withheld` observations of one statement are missing."""
+
+    model: Model
+    withheld: Array
+    name: str = eqx.field(static=True)
+    is_stationary: bool = eqx.field(static=True)
+
+    def __call__(self) -> None:
+        with _Withhold(self.name, self.withheld), stationary(self.is_stationary):
+            self.model()
+
+
+class _Withhold(Messenger):
+    def __init__(self, name: str, withheld: Array) -> None:
+        super().__init__()
+        self.name, self.withheld = name, withheld
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and msg["name"] == self.name and STATEMENT in msg["infer"]:
+            y = read_series(msg["value"], self.withheld.shape[-1], self.name)
+            xp: Any = jnp if is_traced((y, self.withheld)) else np
+            msg["value"] = xp.where(self.withheld, np.nan, y)

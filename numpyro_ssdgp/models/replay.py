@@ -11,11 +11,10 @@ from numpyro import handlers
 from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger
 
-from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, THRIFTY, jit_with
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inputs.arrays import Array
-from numpyro_ssdgp.models.fixed_order import FixedOrder
 from numpyro_ssdgp.statements.discovery import statements_of
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.roles import Role, role_of
@@ -54,8 +53,8 @@ def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
 
 
 def key_for(model: Model, seed: Array) -> Any:
-    """A key that is quick to compile, but for a user's model: Poisson draws need JAX's default."""
-    return jax.random.key(seed, impl=GENERATOR if isinstance(model, FixedOrder) else None)
+    """A key of the model's `generator`, if it names one. Poisson draws need JAX's default."""
+    return jax.random.key(seed, impl=getattr(model, "generator", None))
 
 
 class FixedKey(Messenger):
@@ -162,7 +161,7 @@ def map_draws(
     count = len(index)
     size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
     program = jit_with(BRIEF if count * points <= _BRIEF_POINTS else THRIFTY, _map_chunk, 0)
-    leaves, structure = jax.tree.flatten((function, FixedOrder.of(model), arguments))
+    leaves, structure = jax.tree.flatten((function, model, arguments))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = structure, tuple(leaf for leaf in leaves if not eqx.is_array(leaf))
     for start in range(0, count, size):

@@ -7,19 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from numpyro_ssdgp.distributions.masking import mask_of
-from numpyro_ssdgp.inputs.arrays import (
-    is_traced,
-    names_of,
-    read_only,
-    read_series,
-)
+from numpyro_ssdgp.inputs.arrays import is_traced, names_of, read_only, read_series
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.horizon import times_ahead
 from numpyro_ssdgp.inputs.units import Units
-from numpyro_ssdgp.models.replay import (
-    Trace,
-    statements_of,
-)
+from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.models.request import Terms
 from numpyro_ssdgp.processes.paths import state_names
 from numpyro_ssdgp.statements.primitives import UNITS, Y_NAME
@@ -34,33 +26,23 @@ class SeriesData(NamedTuple):
     clock: Clock
     offsets: np.ndarray  # (..., T), in the user's order
     labels: Any  # the same times as the user would see them
-    y: np.ndarray | None  # None for a latent signal, and where the model computes its own data
-    terms: Terms
-    y_unit: Any = None
-    time_name: str | None = None
-    y_name: str | None = None
+    y_unit: Any
+    time_name: str | None
+    y_name: str | None
+    y: np.ndarray | None = None  # None for a latent signal, and for data that the model computes
+    terms: Terms = Terms((), (), {})
     # The data as the model got them, if a `mask` handler has made some series missing in `y`.
     unmasked_y: np.ndarray | None = None
     state_names: tuple[str, ...] = ()  # if the site holds the states of an `SSDGP`
 
     @classmethod
-    def of(
-        cls, t: Any, y: Any, terms: Terms, units: Units, names: Names, restore: bool = False
-    ) -> "SeriesData":
-        """The times of a saved fit come back without their `units`, which `restore` puts on."""
+    def of(cls, t: Any, units: Units, names: Names, restore: bool = False) -> "SeriesData":
+        """The times alone. Saved ones come back without their `units`, which `restore` puts on."""
         clock = Clock.of(t)
         if restore:
             unit = clock.unit if units.t is None else units.t
             clock = dataclasses.replace(clock, unit=unit, time_scale=units.time_scale)
-        return cls(
-            clock,
-            clock.offsets(t),
-            read_only(clock.labels(t)),
-            read_only(y),
-            terms,
-            units.y,
-            *names,
-        )
+        return cls(clock, clock.offsets(t), read_only(clock.labels(t)), units.y, *names)
 
     def masked(self, mask: np.ndarray) -> "SeriesData":
         """With every point missing in the series (...) where `mask` is false."""
@@ -115,9 +97,10 @@ def series_of(trace: Trace) -> dict[str, SeriesData]:
         infer = site.get("infer", {})
         units, y_name = infer.get(UNITS, Units()), infer.get(Y_NAME)
         names = names_of(statement.t, None)[0], y_name
-        series[name] = SeriesData.of(statement.t, y, Terms.of(statement), units, names)
-        if statement.has_states:
-            series[name] = series[name]._replace(state_names=tuple(state_names(statement.process)))
+        states = tuple(state_names(statement.process)) if statement.has_states else ()
+        series[name] = SeriesData.of(statement.t, units, names)._replace(
+            y=read_only(y), terms=Terms.of(statement), state_names=states
+        )
         mask = None if y is None else mask_of(site["fn"])
         if mask is not None and not is_traced(mask):
             series[name] = series[name].masked(np.asarray(mask))

@@ -9,8 +9,7 @@ from numpyro_ssdgp.inference.diagnostics import (
     Convergence,
 )
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
-from numpyro_ssdgp.models.own_model import rebound, snapshot
-from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.own_model import snapshot
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.results.checks.residuals import Residuals
@@ -122,15 +121,9 @@ class FitResults:
             UserWarning: If another latent site has a value for each time. At the new times it is
                 drawn from its prior.
         """
-        if isinstance(self._posterior.model, RegressionModel):
-            raise TypeError(
-                "`predictive` runs a model of your own with new arguments, but this is a result of "
-                "`fit`. Use `predict`, and `with_noise=True` for the band of a new observation."
-            )
+        model = self._posterior.bound.with_arguments(args, kwargs)
         count, seed = read_count(num_samples, "num_samples"), read_seed(seed)
-        return predictive(
-            self._posterior, rebound(self._posterior.model, args, kwargs), count, seed
-        )
+        return predictive(self._posterior, model, count, seed)
 
     def coefficients(
         self, *, site: str | None = None, num_samples: int = 500, seed: int = 0
@@ -231,5 +224,4 @@ class FitResults:
         return outlier_table(self._posterior, self._posterior.observed(site, "`outliers`"))
 
     def _part(self, field: str) -> Any:
-        model = self._posterior.model
-        return snapshot(getattr(model, field)) if isinstance(model, RegressionModel) else None
+        return snapshot(getattr(self._posterior.bound.recipe, field, None))

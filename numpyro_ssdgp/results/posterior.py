@@ -10,22 +10,11 @@ import cloudpickle
 import jax
 import numpy as np
 
-from numpyro_ssdgp.inputs.arrays import (
-    read_count,
-    read_only,
-    read_seed,
-)
-from numpyro_ssdgp.models.padding import Padding
-from numpyro_ssdgp.models.regression_model import RegressionModel
-from numpyro_ssdgp.models.replay import (
-    Model,
-    concatenate,
-    inspect_trace,
-    is_latent,
-    map_draws,
-)
-from numpyro_ssdgp.models.request import Request, Term, Terms
-from numpyro_ssdgp.models.series_data import Names, SeriesData, series_of
+from numpyro_ssdgp.inputs.arrays import read_count, read_only, read_seed
+from numpyro_ssdgp.models.bound import BoundModel, Program
+from numpyro_ssdgp.models.replay import Model, concatenate, inspect_trace, is_latent, map_draws
+from numpyro_ssdgp.models.request import Request, Term
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.prediction.conditional import conditional
 from numpyro_ssdgp.results.prediction.new_times import bucketed, place
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
@@ -36,28 +25,15 @@ _SIGNAL_PAIRS = 100
 
 
 class Posterior:
-    """A model without arguments, and draws of its latent sites with leading axes (chain, draw).
+    """A bound model, and draws of its latent sites with leading axes (chain, draw).
 
     Paths are not stored: they are recomputed from the innovations whenever they are needed.
     """
 
     def __init__(
-        self,
-        model: Model,
-        draws: dict[str, np.ndarray],
-        shape: tuple[int, int],
-        t: Any = None,
-        names: Names = (None, None),
+        self, bound: BoundModel, draws: dict[str, np.ndarray], shape: tuple[int, int]
     ) -> None:
-        """`t` and `names` stand in for those of a model that holds only a grid and numbers."""
-        self.model, self.draws, self.shape = model, _protected(draws), shape
-        self.series: dict[str, SeriesData]
-        if isinstance(model, RegressionModel) and t is not None:
-            self.series = {
-                "y": SeriesData.of(t, model.y, Terms.of(model), model.units, names, True)
-            }
-        else:
-            self.series = inspect_trace(model, series_of)
+        self.bound, self.draws, self.shape = bound, _protected(draws), shape
         if not self.series:
             raise ValueError(
                 "The model has no `observe` or `latent` statement to make a Fit from, and samples "
@@ -66,16 +42,26 @@ class Posterior:
 
     # A model is often a closure or lives in `__main__`, where pickle alone could not find it again.
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"model": cloudpickle.dumps(self.model)}
+        return self.__dict__ | {"bound": cloudpickle.dumps(self.bound)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, model=cloudpickle.loads(state["model"]))
+        self.__dict__.update(state, bound=cloudpickle.loads(state["bound"]))
         self.draws = _protected(self.draws)
+
+    @property
+    def model(self) -> Model:
+        """See `BoundModel`."""
+        return self.bound.model
+
+    @property
+    def series(self) -> dict[str, SeriesData]:
+        """See `BoundModel`."""
+        return self.bound.series
 
     @functools.cached_property
     def roles(self) -> Roles:
         """The table of the model's sites."""
-        return inspect_trace(Padding.of(self.model).model, Roles.of)
+        return inspect_trace(self.bound.program().model, Roles.of)
 
     def set_draws(self, draws: dict[str, np.ndarray], shape: tuple[int, int] | None = None) -> None:
         """Replace the draws of a posterior that no user holds yet."""
@@ -98,27 +84,37 @@ class Posterior:
         seed: int,
         points: int,
         index: Any = None,
-        padding: Padding | None = None,
+        program: Program | None = None,
     ) -> Iterator[Any]:
-        """`map_draws` over the draws at the flat `index`, or over every draw in order."""
-        count, padding = math.prod(self.shape), padding or Padding(self.model)
+        """`map_draws` over the draws at the flat `index`, or over every draw in order.
+
+        By default it runs the `program` that has exactly the series' own points.
+        """
+        count, program = math.prod(self.shape), program or self.bound.program(own_points=True)
         draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
         index = np.arange(count) if index is None else index
-        model, pad = padding.model, padding.pad
-        return map_draws(function, model, draws, index, seed, points, *arguments, prepare=pad)
+        model, prepare = program.model, program.from_series
+        return map_draws(function, model, draws, index, seed, points, *arguments, prepare=prepare)
+
+    def collect(self, function: Any, *arguments: Any, index: Any = None) -> Any:
+        """`map`, concatenated, for a `function` whose results have no axis over the times."""
+        program = self.bound.program()
+        points = sum(map(program.num_points, self.series.values()))
+        return concatenate(
+            self.map(function, *arguments, seed=0, points=points, index=index, program=program)
+        )
 
     def at_data(self, function: Any, name: str, *arguments: Any, count: int) -> Any:
         """`function(trace, key, name, *arguments)` for at most `count` draws, concatenated.
 
         Its arrays end in an axis over the statement's times.
         """
-        padding, index = Padding.of(self.model), self.some_draws(count if self.draws else 1)
-        kept = slice(None) if padding.points is None else padding.rank
-        points = self.series[name].num_points if padding.points is None else len(padding.points)
+        program, index = self.bound.program(), self.some_draws(count if self.draws else 1)
+        points = program.num_points(self.series[name])
         chunks = self.map(
-            function, name, *arguments, seed=0, points=points, index=index, padding=padding
+            function, name, *arguments, seed=0, points=points, index=index, program=program
         )
-        return concatenate(jax.tree.map(lambda x: x[..., kept], chunk) for chunk in chunks)
+        return concatenate(jax.tree.map(lambda x: x[..., program.rank], c) for c in chunks)
 
     def marginals(self, name: str, chosen: np.ndarray, count: int) -> Pointwise:
         """The signal and the noise (draws, n) at the n `chosen` (..., T) of the data's points."""
@@ -148,11 +144,8 @@ class Posterior:
 
     def thinned(self, thin: int) -> "Posterior":
         """Every `thin`-th draw of each chain."""
-        thinned = object.__new__(Posterior)
-        thinned.model, thinned.series = self.model, self.series
-        thinned.draws = {name: values[:, ::thin] for name, values in self.draws.items()}
-        thinned.shape = (self.shape[0], math.ceil(self.shape[1] / thin))
-        return thinned
+        draws = {name: values[:, ::thin] for name, values in self.draws.items()}
+        return Posterior(self.bound, draws, (self.shape[0], math.ceil(self.shape[1] / thin)))
 
     def predict(
         self,
@@ -201,24 +194,24 @@ class Posterior:
         seed: int,
         fields: tuple[str, ...],
     ) -> Iterator[Any]:
-        series, padding = self.series[name], Padding.of(self.model)
-        data = series.offsets if padding.points is None else series.offsets[padding.points]
-        columns = kept = np.arange(offsets.shape[-1])
-        if not np.array_equal(offsets, series.offsets):
+        series, program = self.series[name], self.bound.program()
+        data, kept = series.offsets[..., program.points], np.arange(offsets.shape[-1])
+        if np.array_equal(offsets, series.offsets):
+            columns = kept[program.points]
+            kept = np.arange(len(columns))[program.rank]
+        else:
             columns = bucketed(data, offsets)
-        elif padding.points is not None:
-            columns, kept = padding.points, padding.rank
         plan = place(data, offsets[..., columns], series.clock.start, series.clock.utc_offsets)
         index = self.some_draws(num_samples)
         if self.is_point:
             # A point estimate is repeated only for what is random given it.
             simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
             index = np.zeros(num_samples if simulates_parents or fields != MARGINALS else 1, int)
-        points = max(series.num_points, data.size) + plan.choice.size
+        points = program.num_points(series) + plan.choice.size
         arguments = name, plan, request.at(columns), fields
         terms = series.terms.terms
         for chunk in self.map(
-            conditional, *arguments, seed=seed, points=points, index=index, padding=padding
+            conditional, *arguments, seed=seed, points=points, index=index, program=program
         ):
             yield jax.tree.map_with_path(
                 lambda path, x: x if _is_constant(path, terms) else x[..., kept], chunk
@@ -230,10 +223,9 @@ def _is_constant(path: Any, terms: tuple[Term, ...]) -> bool:
     return path[0].key == "coefficients" and terms[path[1].key].column_axis == -1
 
 
-def posterior_at(model: Model, values: dict[str, np.ndarray], t: Any = None) -> Posterior:
+def posterior_at(bound: BoundModel, values: dict[str, np.ndarray]) -> Posterior:
     """The posterior that `draws_at` a mode make."""
-    draws, shape = draws_at(model, values)
-    return Posterior(model, draws, shape, t)
+    return Posterior(bound, *draws_at(bound.model, values))
 
 
 def draws_at(

@@ -19,9 +19,9 @@ from scipy import stats
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp._numerics import reuse
 from numpyro_ssdgp._numerics.frozen import frozen
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.models.fixed_order import FixedOrder
 from tests import oracles, terms
+from tests.bound import build_model
 from tests.compilations import compilations
 
 T = np.arange(4.0)

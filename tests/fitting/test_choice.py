@@ -10,9 +10,9 @@ import pytest
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from benchmarks.accuracy import messy
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.processes.parameters import Growing
+from tests.bound import build_model
 from tests.compilations import compilations
 
 INDEX, MONTHS = np.arange(108), pd.date_range("2010", periods=108, freq="MS")

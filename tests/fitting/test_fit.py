@@ -18,8 +18,8 @@ import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from numpyro_ssdgp import Exp, Matern
 from numpyro_ssdgp.inference import diagnostics
-from numpyro_ssdgp.results.posterior import Posterior
 from tests import oracles
+from tests.bound import given_fit
 
 DAYS, NOISY, TRUTH = signals.rectangle(0)
 DATES = pd.Timestamp("2024-03-01", tz="Europe/Helsinki") + pd.to_timedelta(np.arange(101), "D")
@@ -225,7 +225,7 @@ def test_plain_from_numpyro_sees_one_joint_term(own_run):
 
 def test_scoped_names_lose_their_slash_in_the_export():
     model = numpyro.handlers.scope(lambda: ssdgp.observe("y", Matern(0.5, 1, 1), T, 1, LEVELS), "a")
-    data = ssdgp.Fit(Posterior(model, {}, (1, 2)), "given", {}).to_arviz()
+    data = given_fit(model, {}, (1, 2)).to_arviz()
     assert (list(data.posterior.data_vars), list(data.observed_data.data_vars)) == (
         ["a.y.signal"],
         ["a.y"],

@@ -4,10 +4,10 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.options import GuideOptions
 from numpyro_ssdgp.inference import diagnostics
 from numpyro_ssdgp.inference.potential import Potential
+from tests.bound import build_model
 
 
 def deep_process():

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from numpyro_ssdgp import Matern
-from numpyro_ssdgp.fitting.fit import build_model
+from tests.bound import build_model
 
 TABLE = pd.DataFrame({"t": [2.0, 0.0, 1.0], "y": [101_500.0, 101_530.0, 101_490.0]})
 

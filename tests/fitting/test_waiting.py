@@ -15,10 +15,10 @@ from numpyro.infer.util import potential_energy
 
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.buckets import bucket
-from numpyro_ssdgp.models.padding import Padding
+from numpyro_ssdgp.models.padding import padded
+from tests.bound import build_model
 from tests.compilations import compilations
 
 T, Y, _ = signals.rectangle(0)
@@ -58,12 +58,12 @@ def test_padding_changes_the_density_only_by_its_own_priors():
     )
     process += ssdgp.Regression(np.sin(order), 1.0)
     model = build_model(T[order], Y[order], process, 0.1 + T[order], None, 0.1 + T[order] ** 2)
-    padding, site = Padding.of(model), "y.0.length_scale.innovations"
+    padding, site = padded(model), "y.0.length_scale.innovations"
     normals = {site: np.random.default_rng(1).normal(size=(128, 1))}
     energy = jax.jit(lambda model, values: potential_energy(model, (), {}, values))
-    log_prior, count = padding.log_prior(normals)
+    log_prior, count = padding.surplus(normals)
     assert count == 98
-    expected = energy(model, padding.crop(normals)) - log_prior
+    expected = energy(model, padding.to_series(normals)) - log_prior
     np.testing.assert_allclose(energy(padding.model, normals), expected, 1e-10)
 
 

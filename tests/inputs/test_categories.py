@@ -16,12 +16,12 @@ from numpyro import handlers
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Bands, Exp, Matern, Regression
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.categories import read_codes
 from numpyro_ssdgp.inputs.covariates import read_new_tables, read_regressors
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
 from tests import terms
+from tests.bound import build_model
 
 FRAME = pd.DataFrame({"shop": [*"bacb"], "heat": [1.0, 2.0, 3.0, 4.0]})
 LEVEL = Matern(0.5, 1.0, 1.0)

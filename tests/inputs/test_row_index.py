@@ -13,11 +13,11 @@ from numpyro import handlers
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Bands, Matern, Regression
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.covariates import read_new_tables, read_regressors
 from numpyro_ssdgp.models.replay import statements_of
 from numpyro_ssdgp.processes.weights import aligned, tables_in
 from tests import terms
+from tests.bound import build_model
 
 DAYS = pd.date_range("2024-03-27", periods=8, tz="Europe/Helsinki")
 HEAT = pd.Series(np.arange(8.0) ** 2, DAYS, name="heat")

@@ -19,8 +19,8 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Known, Matern, Oscillator
-from numpyro_ssdgp.fitting.fit import build_model
 from tests import oracles
+from tests.bound import build_model
 from tests.entries import ENTRIES, QUICK, Problem, assert_equals_dense, eager
 
 PLAIN = Problem(mean=0.2)

@@ -7,10 +7,10 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.fitting.auto import defaults
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.models.replay import inspect_trace, statements_of
 from tests import terms
+from tests.bound import bind
 
 DAY = pd.Timedelta(days=1)
 # The clocks go back after 27 hours, so 26.5 and 27.5 are both half past two.
@@ -68,8 +68,8 @@ def test_the_default_model_is_scaled_on_the_local_clock(seasons):
     t = pd.date_range("2024-03-29", periods=110, freq="h", tz="Europe/Berlin")
     noise = np.random.default_rng(0).normal(0, 0.1, len(t))
     y = 5 * np.exp(-((t.hour.to_numpy() - 8) ** 2) / 4) + noise
-    model = build_model(t, y, None, None, None, seasons=seasons)
-    for one in (model, defaults.rescaled(model, ("process", "noise_scale"))):
+    bound = bind(t, y, seasons=seasons)
+    for one in (bound.model, defaults.rescaled(bound, ("process", "noise_scale")).model):
         (season,) = (x for x in one.process.elements if isinstance(x, ssdgp.Seasonal))
         assert (season.name, season.length_scale) == ("day", None)
         assert np.exp(one.noise_scale.loc) == pytest.approx(0.1, rel=0.3)

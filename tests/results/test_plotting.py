@@ -5,7 +5,7 @@ import pytest
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Matern
-from numpyro_ssdgp.results.posterior import Posterior
+from tests.bound import given_fit
 
 T = np.linspace(0, 1, 5)
 
@@ -24,7 +24,7 @@ def model():
 )
 def test_the_plot_draws_what_predict_gives(component, with_noise, labels, num_lines):
     draws = {f"y.{k}.length_scale.innovations": np.ones((1, 1, 5, 1)) for k in range(2)}
-    fit = ssdgp.Fit(Posterior(model, draws, (1, 1)), "given", {})
+    fit = given_fit(model, draws, (1, 1))
     figure = fit.plot(T, component=component, probability=0.8, with_noise=with_noise)
     top, prediction = figure.axes[0], fit.predict(T, component=component)
     assert ([axes.get_ylabel() for axes in figure.axes], len(top.lines)) == (labels, num_lines)

@@ -11,10 +11,10 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Known, Matern
-from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction import new_times
 from numpyro_ssdgp.results.prediction import result as prediction
 from tests import oracles
+from tests.bound import given_fit
 
 T = np.array([0.0, 0.4, 0.4, 1.0, 1.3, 2.2, 3.0])
 Y = np.array([np.nan, 0.5, 0.8, -0.3, np.nan, 1.1, 0.4])
@@ -26,7 +26,7 @@ LENGTH, SIZE = np.exp(0.4 * np.random.default_rng(0).normal(size=(2, len(T))))
 def fit_of(model, draws=None, count=1):
     """A fit whose `count` draws are given, each by site with a leading axis."""
     draws = {name: np.asarray(values)[None] for name, values in (draws or {}).items()}
-    return ssdgp.Fit(Posterior(model, draws, (1, count)), "given", {})
+    return given_fit(model, draws, (1, count))
 
 
 def held(values, times):

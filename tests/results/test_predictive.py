@@ -15,7 +15,7 @@ from numpyro.infer.reparam import TransformReparam
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import SSDGP, Exp, Known, Matern
-from numpyro_ssdgp.models.own_model import bind_copies
+from numpyro_ssdgp.models.own_model import OwnModel
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import oracles
 
@@ -29,7 +29,7 @@ slow = pytest.mark.slow
 def fit_of(model, draws, *args, **kwargs):
     count = len(next(iter(draws.values()))) if draws else 1
     draws = {name: np.asarray(values)[None] for name, values in draws.items()}
-    return ssdgp.Fit(Posterior(bind_copies(model, args, kwargs), draws, (1, count)), "svi", {})
+    return ssdgp.Fit(Posterior(OwnModel.of(model, args, kwargs), draws, (1, count)), "svi", {})
 
 
 def conditioned(nu, values, noise=0.0):

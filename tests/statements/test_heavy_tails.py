@@ -11,9 +11,9 @@ from scipy import integrate, stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.distributions.noise_weights import StandardLogGamma, log_density_with_noise
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import terms
+from tests.bound import bind
 
 T = np.random.default_rng(0).permutation(40) / 4
 Y = np.sin(T) + 0.1 * np.random.default_rng(1).normal(size=40) + 4 * (np.arange(40) == 7)
@@ -58,8 +58,8 @@ def test_simulated_noise_is_student_t():
 def test_predictions_and_pointwise_terms_integrate_over_the_points_own_weight():
     normals = np.random.default_rng(2).normal(size=40)
     draws = {"y.noise_df.innovations": np.tile(normals[:, None], (1, 5000, 1, 1))}
-    model = build_model(T, Y, PROCESS, 0.1, None, None, 4)
-    fit = ssdgp.Fit(Posterior(model, draws, (1, 5000), T), "nuts", {})
+    model = bind(T, Y, PROCESS, 0.1, noise_df=4)
+    fit = ssdgp.Fit(Posterior(model, draws, (1, 5000)), "nuts", {})
     kernel = np.array(terms.matern32(T, T, 3.0, 1.0))
     covariance = kernel + np.diag(0.01 / np.exp(normals / 2**0.5)[T.argsort().argsort()])
 

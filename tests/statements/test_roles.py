@@ -8,8 +8,8 @@ from numpyro.infer.reparam import LocScaleReparam, TransformReparam
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.models.replay import inspect_trace
-from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.roles import Role, Roles
+from tests.bound import given_fit
 
 T = np.arange(6.0)
 PARENT, LEVEL = "y.mean.innovations", "y.mean.mean"
@@ -71,7 +71,7 @@ def test_a_term_named_like_innovations_keeps_its_hyperparameters(tmp_path):
 
     site, weights = "y.innovations2.magnitude", "y.noise_df.innovations"
     draws = {site: np.full((1, 1), 0.75), weights: np.zeros((1, 1, 6, 1))}
-    fit = ssdgp.Fit(Posterior(named, draws, (1, 1)), "map", {})
+    fit = given_fit(named, draws, (1, 1), "map")
     fit.save(tmp_path / "fit.nc")
     for one in (fit, ssdgp.Fit.load(tmp_path / "fit.nc", named)):
         assert list(one.summary().table.index) == [site]

@@ -19,7 +19,7 @@ from numpyro_ssdgp.fitting.auto.selection.candidate import (
 from numpyro_ssdgp.fitting.auto.selection.sample import envelope
 from numpyro_ssdgp.inputs.spread import is_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.kinds.bands import band_table, noise_by_band
 from numpyro_ssdgp.processes.kinds.matern import Matern
@@ -57,8 +57,9 @@ def noise_scale_for(
     return noise_by_band(process, priors)
 
 
-def rescaled(model: RegressionModel, chosen: tuple[str, ...]) -> RegressionModel:
-    """`model` with the same parts, and its `chosen` fields scaled anew to its y."""
+def rescaled(bound: Any, chosen: tuple[str, ...]) -> FitModel:
+    """A `FitModel` with the same parts, and its `chosen` fields scaled anew to its y."""
+    model = bound.model
     data, fields = (model.grid, model.y, model.error_bars), {}
     if "process" in chosen:
         pinned = _candidate_of(model.process, float(model.grid.steps.sum()) or 1.0)
@@ -66,9 +67,8 @@ def rescaled(model: RegressionModel, chosen: tuple[str, ...]) -> RegressionModel
         fields = {"process": default_process(choice), "noise_scale": default_noise_scale(choice)}
     elif chosen:
         fields = {"noise_scale": noise_scale_for(model.process, *data, model.noise_df)}
-    return dataclasses.replace(
-        model, **{key: jax.tree.map(np.array, fields[key]) for key in chosen}
-    )
+    arrays = {key: jax.tree.map(np.array, fields[key]) for key in chosen}
+    return dataclasses.replace(bound, regression=dataclasses.replace(model, **arrays))
 
 
 def _candidate_of(process: Any, span: float) -> Candidate:

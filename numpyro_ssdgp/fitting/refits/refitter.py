@@ -1,30 +1,21 @@
 """Refits of one model that withhold some observations. All of them share one compilation."""
 
-import dataclasses
 import functools
 import warnings
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import biject_to
-from numpyro.primitives import Messenger
 
 from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.options import Options
 from numpyro_ssdgp.fitting.runs import Run, run
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning, sampling_problems
-from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_series
-from numpyro_ssdgp.models.padding import Padding
-from numpyro_ssdgp.models.regression_model import RegressionModel
-from numpyro_ssdgp.models.replay import Model, Trace, concatenate, is_latent
+from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.models.replay import Trace, is_latent
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.roles import Role, role_of
-from numpyro_ssdgp.statements.statement import STATEMENT
-from numpyro_ssdgp.statements.stationary import stationary
 
 _START_DRAWS, _SCORED_DRAWS = 20, 1000
 # Refits are many, so a few divergences among their draws are no news.
@@ -56,11 +47,13 @@ class Refitter:
 
     def predict(self, withheld: np.ndarray, wanted: np.ndarray) -> Pointwise:
         """The `wanted` points, (draws, n), from a fit without the `withheld`. Both are (..., T)."""
-        model, series = self._without(withheld), self.posterior.series[self.name]
+        bound = self.posterior.bound.withholding(self.name, withheld, self.is_stationary)
+        if self.chosen:
+            bound = defaults.rescaled(bound, self.chosen)
         options = self.options._replace(seed=self.options.seed + self._runs + 1, progress_bar=False)
-        found = run(model, options, self._first)
+        found = run(bound, options, self._first)
         self._note(found)
-        refit = Posterior(model, found.draws, found.shape, series.labels)
+        refit = Posterior(bound, found.draws, found.shape)
         return refit.marginals(self.name, wanted, _SCORED_DRAWS)
 
     def warn(self) -> None:
@@ -71,14 +64,6 @@ class Refitter:
                 ConvergenceWarning,
                 stacklevel=4,
             )
-
-    def _without(self, withheld: np.ndarray) -> Model:
-        model = self.posterior.model
-        if not isinstance(model, RegressionModel):
-            return _Withholding(as_pytree(model), withheld, self.name, self.is_stationary)
-        y = np.where(withheld, np.nan, model.y)
-        model = dataclasses.replace(model, y=y, is_stationary=self.is_stationary)
-        return defaults.rescaled(model, self.chosen)
 
     def _note(self, found: Run) -> None:
         self._runs += 1
@@ -91,19 +76,12 @@ class Refitter:
             self._problems += sampling_problems(priors, found.statistics if diverges else {})[:1]
 
 
-def as_pytree(model: Model) -> Model:
-    """A user's model as `run` takes it, with its arguments compiled in."""
-    return model if isinstance(model, RegressionModel) else jax.tree_util.Partial(model)
-
-
 def warm_start(posterior: Posterior) -> dict[str, np.ndarray] | None:
     """The centre of the priors' draws, as `run` takes it."""
     if not posterior.draws:
         return None
-    points = sum(series.num_points for series in posterior.series.values())
-    index, padding = posterior.some_draws(_START_DRAWS), Padding.of(posterior.model)
-    chunks = posterior.map(_unconstrained, seed=0, points=points, index=index, padding=padding)
-    return {name: np.median(values, axis=0) for name, values in concatenate(chunks).items()}
+    found = posterior.collect(_unconstrained, index=posterior.some_draws(_START_DRAWS))
+    return {name: np.median(values, axis=0) for name, values in found.items()}
 
 
 def _unconstrained(trace: Trace, _: Any) -> dict[str, Array]:
@@ -114,28 +92,3 @@ def _unconstrained(trace: Trace, _: Any) -> dict[str, Array]:
         and role_of(site) not in Role.INTERNAL
         and not site["fn"].support.is_discrete
     }
-
-
-class _Withholding(eqx.Module):
-    """A user's model in which the `withheld` observations of one statement are missing."""
-
-    model: Model
-    withheld: Array
-    name: str = eqx.field(static=True)
-    is_stationary: bool = eqx.field(static=True)
-
-    def __call__(self) -> None:
-        with _Withhold(self.name, self.withheld), stationary(self.is_stationary):
-            self.model()
-
-
-class _Withhold(Messenger):
-    def __init__(self, name: str, withheld: Array) -> None:
-        super().__init__()
-        self.name, self.withheld = name, withheld
-
-    def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == "sample" and msg["name"] == self.name and STATEMENT in msg["infer"]:
-            y = read_series(msg["value"], self.withheld.shape[-1], self.name)
-            xp: Any = jnp if is_traced((y, self.withheld)) else np
-            msg["value"] = xp.where(self.withheld, np.nan, y)

@@ -11,14 +11,7 @@ import numpy as np
 from scipy import special
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.models.padding import Padding
-from numpyro_ssdgp.models.replay import (
-    Trace,
-    concatenate,
-    inspect_trace,
-    is_latent,
-    statements_of,
-)
+from numpyro_ssdgp.models.replay import Trace, inspect_trace, is_latent, statements_of
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.roles import Role, role_of, weights_site
@@ -49,7 +42,7 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
             further = _prior_weights(old, weighted[site], further.shape, random)
         draws[site] = np.concatenate([values, further.astype(values.dtype)], -2)
     new.set_draws(draws)
-    logs = (_log_densities(new) - _log_densities(old)).reshape(old.shape)
+    logs = (new.collect(_log_density).astype(float) - old.collect(_log_density)).reshape(old.shape)
     if np.isnan(logs).any() or not np.isfinite(logs.max(1)).all():
         return None
     weights = special.softmax(logs, axis=1)
@@ -80,22 +73,13 @@ def _shapes_if_plain(trace: Trace) -> dict[str, tuple[int, ...]] | None:
 
 
 def _prior_weights(old: Posterior, name: str, shape: tuple[int, ...], random: Any) -> np.ndarray:
-    chunks = old.map(_noise_df, name, seed=0, points=1, padding=Padding.of(old.model))
-    half = concatenate(chunks).reshape(*shape[:-2], 1, 1).astype(float) / 2
+    half = old.collect(_noise_df, name).reshape(*shape[:-2], 1, 1).astype(float) / 2
     return np.sqrt(half) * np.log(random.gamma(half, 1 / half, shape))
 
 
 def _noise_df(trace: Trace, _: Any, name: str) -> Array:
     shape = trace[weights_site(name)]["value"].shape[:-2]
     return jnp.broadcast_to(as_float(statements_of(trace)[name].tree.noise_df), shape)
-
-
-def _log_densities(posterior: Posterior) -> np.ndarray:
-    padding = Padding.of(posterior.model)
-    points = sum(series.num_points for series in posterior.series.values())
-    points = points if padding.points is None else len(padding.points)
-    chunks = posterior.map(_log_density, seed=0, points=points, padding=padding)
-    return concatenate(chunks).astype(float)
 
 
 def _log_density(trace: Trace, _: Any) -> Array:

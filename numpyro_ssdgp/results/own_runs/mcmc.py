@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer import AIES, ESS, HMC, MCMC, NUTS, SA, BarkerMH
 from numpyro.infer.util import initialize_model, potential_energy
 
-from numpyro_ssdgp.models.own_model import REMEDY, bind_copies, with_fixed_parameters
+from numpyro_ssdgp.models.own_model import REMEDY, OwnModel, snapshot
 from numpyro_ssdgp.models.replay import Model, Trace, inspect_trace
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
@@ -36,15 +36,16 @@ def read_mcmc(
         raise ValueError("`mcmc` has no draws yet. Call `mcmc.run` first.")
     if _only_warmed_up(mcmc):
         raise ValueError("`mcmc` has only warmed up. Call `mcmc.run` to draw from the posterior.")
-    model = bind_copies(mcmc.sampler.model, args, kwargs)  # type: ignore[attr-defined]
-    model, samples = with_fixed_parameters(model), _site_values(mcmc, args, kwargs)
+    copies = snapshot((mcmc.sampler.model, args, kwargs))  # type: ignore[attr-defined]
+    bound = OwnModel.of(*copies).with_fixed_parameters()
+    model, samples = bound.model, _site_values(mcmc, args, kwargs)
     sizes = (np.shape(values)[:2] for values in jax.tree.leaves(samples))
     chains, count = next(sizes, (mcmc.num_chains, mcmc.num_samples // mcmc.thinning))
     unmarked = isinstance(mcmc.sampler, (*_WITH_ENERGY, AIES, ESS))
     draws = latent_draws(model, samples, (chains, count), jax.random.key(0), _IF_ABSENT, unmarked)
     if isinstance(mcmc.sampler, _WITH_ENERGY):
         _warn_if_another_density(model, mcmc.last_state, bool(draws.keys() - samples.keys()))
-    return Posterior(model, draws, (chains, count)), _statistics(mcmc, (chains, count))
+    return Posterior(bound, draws, (chains, count)), _statistics(mcmc, (chains, count))
 
 
 def _only_warmed_up(mcmc: MCMC) -> bool:

@@ -20,7 +20,7 @@ from numpyro.infer.svi import SVIRunResult
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp.inference.svi.autoguide import draw_from_guide
-from numpyro_ssdgp.models.own_model import REMEDY, inspect_given, snapshot, with_arguments
+from numpyro_ssdgp.models.own_model import REMEDY, OwnModel, inspect_given, snapshot
 from numpyro_ssdgp.models.replay import SUBSAMPLED, Learnt, Trace, WholePlates
 from numpyro_ssdgp.results.own_runs.latent_sites import latent_draws
 from numpyro_ssdgp.results.posterior import Posterior
@@ -48,8 +48,8 @@ def read_svi(
         (jax.device_get(values), svi.model, args, kwargs, svi.static_kwargs)
     )
     kwargs |= static
-    model = with_arguments(functools.partial(function, **static), args, kwargs)
-    own, subsampled = inspect_given(model, _outline)
+    bound = OwnModel.of(functools.partial(function, **static), args, kwargs)
+    own, subsampled = inspect_given(bound.model, _outline)
     _require(own, values, result)
     if subsampled and isinstance(svi.guide, AutoSemiDAIS):
         raise ValueError(
@@ -74,10 +74,11 @@ def read_svi(
     samples = jax.device_get(jax.lax.map(draw, (keys, centres)))
     if getattr(svi.loss, "multi_sample_guide", False):
         samples = {name: x[:, 0] for name, x in samples.items() if x.size}
-    fitted = Learnt(model, {name: values[name] for name in own if name in values})
+    bound = bound.with_learnt({name: values[name] for name in own if name in values})
     samples = {name: x[None] for name, x in samples.items()}
-    draws = latent_draws(fitted, samples, (1, count), jax.random.fold_in(key, count), _IF_ABSENT)
-    return Posterior(fitted, draws, (1, count))
+    key = jax.random.fold_in(key, count)
+    draws = latent_draws(bound.model, samples, (1, count), key, _IF_ABSENT)
+    return Posterior(bound, draws, (1, count))
 
 
 def _outline(trace: Trace) -> tuple[dict[str, str], bool]:

@@ -11,10 +11,10 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.inputs.elapsed_time import OnElapsedTime
-from numpyro_ssdgp.models.own_model import inspect_given, with_arguments
-from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.bound import BoundModel
+from numpyro_ssdgp.models.fit_model import FitModel
+from numpyro_ssdgp.models.own_model import OwnModel, inspect_given
 from numpyro_ssdgp.models.replay import (
-    Learnt,
     Model,
     Trace,
     inspect_trace,
@@ -22,6 +22,7 @@ from numpyro_ssdgp.models.replay import (
     parameters_of,
     statements_of,
 )
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage.fingerprint import difference, take_fingerprint
 from numpyro_ssdgp.results.storage.recipe import describe_model, rebuild_model
@@ -32,7 +33,7 @@ _OWN_MODEL = "`Fit.load(path, model, *args, **kwargs)`, with the arguments that 
 
 def describe_posterior(posterior: Posterior) -> dict[str, Any]:
     """Everything in `posterior` that is data."""
-    model = posterior.model
+    model, recipe = posterior.model, posterior.bound.recipe
     try:
         fingerprint = take_fingerprint(posterior)
     except Exception as error:  # Whatever went wrong, the draws are worth more than the check.
@@ -54,7 +55,7 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
         "names": {name: [s.time_name, s.y_name] for name, s in posterior.series.items()},
         "local_clock": inspect_trace(model, _reads_local_clock),
         "observed": _observed(posterior),
-        "recipe": describe_model(model) if type(model) is RegressionModel else None,
+        "recipe": recipe and describe_model(recipe),
         "fingerprint": fingerprint,
     }
 
@@ -66,12 +67,13 @@ def rebuild_posterior(
     kwargs: dict[str, Any],
 ) -> Posterior:
     """The inverse of `describe_posterior`, for the arguments of `Fit.load`."""
-    t, rebuild = None, rebuild_model
+    rebuild: Any = rebuild_model
     is_zoned = any(isinstance(times["time_zone"], str) for times in saved["times"].values())
     if is_zoned and not saved.get("local_clock"):  # Formats 1 to 3 knew only elapsed time.
         model, rebuild = OnElapsedTime(model) if callable(model) else model, OnElapsedTime(rebuild)
     if callable(model):
-        bound: Model = with_arguments(model, args, kwargs)
+        own = OwnModel.of(model, args, kwargs)
+        bound: BoundModel = own.with_learnt(_checked_sites(saved, own.model))
     elif model is not None or args:
         raise TypeError(
             "`model` must be a NumPyro model. Give `process`, `noise_scale` or `l1` by keyword."
@@ -80,13 +82,12 @@ def rebuild_posterior(
         raise TypeError(f"A file stores no code, and this model is your own. Call {_OWN_MODEL}.")
     else:
         t = rebuild_times(saved["times"]["y"])
-        bound = rebuild(saved["recipe"], t, saved["observed"]["y"], kwargs)
-    values = inspect_given(bound, functools.partial(_check_sites, saved), f"Call {_OWN_MODEL}.")
-    if values:
-        bound = Learnt(bound, values)
+        regression = rebuild(saved["recipe"], t, saved["observed"]["y"], kwargs)
+        _checked_sites(saved, regression)
+        names = saved.get("names", {}).get("y", (None, None))
+        bound = FitModel(regression, SeriesData.of(t, regression.units, names, restore=True))
     draws = {name: _widened(values) for name, values in saved["draws"].items()}
-    names = saved.get("names", {}).get("y", (None, None))
-    posterior = Posterior(bound, draws, tuple(saved["shape"]), t, names)
+    posterior = Posterior(bound, draws, tuple(saved["shape"]))
     _check_data(saved, posterior)
     if saved["fingerprint"] is not None:
         _check_fingerprint(saved["fingerprint"], posterior, model is not None or bool(kwargs))
@@ -142,6 +143,10 @@ def _refuse(reason: str) -> NoReturn:
         f"This is not what was fitted: {reason}. Give `Fit.load` the same model and data as the "
         "run had. To predict at other times, load first and then call `predict`."
     )
+
+
+def _checked_sites(saved: dict[str, Any], model: Model) -> dict[str, Any]:
+    return inspect_given(model, functools.partial(_check_sites, saved), f"Call {_OWN_MODEL}.")
 
 
 def _check_sites(saved: dict[str, Any], trace: Trace) -> dict[str, Any]:

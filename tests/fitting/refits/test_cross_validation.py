@@ -13,11 +13,11 @@ from scipy import stats
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from numpyro_ssdgp.fitting.auto import defaults
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation, _rolling
 from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.models.series_data import SeriesData
 from tests import terms
+from tests.bound import bind
 from tests.compilations import compilations
 
 T = np.random.default_rng(0).permutation(20) / 2
@@ -67,7 +67,7 @@ def test_a_horizon_that_is_a_length_spans_no_more_across_a_gap(exact):
 def test_a_gap_counts_as_steps_ahead(horizon):
     t, y = pd.date_range("2018-01-01", periods=60, freq="MS"), np.ones(60)
     y[[44, *range(46, 58)]] = np.nan
-    folds = _rolling(SeriesData.of(t, y, None, Units(), (None, None)), y, 2, horizon)
+    folds = _rolling(SeriesData.of(t, Units(), (None, None)), y, 2, horizon)
     found = [(np.flatnonzero(f.scored).tolist(), f.ahead[f.scored].tolist()) for f in folds]
     assert found == [([43, 45], [1, 3]), ([59], [1])]
     assert [np.argmax(fold.withheld) for fold in folds] == [43, 59]
@@ -75,7 +75,7 @@ def test_a_gap_counts_as_steps_ahead(horizon):
 
 def test_a_weekend_is_no_step_ahead_but_a_missing_row_is():
     t, y = pd.bdate_range("2024-01-01", periods=32).delete(30), np.ones(31)
-    (fold,) = _rolling(SeriesData.of(t, y, None, Units(), (None, None)), y, 1, 4)
+    (fold,) = _rolling(SeriesData.of(t, Units(), (None, None)), y, 1, 4)
     assert t[fold.scored].day_name().tolist() == ["Thursday", "Friday", "Tuesday"]
     assert fold.ahead[fold.scored].tolist() == [1, 2, 4]
 
@@ -131,26 +131,13 @@ def test_default_priors_are_scaled_without_the_withheld_points():
     y = (50 + index) * (1 + 0.3 * np.sin(index * np.pi / 6)) + np.random.default_rng(0).normal(
         size=72
     )
-    models = [
-        build_model(
-            index,
-            y * np.where(index < 60, 1, x),
-            None,
-            None,
-            None,
-            trend=True,
-            growth=True,
-            seasons=12,
-            noise_df=False,
-        )
-        for x in (1, 1.02)
-    ]
-    assert str(models[0].process) != str(models[1].process)
-    for model in models:
-        model.y[60:] = np.nan
-    one, other = (defaults.rescaled(model, ("process", "noise_scale")) for model in models)
+    parts = {"trend": True, "growth": True, "seasons": 12, "noise_df": False}
+    models = [bind(index, y * np.where(index < 60, 1, x), **parts) for x in (1, 1.02)]
+    assert str(models[0].model.process) != str(models[1].model.process)
+    models = [model.withholding("y", index >= 60, False) for model in models]
+    one, other = (defaults.rescaled(model, ("process", "noise_scale")).model for model in models)
     np.testing.assert_equal(jax.tree.leaves(one), jax.tree.leaves(other))
-    assert jax.tree.structure(one) == jax.tree.structure(models[0])
+    assert jax.tree.structure(one) == jax.tree.structure(models[0].model)
 
 
 @pytest.mark.slow

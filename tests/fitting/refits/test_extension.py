@@ -1,7 +1,5 @@
 """What the model gets from `update`, whatever holds its data. Nothing here is fitted."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -10,10 +8,10 @@ import xarray as xr
 from astropy import table, units
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.fitting.fit import build_model
-from numpyro_ssdgp.fitting.refits.extension import extended
 from numpyro_ssdgp.models.joining import with_rows
-from numpyro_ssdgp.results.posterior import Posterior
+from numpyro_ssdgp.models.new_points import NewPoints
+from numpyro_ssdgp.models.own_model import OwnModel
+from tests.bound import bind
 
 T = np.arange(7.0)
 Y = np.array([0.5, np.nan, 1.5, 2.0, 2.5, np.nan, 3.5])
@@ -30,8 +28,8 @@ def of_frame(frame):
 
 
 def updated(model, arguments, t, y, /, **rows):
-    old = Posterior(functools.partial(model, *arguments), {}, (1, 1))
-    return extended(old, "y", t, y, rows, {})
+    old = OwnModel.of(model, arguments, {})
+    return old.extended("y", NewPoints.of(old.series["y"], t, y, rows))
 
 
 def masked(y):
@@ -96,17 +94,15 @@ def test_y_may_be_given_before_or_after_the_model_transforms_it():
         of_arrays(t, np.log(y))
 
     for y in Y[4:], np.log(Y[4:]):
-        old = Posterior(functools.partial(model, T[:4], Y[:4]), {}, (1, 1))
-        found = extended(old, "y", T[4:], y, {"y": Y[4:]}, {})
+        found = updated(model, (T[:4], Y[:4]), T[4:], y, y=Y[4:])
         np.testing.assert_array_equal(found.series["y"].y, np.log(Y))
 
 
 def test_the_regressors_of_fit_are_matched_by_date_and_its_mask_is_kept():
     heat = pd.DataFrame({"heat": T}, DAYS)
-    model = build_model(DAYS[:4], Y[:4], PROCESS + ssdgp.Regression(heat[:4], 1.0), 0.1, None)
-    old = Posterior(model, {}, (1, 1), DAYS[:4])
-    per_point = {"yerr": None, "noise_scale": None}
-    found = extended(old, "y", DAYS[4:], masked(Y[4:]), heat[::-1], per_point).series["y"]
+    old = bind(DAYS[:4], Y[:4], PROCESS + ssdgp.Regression(heat[:4], 1.0), 0.1, None)
+    new = NewPoints.of(old.series["y"], DAYS[4:], masked(Y[4:]), heat[::-1])
+    found = old.extended("y", new).series["y"]
     np.testing.assert_array_equal(found.y, Y)
     np.testing.assert_array_equal(*found.terms.tables.values(), T[:, None])
 

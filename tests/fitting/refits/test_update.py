@@ -9,10 +9,10 @@ from numpyro.infer import MCMC
 from scipy import special
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.fitting.fit import build_model
 from numpyro_ssdgp.fitting.refits import reweighting
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import terms
+from tests.bound import bind
 from tests.compilations import compilations
 
 DAYS = pd.date_range("2024-03-01", periods=200, tz="Europe/Helsinki", name="day")
@@ -66,12 +66,12 @@ def test_reweighting_gives_the_posterior_of_quadrature(monkeypatch):
         return special.softmax(logs)
 
     prior = dist.LogUniform(scales[0], scales[-1])
-    model = build_model(T[:10], Y[:10], ssdgp.Matern(1.5, 9.0, 1.0), prior, None)
+    model = bind(T[:10], Y[:10], ssdgp.Matern(1.5, 9.0, 1.0), prior, None)
     drawn = np.interp(
         (np.arange(2000) + 0.5) / 2000, np.cumsum(posterior(10)), scales * np.exp(0.005)
     )
     draws = {"y.noise_scale": np.minimum(drawn, 0.999 * scales[-1])[None]}
-    fit = ssdgp.Fit(Posterior(model, draws, (1, 2000), T[:10]), "nuts", {})
+    fit = ssdgp.Fit(Posterior(model, draws, (1, 2000)), "nuts", {})
     fit = fit.update(T[10:12], Y[10:12])
     with compilations() as names:
         fit = fit.update(T[12:14], Y[12:14])

@@ -9,7 +9,7 @@ import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Matern
 from numpyro_ssdgp.models.replay import inspect_trace, is_latent
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
-from numpyro_ssdgp.results.posterior import Posterior
+from tests.bound import given_fit
 
 T, Y = np.array([0.5, 1.0, 3.0]), np.arange(9.0).reshape(3, 3)
 
@@ -19,7 +19,7 @@ def export(model):
         model, lambda trace: {n: s["value"].shape for n, s in trace.items() if is_latent(s)}
     )
     draws = {name: np.full((1, 2, *shape), 0.5) for name, shape in shapes.items()}
-    return ssdgp.Fit(Posterior(model, draws, (1, 2)), "given", {}).to_arviz()
+    return given_fit(model, draws, (1, 2)).to_arviz()
 
 
 def axes(group):

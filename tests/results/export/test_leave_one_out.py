@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Matern
-from numpyro_ssdgp.results.posterior import Posterior
 from tests import oracles
+from tests.bound import given_fit
 
 T, NOISE, SHAPE = np.array([0.0, 2.0, 1.0, 3.0, 4.5, 5.0, 6.0, 8.0]), 0.2, (2, 2000)
 KERNEL = oracles.matern_kernel(0.5, 2.0, 1.0, T)
@@ -63,7 +63,7 @@ def exact_fit(data):
     weights = special.softmax(log_weights(data))
     levels = np.random.default_rng(0).uniform(size=SHAPE)
     scales = np.interp(levels, np.cumsum(weights) - weights / 2, SCALES)
-    return ssdgp.Fit(Posterior(lambda: model(data), {"scale": scales}, SHAPE), "exact", {})
+    return given_fit(lambda: model(data), {"scale": scales}, SHAPE, "exact")
 
 
 @pytest.fixture(
@@ -144,6 +144,6 @@ def test_a_penalised_signal_is_conditioned_on_like_a_parent():
 
     sites = numpyro.infer.Predictive(penalised, num_samples=3)(jax.random.key(0))
     draws = {name: np.asarray(x)[None] for name, x in sites.items() if "innovations" in name}
-    export = ssdgp.Fit(Posterior(penalised, draws, (1, 3)), "given", {}).to_arviz()
+    export = given_fit(penalised, draws, (1, 3)).to_arviz()
     expected = stats.norm.logpdf(FULL[0], export.posterior["y.signal"], NOISE)
     np.testing.assert_allclose(export.log_likelihood["y"], expected)

@@ -25,12 +25,11 @@ from numpyro.infer.autoguide import AutoNormal
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import L1, Exp, Fit, Known, Link, Matern, Oscillator
-from numpyro_ssdgp.fitting.fit import build_model
-from numpyro_ssdgp.fitting.refits.extension import extended
 from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.models.new_points import NewPoints
 from numpyro_ssdgp.models.regression_model import RegressionModel
-from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage import container, recipe, record, times
+from tests.bound import build_model, given_fit
 from tests.kinds import RandomWalk
 from tests.results.storage.saved.write import NEW_STEPS, STEPS, Y
 
@@ -118,9 +117,8 @@ def test_a_saved_season_keeps_its_clock(version, path, float32):
     assert_predicts_as_committed(fit, t, f"version_{version}_season")
     fit.save(path)
     assert container.read(path)["local_clock"] == (version == 4)
-    longer, _ = extended(
-        fit._posterior, "y", t[-1:], [0.0], None, {"noise_scale": None, "yerr": None}
-    )
+    bound = fit._posterior.bound
+    longer = bound.extended("y", NewPoints.of(bound.series["y"], t[-1:], [0.0])).model
     assert (longer.grid.utc_offsets is not None) == (version == 4)
 
 
@@ -402,7 +400,7 @@ def test_a_model_that_needs_float64_opens_in_float32_with_a_warning(path):
         level = (jnp.asarray(1e9) + 0.5) - 1e9
         ssdgp.observe("y", Matern(0.5, 1.0, 1.0, level), T, 1.0, jnp.asarray(Y))
 
-    Fit(Posterior(model, {}, (1, 1)), "given", {}).save(path)
+    given_fit(model, {}, (1, 1)).save(path)
     with jax.enable_x64(False), pytest.warns(UserWarning, match=r"enable_x64\(True\)"):
         Fit.load(path, model)
 

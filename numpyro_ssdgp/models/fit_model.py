@@ -1,0 +1,116 @@
+"""The model of `fit`, bound to its one series."""
+
+import dataclasses
+import functools
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from numpyro_ssdgp.inputs.arrays import read_only
+from numpyro_ssdgp.inputs.covariates import read_new_tables
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.inputs.units import SPREAD, Units
+from numpyro_ssdgp.models.bound import BoundModel, Program
+from numpyro_ssdgp.models.fixed_order import FixedOrder
+from numpyro_ssdgp.models.new_points import NewPoints, joined
+from numpyro_ssdgp.models.padding import padded
+from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.models.request import Terms
+from numpyro_ssdgp.models.series_data import SeriesData
+from numpyro_ssdgp.processes.parameters import Growing, Known, read_noise_scale
+from numpyro_ssdgp.processes.weights import Weights
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FitModel(BoundModel):
+    """A model that holds only a grid and numbers, with the dates and names that they came with."""
+
+    regression: RegressionModel
+    times: SeriesData  # without observations or terms, which are those of `regression`
+
+    @property
+    def model(self) -> RegressionModel:
+        return self.regression
+
+    recipe = model
+
+    @functools.cached_property
+    def series(self) -> dict[str, SeriesData]:
+        return {"y": self.times._replace(y=read_only(self.model.y), terms=Terms.of(self.model))}
+
+    def program(self, own_points: bool = False) -> Program:
+        return (None if own_points else padded(self.model)) or Program(FixedOrder.of(self.model))
+
+    def withholding(self, name: str, withheld: np.ndarray, is_stationary: bool) -> "FitModel":
+        y = np.where(withheld, np.nan, self.model.y)
+        model = dataclasses.replace(self.model, y=y, is_stationary=is_stationary)
+        return dataclasses.replace(self, regression=model)
+
+    def extended(self, name: str, new: NewPoints) -> "FitModel":
+        names = self.times.time_name, self.times.y_name
+        model = _longer(self.model, self.series[name], *new)
+        times = SeriesData.of(new.times, model.units, names, restore=True)
+        return dataclasses.replace(self, regression=model, times=times)
+
+    def with_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> NoReturn:
+        raise TypeError(
+            "`predictive` runs a model of your own with new arguments, but this is a result of "
+            "`fit`. Use `predict`, and `with_noise=True` for the band of a new observation."
+        )
+
+
+def _longer(
+    model: RegressionModel,
+    series: SeriesData,
+    times: Any,
+    y: np.ndarray,
+    covariates: Any,
+    per_point: dict[str, Any],
+) -> RegressionModel:
+    size, sources = len(model.y), list(series.terms.tables)
+    all_y, new = joined(model.y, y, "y"), series.clock.offsets(times)[size:]
+    if sources and covariates is None:
+        raise ValueError(f"Give {' and '.join(map(str, sources))} at `t` as `covariates`.")
+    tables = (
+        () if covariates is None else read_new_tables(covariates, sources, sources, times[size:])
+    )
+    rows = {table.source: table.values for table in tables}
+    nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
+    has_functions = any(isinstance(node, Known) and node.function for node in nodes)
+    if has_functions and series.clock.is_dates and new.min() < 0:
+        raise ValueError("`t` would move the first date, from which `Known` functions count.")
+
+    def longer(value: Any) -> Any:
+        if isinstance(value, Weights):
+            return value.map_tables(lambda x: np.concatenate([x.values, rows[x.source]]))
+        if isinstance(value, Growing):
+            return value.extended(series.offsets, new)
+        raise ValueError(
+            "`process` has `Known` values, which `update` cannot continue. Make them a function of "
+            "time, or call `fit` on all the data."
+        )
+
+    def known(key: str, old: Any) -> Known | None:
+        """The noise scales or the error bars, if there is one for each point."""
+        has_values = type(old) is Known and old.values is not None
+        if (given := per_point.get(key)) is None:
+            if has_values and np.ptp(old.values):
+                raise ValueError(
+                    f"The fit has a `{key}` for each point. Give that of the new ones."
+                )
+            return Known(np.full(len(all_y), old.values.flat[0])) if has_values else None
+        if not has_values:
+            raise ValueError(f"`{key}` is given, but the fit has none for each point. Drop it.")
+        given = read_noise_scale(Units(y=series.y_unit).convert(given, SPREAD, key), len(y), y, key)
+        pairs = (old.values, size), (getattr(given, "values", given), len(y))
+        return Known(np.concatenate([np.broadcast_to(*pair) for pair in pairs]))
+
+    fields: dict[str, Any] = {
+        "noise_scale": known("noise_scale", model.noise_scale),
+        "error_bars": known("yerr", model.error_bars),
+    }
+    fields = {key: value for key, value in fields.items() if value is not None}
+    blanks: dict[str, Any] = dict.fromkeys(fields)
+    bare = dataclasses.replace(model, **blanks)
+    return dataclasses.replace(bare.with_points(longer, TimeGrid.of(times), all_y), **fields)
