@@ -6,10 +6,13 @@ nav:
   - Home: index.md
   - Start here:
       - start/getting_started.md
+      - start/concepts.md
+      - start/priors.md
       - start/forecast.md
       - start/choosing.md
       - start/alternatives.md
       - start/gallery.md
+      - start/glossary.md
   - How to:
       - how_to/results.md
       - how_to/ssdgp_prior.md

@@ -21,7 +21,7 @@ def run_page(page: Path) -> None:
 
     def run_step(step: re.Match) -> str:
         if step["figure"]:
-            eval(step["figure"], variables).savefig(page.parent / step["path"], dpi=80)
+            eval(step["figure"], variables).savefig(page.parent / step["path"], dpi=110)
             return step[0]
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(step["code"], variables)
