@@ -7,7 +7,7 @@ signal is integrated out, on the draw and on every other point.
 
 import contextlib
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,14 @@ from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, concatenate, is_latent, statements_of
-from numpyro_ssdgp.models.request import Request, Terms
+from numpyro_ssdgp.models.request import Request
+from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.export.labels import COEFFICIENTS, SAMPLE_DIMS, SIGNAL, Labels
 from numpyro_ssdgp.results.export.rounding import untied
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.conditional import conditional
-from numpyro_ssdgp.results.prediction.new_times import place_among
+from numpyro_ssdgp.results.prediction.new_times import NewTimes, place_among
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.roles import Role, Roles, signal_site
 from numpyro_ssdgp.statements.statement import observations_of
@@ -34,6 +35,23 @@ from numpyro_ssdgp.statements.statement import observations_of
 _POINTWISE = ("log_likelihood", "posterior_predictive", "observed_data")
 
 Groups = dict[str, dict[str, Any]]
+
+
+class _Plan(NamedTuple):
+    """Where a statement's signal is drawn, and the names of its parts, less the statement's."""
+
+    times: NewTimes
+    named: dict[str, tuple[int, ...]]  # the positions of the terms that have each name
+    coefficients: dict[int, str]  # by the position of their term
+
+    @classmethod
+    def of(cls, series: SeriesData) -> "_Plan":
+        terms = series.terms
+        return cls(
+            place_among(series, series.offsets),
+            {f".{name}": terms.chosen(name) for name in terms.names},
+            {k: term.site + COEFFICIENTS for k, term in enumerate(terms.terms) if term.columns},
+        )
 
 
 def to_arviz(
@@ -70,7 +88,7 @@ def to_arviz(
 
 def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dict[str, np.ndarray]]:
     """Each group's variables by site, and where each masked site counts in any draw."""
-    plans = {name: place_among(one, one.offsets) for name, one in posterior.series.items()}
+    plans = {name: _Plan.of(series) for name, series in posterior.series.items()}
     points = sum(2 * series.num_points for series in posterior.series.values())
     observed: dict[str, np.ndarray] = {}
     counted: dict[str, np.ndarray] = {}
@@ -91,15 +109,14 @@ def _evaluate(posterior: Posterior, seed: int, joint: bool) -> tuple[Groups, dic
     return groups | {"observed_data": observed}, counted
 
 
-def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) -> Groups:
+def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, _Plan], joint: bool) -> Groups:
     statements, internal = statements_of(trace), Roles.of(trace).sites(Role.INTERNAL)
     posterior: dict[str, Array] = {}
     likelihood, predictive, observed, masks = {}, {}, {}, {}
     for name, site in trace.items():
         key, signal_key, noise_key = jax.random.split(key, 3)
         if name in plans and (statement := statements[name]).noise_scale is None:
-            terms = Terms.of(statement)
-            if terms.names or terms.tables:
+            if plans[name].named or plans[name].coefficients:
                 _draw_signal(trace, signal_key, name, plans[name], posterior)
             if statement.has_states:
                 paths = {name + (own or SIGNAL): path for own, path in statement.paths.items()}
@@ -139,16 +156,15 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, Any], joint: bool) 
 
 
 def _draw_signal(
-    trace: Trace, key: Any, name: str, plan: Any, posterior: dict[str, Array]
+    trace: Trace, key: Any, name: str, plan: _Plan, posterior: dict[str, Array]
 ) -> dict[str, Any]:
     """A draw of a signal and its noise. Its named terms and coefficients go to `posterior`."""
-    terms = Terms.of(statements_of(trace)[name])
-    fields = "sample", "noise_scale", "noise_df", "coefficients", *["terms"] * bool(terms.names)
-    drawn = conditional(trace, key, name, plan, Request(), fields)
-    for own in terms.names:
-        posterior[f"{name}.{own}"] = small.total(drawn["terms"][k] for k in terms.chosen(own))
+    fields = "sample", "noise_scale", "noise_df", "coefficients", *["terms"] * bool(plan.named)
+    drawn = conditional(trace, key, name, plan.times, Request(), fields)
+    for own, positions in plan.named.items():
+        posterior[name + own] = small.total(drawn["terms"][k] for k in positions)
     for position, values in drawn["coefficients"].items():
-        posterior[name + terms.terms[position].site + COEFFICIENTS] = values
+        posterior[name + plan.coefficients[position]] = values
     return drawn
 
 

@@ -9,7 +9,6 @@ import xarray as xr
 from numpyro_ssdgp._numerics.batching import batch_shape_of
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
-from numpyro_ssdgp.models.request import Terms
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.posterior import Posterior
 
@@ -29,7 +28,8 @@ class Labels:
     """Gives each variable and axis a name of its own: xarray drops a variable named as an axis."""
 
     def __init__(self, posterior: Posterior, variables: list[str]) -> None:
-        self._series, self._sites = posterior.series, inspect_trace(posterior.model, _sites_of)
+        self._series = posterior.series
+        self._sites = inspect_trace(posterior.model, lambda trace: _sites_of(trace, self._series))
         self._names: dict[Hashable, str] = {("axis", dim): dim for dim in SAMPLE_DIMS}
         for variable in variables:
             self.name(variable)
@@ -116,14 +116,14 @@ class Labels:
         return xr.DataArray(times, {point: np.arange(times.shape[-1])}, dims, label, attributes)
 
 
-def _sites_of(trace: Trace) -> dict[str, _Site]:
+def _sites_of(trace: Trace, series: dict[str, SeriesData]) -> dict[str, _Site]:
     sites = {}
     for name, site in trace.items():
         if site["type"] in ("sample", "deterministic"):
             plates = [frame for frame in site.get("cond_indep_stack", ()) if frame.dim is not None]
             sites[name] = _Site(plates, site["fn"].event_dim if "fn" in site else None)
     for name, statement in statements_of(trace).items():
-        terms = (f".{own}" for own in Terms.of(statement).names)
+        terms = [f".{own}" for own in series[name].terms.names] if name in series else []
         for suffix in (SIGNAL, *statement.paths, *terms):
             sites[name + suffix] = _Site(sites[name].plates, 1)
         for prior, site in trace.items():

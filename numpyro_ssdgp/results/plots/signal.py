@@ -1,12 +1,11 @@
 """The pictures of a fit: the signal above its parents, and the signal term by term."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.inputs.covariates import Table
+from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.models.request import ONLY_UNNAMED, Request
 from numpyro_ssdgp.models.series_data import SeriesData
@@ -109,7 +108,7 @@ class _Drawing:
     def __init__(self, posterior: Posterior, name: str, view: View, component: Any) -> None:
         series = self.series = posterior.series[name]
         self.posterior, self.name, self.view, self.component = posterior, name, view, component
-        self.curves = list(_curves(series, view, component))
+        self.curves = _curves(series, view, component)
         self.predictions: dict[int, Any] = {}
         for offsets, request, *_ in self.curves:
             if id(request) not in self.predictions:
@@ -188,41 +187,52 @@ def _offsets(series: SeriesData, view: View, pinned: bool) -> tuple[np.ndarray, 
     return offsets, offsets  # No table of the user's has rows for these.
 
 
-def _curves(series: SeriesData, view: View, component: Any) -> Iterator[_Curve]:
+def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
     """One curve, or one for each band."""
     terms, needed = series.terms, series.terms.needed(component)
-    covariates: Any = (
-        view.covariates if needed or component is None or len(terms.noise_sources) else None
-    )
+    is_used = needed or component is None or terms.noise_sources
+    covariates: Any = view.covariates if is_used else None
     bands = [source for source in needed if source.form == "bands"]
+    has_regressors, is_given = len(bands) < len(needed), covariates is not None
     # Regressors are known only at the data's times, or at those that the covariates are for.
     pinned = view.covariates is not None and any(x.form != "bands" for x in terms.tables)
-    pinned = pinned or len(bands) < len(needed) or np.ndim(covariates) > 0
-    (offsets, t), own = _offsets(series, view, pinned), terms.tables[bands[0]] if bands else None
+    pinned = pinned or has_regressors or np.ndim(covariates) > 0
+    offsets, t = _offsets(series, view, pinned)
 
-    def request_for(covariates: Any) -> Request:
+    def curve_for(covariates: Any) -> _Curve:
         at_data = pinned and view.t_new is view.horizon is None
         request = terms.request(component, 0, covariates, t, at_data)
         terms.check_observed(request, series.y)
-        return request
+        return _Curve(offsets, request)
 
-    if own is None or (covariates is not None and len(bands) < len(needed)):
-        curve = _Curve(offsets, request_for(covariates))
-        yield _after_the_data(series, curve) if pinned and view.horizon is not None else curve
-        return
-    labels = bands[0].labels
-    if covariates is not None or len(bands) < len(needed):
-        request = request_for(covariates)
-        new: Any = request.tables[0].values if request.tables else own
-        for column in np.flatnonzero(new.reshape(-1, len(labels)).any(0)).tolist():
-            yield _Curve(
-                offsets, request, labels[column], new[..., column] > 0, own[..., column] > 0
-            )
-        return
-    observed = terms.observed(bands[0], series.y).reshape(-1, len(labels)).any(0)
-    for column in np.flatnonzero(observed | ~observed.any()).tolist():
-        request = terms.request(component, 0, labels[column], t, False)
-        yield _Curve(offsets, request, labels[column], True, own[..., column] > 0)
+    if not bands or terms.tables[bands[0]] is None or (is_given and has_regressors):
+        curve = curve_for(covariates)
+        return [_after_the_data(series, curve) if pinned and view.horizon is not None else curve]
+    if is_given or has_regressors:
+        return _split_by_band(series, bands[0], curve_for(covariates))
+    return _for_each_band(series, bands[0], curve_for)
+
+
+def _split_by_band(series: SeriesData, bands: Source, curve: _Curve) -> list[_Curve]:
+    """The points of a `curve` that belong to each band."""
+    own: Any = series.terms.tables[bands]
+    new = curve.request.tables[0].values if curve.request.tables else own
+    return [
+        curve._replace(band=label, shown=new[..., column] > 0, data=own[..., column] > 0)
+        for column, label in enumerate(bands.labels)
+        if new[..., column].any()
+    ]
+
+
+def _for_each_band(series: SeriesData, bands: Source, curve_for: Any) -> list[_Curve]:
+    """A whole curve for each band that has data, or for all if none has."""
+    own: Any = series.terms.tables[bands]
+    observed = series.terms.observed(bands, series.y)
+    return [
+        curve_for(label)._replace(band=label, data=own[..., column] > 0)
+        for column, label in enumerate(bands.labels)
+        if observed[..., column].any() or not observed.any()
+    ]
 
 
 def _after_the_data(series: SeriesData, forecast: _Curve) -> _Curve:
