@@ -6,10 +6,9 @@ from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF
 from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.auto.choice import choose
 from numpyro_ssdgp.fitting.fit_input import FitInput
-from numpyro_ssdgp.fitting.options import Setup, read_options, taken_by
+from numpyro_ssdgp.fitting.options import Setup, read_method
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean
 from numpyro_ssdgp.fitting.result import Fit
-from numpyro_ssdgp.fitting.runs import run
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Process
@@ -82,6 +81,8 @@ def fit(
             MAP's bands fail on held-out points.
     """
     given: dict[str, Any] = {
+        "seed": seed,
+        "progress_bar": bool(progress_bar),
         "num_samples": num_samples,
         "num_warmup": num_warmup,
         "num_chains": num_chains,
@@ -91,14 +92,14 @@ def fit(
         "objective": objective,
         "tolerance": tolerance,
     }
-    options = read_options(method, seed, progress_bar, **given)
+    inference = read_method(method, **given)
     parts = {"trend": trend, "seasons": seasons, "growth": growth}
     read = FitInput.of(t, y, process, noise_scale, knots, yerr, noise_df, **parts)
     bound = build_model(read, l1)
-    found = run(bound, options)
-    own = taken_by(method, given) | {"seed": seed, "progress_bar": bool(progress_bar)}
+    found = inference.run(bound)
+    setup = Setup.of(inference, given, read.left_open)
     posterior = Posterior(bound, found.draws, found.shape)
-    return Fit(posterior, method, *found[2:], setup=Setup(own, read.left_open))._checked()
+    return Fit(posterior, method, *found[2:], setup=setup)._checked()
 
 
 def build_model(given: FitInput, l1: Any = None) -> FitModel:

@@ -17,21 +17,20 @@ from numpyro_ssdgp.fitting.refits.leave_one_out import leave_one_out
 from numpyro_ssdgp.fitting.refits.overconfidence import has_many_jumps, overconfidence
 from numpyro_ssdgp.fitting.refits.refitter import Refitter, warm_start
 from numpyro_ssdgp.fitting.refits.reweighting import reweighted, take
-from numpyro_ssdgp.fitting.runs import run
 from numpyro_ssdgp.inference.diagnostics import (
     Convergence,
     ConvergenceWarning,
     sampling_problems,
     warn_about_sampling,
 )
-from numpyro_ssdgp.inference.map.estimation import MAPEstimate
+from numpyro_ssdgp.inference.map.estimation import MAPEstimate, draws_at
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
 from numpyro_ssdgp.models.new_points import NewPoints
 from numpyro_ssdgp.models.own_model import OwnModel, inspect_given, snapshot
 from numpyro_ssdgp.results.fit_results import FitResults
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
 from numpyro_ssdgp.results.own_runs.svi import read_svi
-from numpyro_ssdgp.results.posterior import Posterior, posterior_at
+from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage import container, record
 
 _SAVED_CONVERGENCE = ("converged", "steps", "message", "history")
@@ -130,7 +129,7 @@ class Fit(FitResults):
             raise TypeError(f"`estimate` must come from `find_map`, not {type(estimate).__name__}.")
         bound, estimate = OwnModel.of(*snapshot((model, args, kwargs))), snapshot(estimate)
         inspect_given(bound.model, len)
-        posterior = posterior_at(bound, estimate.values)
+        posterior = Posterior(bound, *draws_at(bound.model, estimate.values))
         return cls(posterior, "map", {}, estimate.convergence, estimate.sparse)._checked(False)
 
     @classmethod
@@ -220,8 +219,8 @@ class Fit(FitResults):
                 at most 2 chains of 500 draws.
         """
         name = self._posterior.observed(site, "`cross_validate`")
-        _, settings = self._setup.for_refit(self.method, options, brief=True)
-        refitter = Refitter(self._posterior, name, settings, self._setup.chosen, bool(stationary))
+        _, refit = self._setup.for_refit(self.method, options, brief=True)
+        refitter = Refitter(self._posterior, name, refit, self._setup.chosen, bool(stationary))
         return cross_validate(refitter, folds, horizon, probability)
 
     def leave_one_out(
@@ -240,8 +239,8 @@ class Fit(FitResults):
         name = self._posterior.observed(site, "`leave_one_out`")
         if self.method == "map" and self._posterior.draws:
             raise ValueError("A MAP has no draws to leave a point out of. Use `cross_validate`.")
-        _, settings = self._setup.for_refit(self.method, options, brief=True)
-        refitter = Refitter(self._posterior, name, settings)
+        _, refit = self._setup.for_refit(self.method, options, brief=True)
+        refitter = Refitter(self._posterior, name, refit)
         return leave_one_out(refitter, read_count(max_refits, "max_refits", 2))
 
     def update(
@@ -272,16 +271,16 @@ class Fit(FitResults):
             **options: Those of `fit`. Any but `seed` and `progress_bar` forces a refit.
         """
         old, name = self._posterior, self._posterior.observed(site, "`update`")
-        method, settings = self._setup.for_refit(self.method, options, brief=False)
+        method, refit = self._setup.for_refit(self.method, options, brief=False)
         points = NewPoints.of(
             old.series[name], t, y, covariates, yerr=yerr, noise_scale=noise_scale
         )
         new = Posterior(old.bound.extended(name, points), {}, old.shape)
         may_reweigh = self.method != "map" and options.keys() <= {"seed", "progress_bar"}
-        if may_reweigh and (picks := reweighted(old, new, name, settings.seed)) is not None:
+        if may_reweigh and (picks := reweighted(old, new, name, refit.seed)) is not None:
             statistics = {key: take(values, picks) for key, values in self.statistics.items()}
             return Fit(new, self.method, statistics, self.convergence, setup=self._setup)
-        found = run(new.bound, settings, warm_start(old))
+        found = refit.run(new.bound, warm_start(old))
         new.set_draws(found.draws, found.shape)
         setup = self._setup.changed(self.method, options)
         return Fit(new, method, *found[2:], setup=setup)._checked()
@@ -292,11 +291,11 @@ class Fit(FitResults):
         if is_new and self.convergence is not None and not self.convergence.converged:
             problems.append(self.convergence.message)
         elif self.method == "map":
-            _, settings = self._setup.for_refit(self.method, {}, brief=True)
+            _, refit = self._setup.for_refit(self.method, {}, brief=True)
             for name in filter(
                 functools.partial(has_many_jumps, self._posterior), self._posterior.series
             ):
-                self._warnings += overconfidence(Refitter(self._posterior, name, settings))
+                self._warnings += overconfidence(Refitter(self._posterior, name, refit))
         for problem in problems + self._warnings:
             warnings.warn(problem, ConvergenceWarning, stacklevel=3)
         return self

@@ -13,15 +13,16 @@ from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
-from numpyro_ssdgp.inference.map.estimation import MAX_STEPS, TOLERANCE, MAPSettings
+from numpyro_ssdgp.inference.map.estimation import TOLERANCE, Mode, draws_at
 from numpyro_ssdgp.inference.map.path_density import NonCentred
 from numpyro_ssdgp.inference.map.start import first_problem
+from numpyro_ssdgp.inference.method import MAX_STEPS
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, require_concrete
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
-from numpyro_ssdgp.results.posterior import posterior_at
+from numpyro_ssdgp.results.posterior import Posterior
 
 _HELD_OUT_EVERY = 5
 
@@ -56,7 +57,7 @@ def score_l1(
         The mean log predictive density in nats per point, (candidates,). Higher is better.
     """
     require_concrete("score_l1", t, y)
-    settings = MAPSettings.of(objective, max_steps, tolerance, seed, progress_bar)
+    method = Mode(objective=objective, max_steps=max_steps, tolerance=tolerance, seed=seed)
     if read_count(num_folds, "num_folds") > _HELD_OUT_EVERY:
         raise ValueError(f"`num_folds` must be at most {_HELD_OUT_EVERY}, got {num_folds}.")
     given = FitInput.of(t, y, process, noise_scale, knots, yerr)
@@ -74,14 +75,14 @@ def score_l1(
         held = observed[(2 + 2 * fold) % _HELD_OUT_EVERY :: _HELD_OUT_EVERY]
         model = dataclasses.replace(whole, y=whole.y.copy(), penalties=choices[0])
         model.y[held] = np.nan
-        problem, solution = first_problem(model, settings.joint, seed)[0], None
+        problem, solution = first_problem(model, objective == "joint", seed)[0], None
         for penalties, terms in zip(choices, scores, strict=True):
             model = dataclasses.replace(model, penalties=penalties)
             problem = dataclasses.replace(problem, model=NonCentred(model))
             with Progress("MAP", progress_bar) as progress:
-                solution = solve(problem, max_steps, settings.tolerance, progress, solution)
+                solution = solve(problem, max_steps, method.tolerance, progress, solution)
             warn_unless_converged(solution.convergence)
-            posterior = posterior_at(FitModel(model, given.times), solution.values)
+            posterior = Posterior(FitModel(model, given.times), *draws_at(model, solution.values))
             prediction = Fit(posterior, "map", {}).predict()
             terms.extend(prediction.log_density(whole.y)[held])
     return np.mean(scores, axis=1)

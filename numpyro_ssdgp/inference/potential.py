@@ -86,6 +86,9 @@ class Evaluation(NamedTuple):
     sites: Sites
 
 
+Energy = Callable[["Potential", Position], tuple[Array, Sites]]
+
+
 class Potential(eqx.Module):
     """NumPyro's negative log joint density of `model`, as a function of a `Position`.
 
@@ -115,10 +118,25 @@ class Potential(eqx.Module):
         """Everything that inference needs. It is traced once, however many programs use it."""
         return self.evaluator()(self.coordinates, position)
 
-    def evaluator(self) -> Callable[[Coordinates, Position], Evaluation]:
-        """`evaluate` in any coordinates, for a loop that should not flatten the model each time."""
+    def evaluator(
+        self, energy: Energy | None = None
+    ) -> Callable[[Coordinates, Position], Evaluation]:
+        """`evaluate` in any coordinates, for a loop that should not flatten the model each time.
+
+        `energy` stands in for the method of that name, and is a key for compilation.
+        """
         leaves, structure = jax.tree.flatten(self.model)
-        return functools.partial(_evaluate, structure, self.layout, leaves)
+        return functools.partial(
+            _evaluate, structure, self.layout, energy or Potential.energy, leaves
+        )
+
+    def energy(self, position: Position) -> tuple[Array, Sites]:
+        """The potential and the sites, from a run of the model."""
+        transport = _Transport(self, position)
+        with model_lock():
+            value = potential_energy(transport, (), {}, transport.priors)
+        sites = transport.sites()
+        return value - sites.log_det, sites
 
     def sites(self, position: Position) -> Sites:
         """The sites alone. Under `jit`, what they do not need is never computed."""
@@ -173,19 +191,19 @@ def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
     return jax.vmap(draw)(jax.random.split(key_for(model, 0), count))
 
 
-@jax.jit(static_argnums=(0, 1))
+@jax.jit(static_argnums=(0, 1, 2))
 def _evaluate(
-    structure: Any, layout: Layout, leaves: list[Any], coordinates: Coordinates, position: Position
+    structure: Any,
+    layout: Layout,
+    energy: Energy,
+    leaves: list[Any],
+    coordinates: Coordinates,
+    position: Position,
 ) -> Evaluation:
-    def energy(position: Position, coordinates: Coordinates) -> tuple[Array, Sites]:
-        potential = Potential(structure.unflatten(leaves), layout, coordinates)
-        transport = _Transport(potential, position)
-        with model_lock():
-            value = potential_energy(transport, (), {}, transport.priors)
-        sites = transport.sites()
-        return value - sites.log_det, sites
+    def at(position: Position, coordinates: Coordinates) -> tuple[Array, Sites]:
+        return energy(Potential(structure.unflatten(leaves), layout, coordinates), position)
 
-    (value, sites), gradients = jax.value_and_grad(energy, (0, 1), True)(position, coordinates)
+    (value, sites), gradients = jax.value_and_grad(at, (0, 1), True)(position, coordinates)
     return Evaluation(value, gradients[0], gradients[1], sites)
 
 

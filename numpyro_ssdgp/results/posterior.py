@@ -12,16 +12,14 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import read_count, read_only, read_seed
 from numpyro_ssdgp.models.bound import BoundModel, Program
-from numpyro_ssdgp.models.replay import Model, concatenate, inspect_trace, is_latent, map_draws
+from numpyro_ssdgp.models.replay import Model, concatenate, inspect_trace, map_draws
 from numpyro_ssdgp.models.request import Request, Term
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.prediction.conditional import conditional
 from numpyro_ssdgp.results.prediction.new_times import bucketed, place
 from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.results.prediction.result import MARGINALS, Prediction
-from numpyro_ssdgp.statements.roles import Role, Roles
-
-_SIGNAL_PAIRS = 100
+from numpyro_ssdgp.statements.roles import Roles
 
 
 class Posterior:
@@ -221,40 +219,6 @@ class Posterior:
 def _is_constant(path: Any, terms: tuple[Term, ...]) -> bool:
     """Whether a leaf of a `Conditional` has no axis for time."""
     return path[0].key == "coefficients" and terms[path[1].key].column_axis == -1
-
-
-def posterior_at(bound: BoundModel, values: dict[str, np.ndarray]) -> Posterior:
-    """The posterior that `draws_at` a mode make."""
-    return Posterior(bound, *draws_at(bound.model, values))
-
-
-def draws_at(
-    model: Model, values: dict[str, np.ndarray]
-) -> tuple[dict[str, np.ndarray], tuple[int, int]]:
-    """The mode as the draws of one chain, and their shape.
-
-    It is one draw, unless a signal is penalised. Mirrored pairs of draws then give that signal its
-    mode as their mean, and the spread of the smoother given the parents.
-    """
-
-    def shapes_of(trace: Any) -> dict[str, tuple[int, ...]]:
-        wanted = {n: s for n, s in trace.items() if is_latent(s) or s["type"] == "param"}
-        return {name: np.shape(site["value"]) for name, site in wanted.items()}
-
-    shapes, roles = inspect_trace(model, lambda trace: (shapes_of(trace), Roles.of(trace)))
-    signals, random, draws = roles.sites(Role.PENALIZED_SIGNAL), np.random.default_rng(0), {}
-    count = 2 * _SIGNAL_PAIRS if signals else 1
-    for name, shape in shapes.items():
-        if name not in values or values[name].shape != shape:
-            raise ValueError(
-                f"`estimate` has no value of shape {shape} for `{name}`. Give the model and its "
-                "arguments exactly as `find_map` got them."
-            )
-        draws[name] = np.broadcast_to(np.array(values[name]), (1, count, *shape))
-        if name in signals:
-            normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
-            draws[name] = draws[name] + np.concatenate([normals, -normals])
-    return draws, (1, count)
 
 
 def _protected(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

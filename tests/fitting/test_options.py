@@ -4,9 +4,9 @@ import numpyro.distributions as dist
 import pytest
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.fitting.options import GuideOptions
 from numpyro_ssdgp.inference import diagnostics
 from numpyro_ssdgp.inference.potential import Potential
+from numpyro_ssdgp.inference.svi.method import Variational
 from tests.bound import build_model
 
 
@@ -21,9 +21,9 @@ def test_an_option_of_another_method_is_not_ignored_silently():
 
 
 def test_a_guide_gives_fewer_draws_of_a_long_path_unless_told_otherwise():
-    counts = [GuideOptions(1, None).shape(size)[1] for size in (10, 10**5, 10**6, 10**8)]
+    counts = [Variational().num_draws(size) for size in (10, 10**5, 10**6, 10**8)]
     assert counts == [1000, 1000, 100, 50]
-    assert GuideOptions(1, 700).shape(10**6) == (1, 700)
+    assert Variational(num_samples=700).num_draws(10**6) == 700
 
 
 def test_one_stuck_point_of_a_path_is_found_in_any_chunk(monkeypatch):

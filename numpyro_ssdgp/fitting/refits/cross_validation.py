@@ -96,7 +96,7 @@ def cross_validate(
         _interleaved(series, y, count) if horizon is None else _rolling(series, y, count, horizon)
     )
     points, tables = point_table({"y": y}, series.labels, series.time_label), []
-    with Progress("Refits", refitter.options.progress_bar, len(plan)) as progress:
+    with Progress("Refits", refitter.method.progress_bar, len(plan)) as progress:
         for number, (withheld, scored, ahead) in enumerate(plan):
             draws = refitter.predict(withheld, scored)
             table = points[scored.ravel()].assign(**scores_of(draws, y[scored], tail))

@@ -44,7 +44,7 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
     if posterior.draws:
         doubted |= jump_neighbours(posterior, name)
     groups = _groups(doubted, np.broadcast_to(series.offsets, y.shape), max_refits)
-    with Progress("Refits", refitter.options.progress_bar and bool(groups), len(groups)) as bar:
+    with Progress("Refits", refitter.method.progress_bar and bool(groups), len(groups)) as bar:
         for group in groups:
             found[group[seen]] = mixtures.log_density(refitter.predict(group, group), y[group])
             k[group[seen]] = 0.0

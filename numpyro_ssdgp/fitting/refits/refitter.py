@@ -1,5 +1,6 @@
 """Refits of one model that withhold some observations. All of them share one compilation."""
 
+import dataclasses
 import functools
 import warnings
 from typing import Any
@@ -8,9 +9,8 @@ import numpy as np
 from numpyro.distributions import biject_to
 
 from numpyro_ssdgp.fitting.auto import defaults
-from numpyro_ssdgp.fitting.options import Options
-from numpyro_ssdgp.fitting.runs import Run, run
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning, sampling_problems
+from numpyro_ssdgp.inference.method import Method, Run
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, is_latent
 from numpyro_ssdgp.results.posterior import Posterior
@@ -32,11 +32,11 @@ class Refitter:
         self,
         posterior: Posterior,
         name: str,
-        options: Options,
+        method: Method,
         chosen: tuple[str, ...] = (),
         is_stationary: bool = False,
     ) -> None:
-        self.posterior, self.name, self.options = posterior, name, options
+        self.posterior, self.name, self.method = posterior, name, method
         self.chosen, self.is_stationary = chosen, is_stationary
         self._runs, self._problems = 0, list[str]()
 
@@ -50,8 +50,10 @@ class Refitter:
         bound = self.posterior.bound.withholding(self.name, withheld, self.is_stationary)
         if self.chosen:
             bound = defaults.rescaled(bound, self.chosen)
-        options = self.options._replace(seed=self.options.seed + self._runs + 1, progress_bar=False)
-        found = run(bound, options, self._first)
+        seed = self.method.seed + self._runs + 1
+        found = dataclasses.replace(self.method, seed=seed, progress_bar=False).run(
+            bound, self._first
+        )
         self._note(found)
         refit = Posterior(bound, found.draws, found.shape)
         return refit.marginals(self.name, wanted, _SCORED_DRAWS)
@@ -77,7 +79,7 @@ class Refitter:
 
 
 def warm_start(posterior: Posterior) -> dict[str, np.ndarray] | None:
-    """The centre of the priors' draws, as `run` takes it."""
+    """The centre of the priors' draws, as `Method.run` takes it."""
     if not posterior.draws:
         return None
     found = posterior.collect(_unconstrained, index=posterior.some_draws(_START_DRAWS))

@@ -16,7 +16,7 @@ from numpyro.infer.util import ParamInfo, constrain_fn, initialize_model, potent
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Layout, Position, unsupported
-from numpyro_ssdgp.inference.nuts.pilot import latent_signals, pilot
+from numpyro_ssdgp.inference.nuts.pilot import pilot
 from numpyro_ssdgp.inference.nuts.sampler import (
     Masses,
     NUTSState,
@@ -184,17 +184,13 @@ class NUTS(numpyro.infer.NUTS):
         return None
 
     def _pilot(self, model: Model, given: Any) -> Potential | None:
-        layout, signals = inspect_trace(
-            NonCentred(model),
-            lambda trace: (_layout_if_suited(trace), latent_signals(trace)),
-            own_paths=False,
-        )
+        layout = inspect_trace(NonCentred(model), _layout_if_suited, own_paths=False)
         if layout is None:
             return None
         if given is None and "init_strategy" in self._options:
             given = self._by_strategy(jax.random.key(0), model)
         try:
-            potential = pilot(untilted(Potential.of(model, layout)), signals, given)
+            potential = pilot(untilted(Potential.of(model, layout)), given)
         except NoStartError:
             return None
         return potential if given is not None or can_start(potential) else None

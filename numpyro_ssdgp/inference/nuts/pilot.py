@@ -7,8 +7,7 @@ from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
-from numpyro_ssdgp.models.replay import Trace
-from numpyro_ssdgp.statements.roles import Role, Roles
+from numpyro_ssdgp.statements.roles import Role
 
 _STEPS = 4000
 # A guide has failed unless its last losses are finite, and within this many nats of its first.
@@ -18,24 +17,19 @@ _WEAK = 0.5
 _POWER_ITERATIONS = 20
 
 
-def pilot(potential: Potential, signals: set[str], first: Arrays | None = None) -> Potential:
-    """The `untilted` potential in the guide's coordinates, given its `latent_signals`."""
+def pilot(potential: Potential, first: Arrays | None = None) -> Potential:
+    """The `untilted` potential in the guide's coordinates."""
     start = stationary_start(potential, first)
     if not potential.layout.paths:
         return start
     run = run_svi(start, _STEPS, 0)
     if not np.median(run.losses[-_WINDOW:]) < np.median(run.losses[:_WINDOW]) + _WORSE:
         return start.moved(scale=INITIAL_SCALE * start.coordinates.scale)
-    return without_weak_tilts(run.potential, signals)
+    return without_weak_tilts(run.potential)
 
 
-def latent_signals(trace: Trace) -> set[str]:
-    """The sites of the innovations of every signal that is not integrated out."""
-    return set(Roles.of(trace).sites(Role.SIGNAL))
-
-
-def without_weak_tilts(potential: Potential, sites: set[str]) -> Potential:
-    """`potential` with no pull on those of the `sites` whose tilt is weak.
+def without_weak_tilts(potential: Potential) -> Potential:
+    """`potential` with no pull on any latent signal whose tilt is weak.
 
     Pseudo-observations stand for a likelihood near the guide's centre. One that is far from
     Gaussian, as for binary data, can take the chains to scales where they do more harm than good.
@@ -48,7 +42,7 @@ def without_weak_tilts(potential: Potential, sites: set[str]) -> Potential:
         found = evaluate(potential.coordinates, Position(origin.priors, moved))
         return np.asarray(found.sites.innovations[site])
 
-    for site in sorted(sites & tilts.keys()):
+    for site in sorted(layout.roles.sites(Role.SIGNAL) & tilts.keys()):
         zeros = layout.unpack_paths(origin.innovations)[site]
         centre, removed = tilted(site, zeros), np.random.default_rng(0).normal(size=zeros.shape)
         for _ in range(_POWER_ITERATIONS):

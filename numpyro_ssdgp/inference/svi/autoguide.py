@@ -14,7 +14,7 @@ from numpyro.infer.autoguide import AutoGuide
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.guide_sites import gauss_markov_guide
-from numpyro_ssdgp.inference.svi.resampling import Pooled, pooled_statements
+from numpyro_ssdgp.inference.svi.resampling import NUM_PARTICLES, Resampling
 from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_count, read_finite
 from numpyro_ssdgp.models.replay import Model, Trace, inspect_trace, is_latent, trace_of
 
@@ -34,10 +34,10 @@ class AutoGaussMarkov(AutoGuide):
             series make their shared scales too smooth.
     """
 
-    def __init__(self, model: Callable[..., Any], *, num_particles: int = 8) -> None:
+    def __init__(self, model: Callable[..., Any], *, num_particles: int = NUM_PARTICLES) -> None:
         super().__init__(model)
         self._num_particles = read_count(num_particles, "num_particles")
-        self._pooled: Pooled = {}
+        self._resampling = Resampling()
         self._start: Potential | None = None
         self._arguments: tuple[tuple[Any, ...], dict[str, Any]] | None = None
 
@@ -54,12 +54,12 @@ class AutoGaussMarkov(AutoGuide):
                 )
             with handlers.block():
                 start = stationary_start(Potential.of(model))
-                if self._num_particles > 1:
-                    self._pooled = inspect_trace(model, pooled_statements)
+                resampling_of = functools.partial(Resampling.of, num_particles=self._num_particles)
+                self._resampling = inspect_trace(model, resampling_of)
             self._start = dataclasses.replace(start, model=self.model)
         with handlers.trace() as trace:
             start = dataclasses.replace(self._start, model=model)
-            gauss_markov_guide(start, self._pooled, self._num_particles)
+            gauss_markov_guide(start, self._resampling)
         return _given_sites(trace)
 
     def sample_posterior(

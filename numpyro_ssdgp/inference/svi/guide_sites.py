@@ -15,17 +15,17 @@ from numpyro_ssdgp.inference.guide import (
 )
 from numpyro_ssdgp.inference.layout import is_path
 from numpyro_ssdgp.inference.potential import Potential, PseudoObservations
-from numpyro_ssdgp.inference.svi.resampling import Pooled, resample
+from numpyro_ssdgp.inference.svi.resampling import Resampling
 from numpyro_ssdgp.inputs.arrays import Array
-from numpyro_ssdgp.models.replay import is_latent
+from numpyro_ssdgp.models.replay import Trace, is_latent
 from numpyro_ssdgp.processes.realization import PriorChain
 from numpyro_ssdgp.statements.non_centred import NonCentred
-from numpyro_ssdgp.statements.statement import PRIOR_CHAIN, STATEMENT, observations_of
+from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
 _AUXILIARY = {"is_auxiliary": True}
 
 
-def gauss_markov_guide(start: Potential, pooled: Pooled, num_particles: int) -> None:
+def gauss_markov_guide(start: Potential, resampling: Resampling) -> None:
     """The guide for `start.model`, which begins close around the origin of `start`."""
     model = NonCentred(start.model)
     coordinates = priors_coordinates(start.layout, start.coordinates, numpyro.param)
@@ -35,7 +35,7 @@ def gauss_markov_guide(start: Potential, pooled: Pooled, num_particles: int) -> 
         normals = numpyro.sample(f"{PREFIX}_latent", standard, infer=_AUXILIARY)
         log_det = jnp.log(coordinates.scale).sum()
         numpyro.sample(f"{PREFIX}_log_det", Delta(log_det, -log_det), infer=_AUXILIARY)
-    guide = _AsGuide(Potential(start.model, start.layout, coordinates), normals, pooled)
+    guide = _AsGuide(Potential(start.model, start.layout, coordinates), normals, resampling.sites)
     with guide:
         model()
     for name, (distribution, value, log_density) in model.rewritten.items():
@@ -44,42 +44,40 @@ def gauss_markov_guide(start: Potential, pooled: Pooled, num_particles: int) -> 
         log_density = log_density.sum(tuple(range(spare, log_density.ndim)))
         log_ratio = distribution.log_prob(value) - log_density
         numpyro.sample(name, Delta(value, log_ratio, distribution.event_dim))
-    for name, sites in pooled.items():
-        tilts = {suffix: guide.held[site] for suffix, site in sites.items()}
-        tree, y = guide.held[name]
-        key = numpyro.prng_key()
-        for suffix, (value, log_density) in resample(
-            tree, y, tilts, start.layout, normals, key, num_particles
-        ).items():
-            numpyro.sample(sites[suffix], Delta(value, log_density, 2))
+    if resampling.statements:
+        picks = resampling.pick(
+            guide.hidden, guide.tilts, start.layout, normals, numpyro.prng_key()
+        )
+        for name, (value, log_density) in picks.items():
+            numpyro.sample(name, Delta(value, log_density, 2))
 
 
 class _AsGuide(Messenger):
     """Runs a model as its guide: each latent site draws from the guide, and the rest is hidden.
 
-    The paths of `pooled` statements are not drawn. What `resample` needs for them is `held`.
+    The `resampled` sites are not drawn. Their `tilts` and the `hidden` sites are kept to pick them.
     """
 
-    def __init__(self, potential: Potential, normals: Array, pooled: Pooled) -> None:
+    def __init__(self, potential: Potential, normals: Array, resampled: list[str]) -> None:
         super().__init__()
         self.normals, self.points = normals, potential.unconstrained(normals)
         self.layout, self.last_param = potential.layout, ""
-        self.pooled = pooled
-        self.held: dict[str, Any] = {}
+        self.resampled = resampled
+        self.tilts: dict[str, PseudoObservations] = {}
+        self.hidden: Trace = {}
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if msg["type"] == "param" and GUIDE_NAME in msg["kwargs"]:
             msg["name"] = self.last_param = msg["kwargs"][GUIDE_NAME]
-        elif is_latent(msg) and any(msg["name"] in s.values() for s in self.pooled.values()):
-            self.held[msg["name"]] = self._observations(msg, msg["infer"][PRIOR_CHAIN]())
+        elif is_latent(msg) and msg["name"] in self.resampled:
+            self.tilts[msg["name"]] = self._observations(msg, msg["infer"][PRIOR_CHAIN]())
             msg.update(value=jnp.zeros(msg["fn"].shape()), stop=True)
         elif is_latent(msg):
             # The model's own `substitute` and `scale` are not the guide's.
             msg.update(fn=self._distribution(msg), value=None, scale=None)
         elif msg["type"] in ("deterministic", "sample"):
             msg["stop"] = True
-            if msg["name"] in self.pooled:
-                self.held[msg["name"]] = msg["infer"][STATEMENT].tree, observations_of(msg)
+            self.hidden[msg["name"]] = msg
 
     def _observations(self, site: dict[str, Any], prior: PriorChain) -> PseudoObservations:
         shape = site["fn"].shape()[:-1]

@@ -18,8 +18,9 @@ from numpyro_ssdgp.inference.descent import objective_of
 from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.guide import INITIAL_SCALE, LOC, SCALE, guide_coordinates
 from numpyro_ssdgp.inference.layout import Layout, Position, Shapes, pack, unpack
-from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential
+from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Energy, Evaluation, Potential
 from numpyro_ssdgp.inference.progress import Progress
+from numpyro_ssdgp.inference.svi.resampling import Resampling
 
 _STEPS_PER_ROUND = 200
 # Each rate is kept until a round's mean loss is no better than the last one's.
@@ -39,6 +40,7 @@ class SVIRun(NamedTuple):
     potential: Potential
     losses: np.ndarray
     converged: bool
+    energy: Energy | None  # as in `Potential.evaluator`
 
     def report(self) -> Convergence:
         """The run as a user sees it."""
@@ -61,11 +63,16 @@ class _State(NamedTuple):
 
 
 def run_svi(
-    start: Potential, max_steps: int, seed: int, progress: Progress | None = None
+    start: Potential,
+    max_steps: int,
+    seed: int,
+    progress: Progress | None = None,
+    resampling: Resampling | None = None,
 ) -> SVIRun:
     """Fit the guide from an `untilted` start, in rounds of steps, for at most about `max_steps`."""
     start = jax.device_put(start)
-    layout, evaluate = start.layout, start.evaluator()
+    energy = resampling if resampling and resampling.statements else None
+    layout, evaluate = start.layout, start.evaluator(energy)
     names, parameters = _first_parameters(start)
     fixed = layout, names, start.coordinates._replace(mixing=None, tilts={})
     state = _State(parameters, _ADAM.init(parameters), parameters)
@@ -86,7 +93,9 @@ def run_svi(
             progress.update(_STEPS_PER_ROUND, f"ELBO {-np.median(rounds[-1]):.1f}")
     converged = not rates and bool(np.isfinite(rounds[-1]).mean() > 0.5)
     average = _coordinates(*fixed, np.asarray(state.total) / _STEPS_PER_ROUND)
-    return SVIRun(Potential(start.model, layout, average), np.concatenate(rounds), converged)
+    return SVIRun(
+        Potential(start.model, layout, average), np.concatenate(rounds), converged, energy
+    )
 
 
 def draw_sites(run: SVIRun, count: int, seed: int) -> tuple[dict[str, np.ndarray], Convergence]:
@@ -95,7 +104,7 @@ def draw_sites(run: SVIRun, count: int, seed: int) -> tuple[dict[str, np.ndarray
     A draw at which the model has no finite density is replaced, up to `count` times in all.
     """
     fitted, report = run.potential, run.report()
-    evaluate, origin = fitted.evaluator(), fitted.layout.origin()
+    evaluate, origin = fitted.evaluator(run.energy), fitted.layout.origin()
     random, draws = np.random.default_rng([seed, 1]), {}
     kept = impossible = 0
     while kept < count:

@@ -13,44 +13,103 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from numpyro import handlers
 from numpyro.distributions import Normal
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
-from numpyro_ssdgp.inference.layout import Layout, is_path
-from numpyro_ssdgp.inference.potential import PseudoObservations
+from numpyro_ssdgp.inference.layout import Layout, Position, is_path
+from numpyro_ssdgp.inference.potential import Potential, PseudoObservations, Sites
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, is_latent, statements_of
 from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.paths import observed_parts
 from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.roles import innovations_site
+from numpyro_ssdgp.statements.statement import STATEMENT, observations_of
 
-# By statement, the names of its sites of innovations by their elements' places in the tree.
-Pooled = dict[str, dict[str, str]]
+NUM_PARTICLES = 8
 
 
-def pooled_statements(trace: Trace) -> Pooled:
-    """The `observe` statements whose series have paths of their own, and share some value."""
-    if any(PENALTY in site.get("infer", {}) for site in trace.values()):
-        return {}
-    learnt = (s for s in trace.values() if s["type"] == "param" or is_latent(s))
-    sizes = [jnp.size(leaf) for site in learnt for leaf in jax.tree.leaves(site["value"])]
-    pooled = {}
-    for name, statement in statements_of(trace).items():
-        sites = {suffix: innovations_site(name + suffix) for suffix in statement.tree.innovations}
-        if not (sites and trace[name].get("is_observed") and trace[name]["scale"] is None):
-            continue
-        batch = jnp.broadcast_shapes(trace[name]["fn"].batch_shape, trace[name]["value"].shape[:-1])
-        paths = [trace.get(site) for site in sites.values()]
-        own = all(path and is_path(path) and path["value"].shape[:-2] == batch for path in paths)
-        if own and min(sizes) < math.prod(batch):
-            pooled[name] = sites
-    return pooled
+@dataclasses.dataclass(frozen=True)
+class Resampling:
+    """The `observe` statements whose series have paths of their own, and share some value.
+
+    Attributes:
+        statements: Each one's name, with the places in its tree of the elements that have a path.
+        num_particles: How many draws each series picks from.
+    """
+
+    statements: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    num_particles: int = NUM_PARTICLES
+
+    @classmethod
+    def of(cls, trace: Trace, num_particles: int = NUM_PARTICLES) -> "Resampling":
+        """Those of a model's trace."""
+        if num_particles == 1 or any(PENALTY in site.get("infer", {}) for site in trace.values()):
+            return cls()
+        learnt = (s for s in trace.values() if s["type"] == "param" or is_latent(s))
+        sizes = [jnp.size(leaf) for site in learnt for leaf in jax.tree.leaves(site["value"])]
+        found = []
+        for name, statement in statements_of(trace).items():
+            site, places = trace[name], tuple(statement.tree.innovations)
+            if not (places and site.get("is_observed") and site["scale"] is None):
+                continue
+            batch = jnp.broadcast_shapes(site["fn"].batch_shape, site["value"].shape[:-1])
+            paths = [trace.get(innovations_site(name + place)) for place in places]
+            own = all(
+                path and is_path(path) and path["value"].shape[:-2] == batch for path in paths
+            )
+            if own and min(sizes) < math.prod(batch):
+                found.append((name, places))
+        return cls(tuple(found), num_particles)
+
+    @property
+    def sites(self) -> list[str]:
+        """The sites of the innovations that are picked."""
+        return [innovations_site(name + x) for name, places in self.statements for x in places]
+
+    def pick(
+        self,
+        trace: Trace,
+        tilts: dict[str, PseudoObservations],
+        layout: Layout,
+        priors: Array,
+        key: Any,
+    ) -> dict[str, tuple[Array, Array]]:
+        """The innovations of each of the `sites`, and their log density under the guide.
+
+        `trace` has the statements at the coordinates `priors`, with any innovations.
+        """
+        picks: dict[str, tuple[Array, Array]] = {}
+        for number, (name, places) in enumerate(self.statements):
+            own = {place: tilts[innovations_site(name + place)] for place in places}
+            tree, y = trace[name]["infer"][STATEMENT].tree, observations_of(trace[name])
+            own_key = jax.random.fold_in(key, number)
+            found = _resample(tree, y, own, layout, priors, own_key, self.num_particles)
+            picks |= {innovations_site(name + place): pick for place, pick in found.items()}
+        return picks
+
+    def __call__(self, potential: Potential, position: Position) -> tuple[Array, Sites]:
+        """`Potential.energy`, with picks in place of the `sites`' draws."""
+        layout, tilts = potential.layout, potential.coordinates.tilts
+        plain = potential.moved(tilts={n: x for n, x in tilts.items() if n not in self.sites})
+        with model_lock(), handlers.trace() as trace:
+            plain.energy(position)
+        # The position's own normals for these sites are spare, so they seed the particles.
+        normals = layout.unpack(position)
+        seed = normals[self.sites[0]].sum().astype(jnp.float32).view(jnp.uint32)
+        picks = self.pick(trace, tilts, layout, position.priors, jax.random.key(seed))
+        moved = layout.pack(normals | {site: value for site, (value, _) in picks.items()})
+        value, sites = plain.energy(position._replace(innovations=moved.innovations))
+        for site, (_, log_density) in picks.items():
+            value += log_density.sum() - Normal().log_prob(normals[site]).sum()
+        return value, sites
 
 
 @jax.jit(static_argnames=("layout", "count"))
-def resample(
+def _resample(
     tree: DrawnTree,
     y: Array,
     tilts: dict[str, PseudoObservations],

@@ -3,10 +3,9 @@ import pytest
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.inference.guide import untilted
-from numpyro_ssdgp.inference.nuts.pilot import latent_signals, without_weak_tilts
+from numpyro_ssdgp.inference.nuts.pilot import without_weak_tilts
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.svi.autoguide import bind
-from numpyro_ssdgp.models.replay import inspect_trace
 
 T = np.arange(20.0)
 MODEL = bind(ssdgp.latent, "f", ssdgp.Matern(0.5, 4.0, 1.0), T)
@@ -18,5 +17,5 @@ def test_a_tilt_stays_only_if_it_halves_some_direction(stiffness, kept):
     potential = untilted(Potential.of(MODEL))
     scale = np.full(20, np.sqrt(largest / (stiffness**2 - 1)))
     tilts = {site: tilt._replace(scale=scale) for site, tilt in potential.coordinates.tilts.items()}
-    after = without_weak_tilts(potential.moved(tilts=tilts), inspect_trace(MODEL, latent_signals))
+    after = without_weak_tilts(potential.moved(tilts=tilts))
     assert np.isfinite(after.coordinates.tilts["f.innovations"].scale).all() == kept
