@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -25,15 +26,35 @@ LAYERS = [
 PACKAGE = Path(ssdgp.__file__).parent
 
 
-def test_imports_point_down_the_layout():
-    upward = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        own = LAYERS.index(path.relative_to(PACKAGE).parts[0])
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+
+
+def imports():
+    """By module, the package's modules that it imports, if only for types or inside a function."""
+    modules = {module_name(path): path for path in PACKAGE.rglob("*.py") if path.stem != "__init__"}
+    found = {name: set() for name in modules}
+    for name, path in modules.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            parts = node.module.split(".") if isinstance(node, ast.ImportFrom) else [None]
-            if parts[0] == "numpyro_ssdgp" and LAYERS.index(parts[1]) < own:
-                upward.append((path.name, node.module))
-    assert not upward
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import."
+                found[name] |= {node.module, *(f"{node.module}.{x.name}" for x in node.names)}
+    return {name: imported & modules.keys() for name, imported in found.items()}
+
+
+def test_imports_point_down_the_layout():
+    def layer(name):
+        return LAYERS.index(name.split(".")[1])
+
+    pairs = [(name, other) for name, imported in imports().items() for other in imported]
+    assert pairs
+    assert [(name, other) for name, other in pairs if layer(other) < layer(name)] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter(imports()).prepare()
 
 
 def test_importing_changes_no_setting_and_starts_no_back_end():

@@ -23,11 +23,12 @@ from numpyro_ssdgp.inputs.arrays import (
     reject_infinite,
 )
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
-from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import parameter_values, tabulate
+from numpyro_ssdgp.processes.readout import mean_of
 from numpyro_ssdgp.processes.weights import reject_weights
 
 

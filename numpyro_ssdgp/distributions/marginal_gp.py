@@ -15,7 +15,7 @@ from numpyro_ssdgp.distributions.noisy_series import NoisySeries
 from numpyro_ssdgp.filtering.kalman.process_likelihood import leave_one_out, log_likelihood
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
-from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import (
@@ -25,6 +25,7 @@ from numpyro_ssdgp.processes.paths import (
     state_covariances,
     tabulate,
 )
+from numpyro_ssdgp.processes.readout import mean_of, row_of
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 
 
@@ -98,7 +99,7 @@ class MarginalGP(NoisySeries):
     @staticmethod
     def _variance_of(process: Process, steps: Array, noise_scale: Array) -> Array:
         return noise_scale**2 + small.total(
-            small.dot(small.matvec(state_covariances(e, steps), e._row()), e._row())
+            small.dot(small.matvec(state_covariances(e, steps), row_of(e)), row_of(e))
             for e in process.elements
         )
 

@@ -7,9 +7,10 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from numpyro_ssdgp.inputs.spread import is_constant
-from numpyro_ssdgp.processes.base import Process, own_mean
+from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.processes.readout import own_mean
 from numpyro_ssdgp.processes.weights import tables_in
 
 # Data lie far from a process's mean past this many of their own spreads, and of its magnitudes.

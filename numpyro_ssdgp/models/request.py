@@ -13,6 +13,7 @@ from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, parent_of
+from numpyro_ssdgp.processes.readout import regressors_of
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.statements.statement import Statement
 
@@ -182,9 +183,8 @@ class Terms(NamedTuple):
 
 
 def _term(site: str, element: Element) -> Term:
-    sources, columns = tuple(tables_in(element)), ()
-    if sources and (element._weighs_states or sources[-1].form != "bands"):
-        columns = element._weights.layers[-1].labels
+    sources, regressors = tuple(tables_in(element)), regressors_of(element)
+    columns = () if regressors is None else regressors.labels
     scale = element.parameters.get("scale")
     varies = not element._weighs_states or isinstance(scale, Known) or parent_of(scale) is not None
     return Term(site, element.name, sources, columns, -1 - varies, *_derivatives(element, sources))
@@ -201,7 +201,8 @@ def _derivatives(element: Element, sources: tuple[Source, ...]) -> tuple[float, 
         ):
             continue
         reason = f"its `{key}` varies, and is held from one observation to the next"
-        if key in element._instantaneous:
+        in_row = element._has_own_row and element._depends_on(key, "observation_row")
+        if in_row or key in element._instantaneous:
             limits.append((0, reason))
         elif not (isinstance(element, Matern) and not element.warped):
             limits.append((1, reason))

@@ -17,6 +17,7 @@ from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
+from numpyro_ssdgp.processes.readout import row_of
 from numpyro_ssdgp.processes.weights import Weights, aligned
 from numpyro_ssdgp.sde.definiteness import report_failure
 
@@ -112,7 +113,7 @@ def _of_element(element: Element, steps: Array, count: int) -> Array:
         crosses = small.matvec(transition, crosses).at[index].set(small.matvec(variance, row))
         return crosses, small.dot(crosses, row)
 
-    rows = jnp.broadcast_to(element._row(), (len(steps), size))
+    rows = jnp.broadcast_to(row_of(element), (len(steps), size))
     inputs = jnp.arange(len(joined)), joined, variances[::count], rows[::count]
     lower = sharding.scan(advance, jnp.zeros_like(joined[:, 0]), inputs)[1]
     return lower + jnp.tril(lower, -1).T

@@ -1,14 +1,7 @@
-"""What tells the terms of a sum apart: their names, and the numbers of unnamed tables."""
+"""The names of the terms of a sum."""
 
-from typing import TYPE_CHECKING, Any
-
-import jax
-
-from numpyro_ssdgp.inputs.covariates import Table
-from numpyro_ssdgp.processes.weights import Weights, tables_in
-
-if TYPE_CHECKING:
-    from numpyro_ssdgp.processes.base import Element, Process
+from collections.abc import Sequence
+from typing import Any
 
 # Sites that a statement or an export may put beside those of a named term.
 _RESERVED = ("noise_scale", "signal", "innovations", "coefficients", "l1")
@@ -26,36 +19,16 @@ def read_name(name: Any) -> str | None:
     return name
 
 
-def check_names(process: "Process", other: "Process | None" = None) -> None:
-    """Raise if sites would clash within `process`, or once `other` is added to it."""
-    names = [element.name for element in process.elements if element.name is not None]
+def check_names(terms: Sequence[Any], added: Sequence[Any] = ()) -> None:
+    """Raise if the sites of the elements `terms` would clash, also once others are `added`."""
+    names = [term.name for term in terms if term.name is not None]
     stems = {name.split(".")[0] for name in names}
     twice = [name for name in names if names.count(name) > 1]
-    if other is not None:
-        twice += sorted(stems & {e.name.split(".")[0] for e in other.elements if e.name})
+    twice += sorted(stems & {term.name.split(".")[0] for term in added if term.name})
     if twice:
         raise ValueError(f"Two terms have the `name` {twice[0]!r}. Give each its own.")
-    if taken := stems & {key for e in process.elements if e.name is None for key in e.parameters}:
+    if taken := stems & {key for e in terms if e.name is None for key in e.parameters}:
         raise ValueError(
             f"The `name` {min(taken)!r} is also that of an unnamed term's parameter, so their "
             "sites would clash. Choose another."
         )
-
-
-def numbered_after(earlier: Any, later: "Process") -> "tuple[Element, ...]":
-    """The elements of `later`, with its unnamed tables numbered after those of `earlier`."""
-    start = 1 + max((s.number for s in tables_in(earlier) if s.name is None), default=-1)
-
-    def renumbered(node: Any) -> Any:
-        if not isinstance(node, Table) or node.source.name is not None:
-            return node
-        source = node.source._replace(number=start + node.source.number)
-        return Table(node.values, source, node.index)
-
-    def element_of(element: "Element") -> "Element":
-        if not (start and isinstance(element._weights, Weights)):
-            return element
-        weights = jax.tree.map(renumbered, element._weights, is_leaf=lambda x: isinstance(x, Table))
-        return element._with_parameters({"_weights": weights})
-
-    return tuple(map(element_of, later.elements))

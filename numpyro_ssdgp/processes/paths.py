@@ -15,7 +15,8 @@ from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion, shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
+from numpyro_ssdgp.processes import readout
+from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import (
     Growing,
@@ -45,9 +46,8 @@ def map_parameters(
             key: function(f"{site}.{key}", value, element.arg_constraints.get(key))
             for key, value in element.parameters.items()
         }
-        if element._weights is not None:
-            parameters["_weights"] = function(name, element._weights, None)
-        elements.append(element._with_parameters(parameters))
+        weighted = element._map_weights(lambda weights: function(name, weights, None))
+        elements.append(weighted._with_parameters(parameters))
     return from_elements(elements)
 
 
@@ -141,26 +141,18 @@ class ElementPath(NamedTuple):
     @property
     def values(self) -> Array:
         """The element's values (T,)."""
-        if self.element._weights is None:
-            return own_mean(self.element) + self.centred
-        return mean_of(self.element) + small.dot(self.states, self.element._row())
-
-    @property
-    def centred(self) -> Array:
-        """The values (T,) without the mean and the weights; of a regression, its coefficients."""
-        if self.element._weighs_states:
-            return self.states[0]
-        return small.total(self.states[:, k] for k in self.element._readout)
+        return readout.values_of(*self)
 
     @property
     def natural_states(self) -> Array:
         """The states (T, d) as a user sees them: the first includes the mean."""
-        return (self.states * self.element._state_scale()).at[:, 0].add(own_mean(self.element))
+        centred = self.states * self.element._state_scale()
+        return centred.at[:, 0].add(readout.own_mean(self.element))
 
     @classmethod
     def of_natural_states(cls, element: Element, natural_states: Array) -> "ElementPath":
         """The inverse of `natural_states`."""
-        centred = as_float(natural_states).at[:, 0].add(-own_mean(element))
+        centred = as_float(natural_states).at[:, 0].add(-readout.own_mean(element))
         return cls(element, centred / element._state_scale())
 
 
@@ -232,6 +224,7 @@ def state_names(process: Process) -> list[str]:
     names = []
     for site, element in process.walk():
         own = site[1:] or "signal"
+        is_first = element._block_starts == (0,) and not element._has_own_row
         for k in range(element.state_dim):
-            names.append(own if list(element._readout) == [k] else f"{own}[{k}]")
+            names.append(own if is_first and not k else f"{own}[{k}]")
     return names

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event
+from numpyro_ssdgp._numerics.recursion import shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process, own_mean
+from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.joint.paths import joint_states
 from numpyro_ssdgp.processes.knots import Knots
 from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
@@ -25,6 +25,7 @@ from numpyro_ssdgp.processes.paths import (
     simulate_element,
     state_columns,
 )
+from numpyro_ssdgp.processes.readout import own_mean
 from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.sde.discretization import Discretization
 
@@ -180,15 +181,8 @@ class DrawnTree(eqx.Module):
         def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
             if name == site:
                 transition, factor, unit = factored_steps(element, steps)
-                if len(element._readout) > 1:
-                    # A change of basis makes the value the first component.
-                    others = np.zeros(transition.shape[1:], transition.dtype)
-                    others[0, element._readout[1:]] = 1
-                    there, back = (
-                        np.eye(len(others), dtype=others.dtype) + x for x in (others, -others)
-                    )
-                    transition = small.matmul(small.matmul(there, transition), back)
-                    factor = small.matmul(there, factor)
+                if element._has_own_row or len(element._block_starts) > 1:
+                    transition, factor = _value_first(element._row(), transition, factor)
                 mean = jnp.broadcast_to(own_mean(element), steps.shape)
                 chains[name] = PriorChain(transition, factor, mean, unit)
             return simulate_element(element, steps, innovations)
@@ -224,6 +218,21 @@ def all_elements(process: Process, noise_scale: Parameter | None) -> dict[str, E
     """Every element of a statement's signal and noise scale, by site."""
     noise = parent_of(noise_scale)
     return dict(process.walk()) | ({} if noise is None else dict(noise.walk(NOISE)))
+
+
+def _value_first(row: Array, transition: Array, factor: Array) -> tuple[Array, Array]:
+    """F and L in a basis whose first component is `row` · x: a reflection, times its length."""
+    first = jnp.eye(row.shape[-1])[0]
+    row = jnp.where((row == 0).all(-1, keepdims=True), first, row)
+    length = jnp.linalg.norm(row, axis=-1, keepdims=True)
+    sign = jnp.where(row[..., :1] < 0, -1.0, 1.0)
+    normal = row / length + sign * first
+    reflection = small.outer(normal, normal / normal[..., :1]) - sign[..., None] * jnp.eye(
+        len(first)
+    )
+    there, back = reflection * length[..., None], reflection / length[..., None]
+    back = shift(back) if back.ndim > 2 else back
+    return small.matmul(small.matmul(there, transition), back), small.matmul(there, factor)
 
 
 def _at_knots(parameter: Parameter, knots: Knots) -> Parameter:

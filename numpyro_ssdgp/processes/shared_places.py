@@ -1,12 +1,12 @@
 """Finding the places in a tree at which one process object is used again."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from numpyro_ssdgp.processes.base import Element, Process
+# A process, which calls these functions while it is being built.
+Tree = Any
 
 
-def shared_places(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
+def shared_places(*processes: Tree) -> tuple[tuple[int, int], ...]:
     """Where one element occurs again, as pairs of that place and its first.
 
     Places count every occurrence, depth first through the processes in turn.
@@ -14,7 +14,7 @@ def shared_places(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
     places: list[int] = []
     firsts: dict[int, int] = {}
 
-    def visit(process: "Process") -> None:
+    def visit(process: Tree) -> None:
         start = len(places)
         for element in process.elements:
             own = len(places)
@@ -24,7 +24,7 @@ def shared_places(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
             recall(element, own)
         recall(process, start)
 
-    def recall(process: Any, start: int) -> None:
+    def recall(process: Tree, start: int) -> None:
         for later, first in process._shared_places:
             places[start + later] = min(places[start + later], places[start + first])
 
@@ -33,7 +33,7 @@ def shared_places(*processes: "Process | None") -> tuple[tuple[int, int], ...]:
     return tuple((later, first) for later, first in enumerate(places) if later != first)
 
 
-def reject_shared_terms(process: "Process", noise: "Process | None" = None) -> None:
+def reject_shared_terms(process: Tree, noise: Tree = None) -> None:
     """Raise if a term of `process` occurs again, in it or in the parent of a noise scale."""
     terms, place = set(), 0
     for element in process.elements:
@@ -47,5 +47,5 @@ def reject_shared_terms(process: "Process", noise: "Process | None" = None) -> N
         )
 
 
-def _num_places(element: "Element") -> int:
+def _num_places(element: Tree) -> int:
     return 1 + sum(_num_places(e) for parent in element._parents.values() for e in parent.elements)

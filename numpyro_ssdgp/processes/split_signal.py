@@ -13,6 +13,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Element, Process
+from numpyro_ssdgp.processes.readout import joint_row, row_of
 from numpyro_ssdgp.sde.linear import (
     BlockTransitions,
     DenseTransitions,
@@ -68,7 +69,7 @@ class SplitSignal(NamedTuple):
         sizes = (
             end - start
             for part in _present(self.moving)
-            for start, end in itertools.pairwise((*part._readout, part.state_dim))
+            for start, end in itertools.pairwise((*part._block_starts, part.state_dim))
         )
         return tuple(sizes) or (1,)
 
@@ -89,7 +90,7 @@ class SplitSignal(NamedTuple):
         terms: list[Transitions] = []
         for _, group in itertools.groupby(map(_bare, _present(self.moving)), _form):
             alike = list(group)
-            if not stack or len(alike) == 1 or len(alike[0]._readout) > 1:
+            if not stack or len(alike) == 1 or len(alike[0]._block_starts) > 1:
                 terms += map(of_one, alike)
                 continue
             stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *alike)
@@ -98,13 +99,9 @@ class SplitSignal(NamedTuple):
             return DenseTransitions(*jnp.zeros((2, len(steps), 1, 1)))
         return terms[0] if len(terms) == 1 else BlockTransitions(tuple(terms))
 
-    def row(self) -> Array | None:
-        """The weights (T, d) of the joint state in the signal, if any term has weights."""
-        parts = _present(self.moving)
-        lengths = [len(part._weights) for part in parts if part._weights is not None]
-        if not lengths:
-            return None
-        return jnp.hstack([jnp.broadcast_to(p._row(), (lengths[0], p.state_dim)) for p in parts])
+    def row(self, size: int) -> Array | None:
+        """The weights (T, d) of the joint state in the signal, unless its blocks just add up."""
+        return joint_row(_present(self.moving), size)
 
     def first_scales(self, unit: Array) -> Array:
         """The standard deviations (p,) of the fixed parts' first states, in multiples of `unit`."""
@@ -113,7 +110,7 @@ class SplitSignal(NamedTuple):
     def design(self, steps: Array, unit: Array) -> Array | None:
         """What a standard normal in each of those states adds to the signal, (T, p)."""
         columns = [
-            part._flow(steps).advance(part._row()[..., None], True)[..., 0]
+            part._flow(steps).advance(row_of(part)[..., None], True)[..., 0]
             for part in _present(self.fixed)
         ]
         return jnp.hstack(columns) * self.first_scales(unit) if columns else None
@@ -138,7 +135,7 @@ def _spans(parts: tuple[Element | None, ...]) -> dict[int, slice]:
 
 
 def _bare(element: Element) -> Element:
-    return element._with_parameters({"name": None, "_weights": None})
+    return element._map_weights(lambda _: None)._with_parameters({"name": None})
 
 
 def _form(element: Element) -> Any:

@@ -11,10 +11,12 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process, from_elements, own_mean
+from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.kinds.regression import DEFAULT_SCALE, Coefficients
 from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
 from numpyro_ssdgp.processes.kinds.trend import INITIAL_LEVEL, INITIAL_SLOPE, Trend
+from numpyro_ssdgp.processes.readout import own_mean, regressors_of
+from numpyro_ssdgp.processes.weights import tables_in
 
 # A wide prior spans this many of the data's standard deviations.
 _WIDE = 10.0
@@ -46,7 +48,7 @@ def scaled_to_data(process: Process, grid: TimeGrid, y: np.ndarray) -> Process:
             # A term that is multiplied by something has a level of another size than the data's.
             size = _size_of(element)
             if not _suits(INITIAL_LEVEL, np.hypot(spread, left) / size, spread / size):
-                centre = left if element.mean is None and element._weights is None else 0.0
+                centre = left if element.mean is None and not tables_in(element) else 0.0
                 left -= centre
                 changes = {"mean": centre, "initial_level": _WIDE * np.hypot(spread, left) / size}
             if not _suits(INITIAL_SLOPE, slope / size, slope / size):
@@ -116,9 +118,6 @@ def _typical(parameter: Any) -> float | None:
 
 def _size_of(element: Element) -> float:
     """The typical size of what an element is multiplied by."""
-    if (
-        element._weights is None
-        or (inner := element._weights.layers[-1]).table.source.form == "bands"
-    ):
+    if (inner := regressors_of(element)) is None:
         return 1.0
     return float(np.sqrt(np.nanmean(inner.table.values[..., inner.columns[0]] ** 2))) or 1.0

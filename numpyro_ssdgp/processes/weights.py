@@ -174,6 +174,18 @@ def aligned(tree: Any, t: Any, y: Any = None) -> Any:
     return jax.tree.map(of_node, tree, is_leaf=lambda node: isinstance(node, Table))
 
 
+def renumbered(weights: Weights, start: int) -> Weights:
+    """`weights` with `start` added to the number of each unnamed table."""
+
+    def of_node(node: Any) -> Any:
+        if not isinstance(node, Table) or node.source.name is not None:
+            return node
+        source = node.source._replace(number=start + node.source.number)
+        return Table(node.values, source, node.index)
+
+    return jax.tree.map(of_node, weights, is_leaf=lambda node: isinstance(node, Table))
+
+
 def weights_in(tree: Any) -> Iterator[Weights]:
     """Every layer of weights in a process or a noise scale."""
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, Weights)):

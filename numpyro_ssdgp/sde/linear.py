@@ -10,11 +10,13 @@ import numpy as np
 from jax import lax
 
 from numpyro_ssdgp._numerics import sharding, small
-from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.inputs.arrays import Array, as_float
 
 # With |A| h <= 1/4, this many terms past an entry's leading one reach float64 precision.
 _TAYLOR_TERMS = 14
 _DOUBLING_GROUPS = _DOUBLINGS_PER_GROUP = 8
+# Up to this size, the first step of a chain is replaced one entry at a time.
+_ENTRYWISE_LIMIT = 4
 
 
 class Transitions(eqx.Module):
@@ -34,6 +36,13 @@ class Transitions(eqx.Module):
 
         None stands for a gradient of zeros.
         """
+
+    def chained(self, is_first: Array, initial: Array, gain: Array | None, mirrored: bool) -> Self:
+        """Separate steps as a chain, which starts from the covariance `initial` where `is_first`.
+
+        Any `gain` (T,) multiplies F. If `mirrored`, every second state component changes sign.
+        """
+        raise NotImplementedError
 
     def blocks(self) -> list[tuple[Array, Array]]:
         """F and Q along their diagonal, as runs of n blocks of one size, each (..., n, b, b)."""
@@ -88,6 +97,18 @@ class DenseTransitions(Transitions):
     def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
         return type(self)(transition_gradient, covariance_gradient)
 
+    def chained(self, is_first: Array, initial: Array, gain: Array | None, mirrored: bool) -> Self:
+        transition, covariance = self.matrices()
+        if gain is not None:
+            transition *= gain[..., None, None]
+        if mirrored:
+            signs = (-1) ** np.indices(transition.shape[-2:]).sum(0)
+            transition, covariance = transition * as_float(signs), covariance * as_float(signs)
+        zeros = jnp.zeros_like(initial)
+        return type(self)(
+            _where(is_first, zeros, transition), _where(is_first, initial, covariance)
+        )
+
     @property
     def block_sizes(self) -> tuple[int, ...]:
         return (self.transition.shape[-1],)
@@ -137,12 +158,28 @@ class StackedTransitions(Transitions):
         )
         return type(self)(self.stacked.pull_back(*gradients), self.count)
 
+    def chained(self, is_first: Array, initial: Array, gain: Array | None, mirrored: bool) -> Self:
+        blocks = jnp.diagonal(initial.reshape(2 * (self.count, self.stacked.state_dim)), 0, 0, 2)
+        gain = None if gain is None else gain[:, None]
+        stacked = self.stacked.chained(is_first[:, None], blocks.T, gain, mirrored)
+        return type(self)(stacked, self.count)
+
     def blocks(self) -> list[tuple[Array, Array]]:
         return [self.stacked.matrices()]
 
     @property
     def block_sizes(self) -> tuple[int, ...]:
         return self.stacked.block_sizes * self.count
+
+
+def _where(chosen: Array, one: Array, matrices: Array) -> Array:
+    """`matrices` (T, d, d), with `one` (d, d) at the `chosen` times."""
+    if len(one) > _ENTRYWISE_LIMIT:
+        return jnp.where(chosen[:, None, None], one, matrices)
+    # XLA then hands each entry of a closed form to the filter, and never builds the matrices.
+    given = [entry for row in jnp.unstack(matrices, axis=1) for entry in jnp.unstack(row, axis=1)]
+    entries = [jnp.where(chosen, *pair) for pair in zip(one.ravel(), given, strict=True)]
+    return jnp.stack(entries, -1).reshape(matrices.shape)
 
 
 def _spread_out(runs: list[Array]) -> Array:

@@ -15,6 +15,7 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.filtering.kalman.signal_posterior import signal_paths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
+from numpyro_ssdgp.processes.readout import regressors_of, unweighted_values
 from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.statements.discovery import statements_of
@@ -192,10 +193,10 @@ def _centred_paths(tree: DrawnTree, y: Array | None, normals: Array | None) -> d
     paths = realization.paths
     if normals is not None:
         paths = paths | signal_paths(realization, tree.grid.steps, y, normals)
-    centred = {site: path.centred for site, path in paths.items()}
+    centred = {site: unweighted_values(*path) for site, path in paths.items()}
     for site, element in tree.process.named_elements(""):
-        if site in centred and element._weighs_states:
-            centred[site] = element._weights.layers[-1].unreflected(centred[site])
+        if site in paths and element._weighs_states and (columns := regressors_of(element)):
+            centred[site] = columns.unreflected(paths[site].states[0])
     return centred
 
 

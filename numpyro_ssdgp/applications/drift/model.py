@@ -125,6 +125,5 @@ def _rate(size: int, length_scale: Array) -> Array:
 def _transitions(
     size: int, gaps: Array, length_scale: Array, magnitude: Array
 ) -> MaternTransitions:
-    return MaternTransitions.of(
-        size, _rate(size, length_scale) * gaps, magnitude**2, None, None, False
-    )
+    steps = MaternTransitions.of(size, _rate(size, length_scale) * gaps, magnitude**2)
+    return steps.chained(jnp.arange(len(gaps)) == 0, None, None, False)

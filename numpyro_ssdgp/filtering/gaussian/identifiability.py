@@ -6,10 +6,6 @@ learns through correlations alone, so its gain for that parent vanishes.
 
 import warnings
 
-import jax
-import numpy as np
-
-from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.joint.instant import is_warped
 from numpyro_ssdgp.processes.joint.sde import JointSDE
@@ -38,10 +34,7 @@ def warn_if_unidentifiable(sde: SDE) -> None:
 
 
 def _only_disperses(element: Element, key: str) -> bool:
-    """Whether the parameter reaches neither the value nor A, as seen by making it NaN."""
+    """Whether the parameter reaches neither the value nor A."""
     if key == "mean" or is_warped(element):
         return False
-    probe = dict.fromkeys(element.parameters, np.ones(())) | {key: np.full((), np.nan)}
-    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-        drift = element._with_parameters(probe).drift_matrix()
-    return not is_traced(drift) and bool(np.isfinite(drift).all())
+    return not any(element._depends_on(key, name) for name in ("drift_matrix", "observation_row"))

@@ -11,7 +11,8 @@ from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.filter import LinearModel
 from numpyro_ssdgp.filtering.kalman.packed import PackedTransitions, is_worth_packing
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of
+from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.readout import mean_of, unweighted_where
 from numpyro_ssdgp.processes.split_signal import SplitSignal
 
 # Both count the points of a whole batch. A block's working arrays fit a processor's cache, and
@@ -38,7 +39,7 @@ class Observed(NamedTuple):
         """The observations `y` (T,) of a process on a grid."""
         y, noise_scale, steps = as_float(y), as_float(noise_scale), as_float(steps)
         missing = jnp.isnan(y)
-        process = from_elements([_unweighted_at(missing, e) for e in process.elements])
+        process = unweighted_where(missing, process)
         # A NaN mean must not pass for a missing y. An infinite unit makes the density zero.
         sizes = jnp.abs(y := y - mean_of(process))
         unit = jnp.max(jnp.where(missing, 0.0, jnp.where(jnp.isnan(sizes), jnp.inf, sizes)))
@@ -50,7 +51,7 @@ class Observed(NamedTuple):
         """The parts that move, in multiples of `unit`. A large state is packed, if it may be."""
         parts, unit = self.parts, lax.stop_gradient(self.unit)
         pack = pack and is_worth_packing(parts.block_sizes)
-        transitions, row = parts.transitions(self.steps, unit, stack=pack), parts.row()
+        transitions, row = parts.transitions(self.steps, unit, stack=pack), parts.row(len(self.y))
         noise_variance = jnp.broadcast_to((self.noise_scale / unit) ** 2, self.y.shape)
         if not pack:
             return LinearModel(transitions, self.y / unit, noise_variance, row)
@@ -98,11 +99,3 @@ def leave_one_out(
         y - unit * residual,
         jnp.where(missing, jnp.nan, unit / jnp.sqrt(precision)),
     )
-
-
-def _unweighted_at(missing: Array, element: Element) -> Element:
-    """A regressor may be NaN where y is, and must not reach the arithmetic."""
-    if element._weights is None:
-        return element
-    missing = missing.reshape(-1, *[1] * (element._weights.ndim - 1))
-    return element._with_parameters({"_weights": jnp.where(missing, 0.0, element._weights)})

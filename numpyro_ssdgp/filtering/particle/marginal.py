@@ -22,10 +22,11 @@ from numpyro_ssdgp.filtering.particle.weights import (
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced, read_count, read_series
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.inputs.units import LEVEL
-from numpyro_ssdgp.processes.base import Process, mean_of, require_process
+from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import tabulate
+from numpyro_ssdgp.processes.readout import mean_of, row_of
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 from numpyro_ssdgp.sde.definiteness import report_failure
@@ -168,6 +169,6 @@ def _given_parents(
     """The smoothed mean and standard deviation of a signal on a grid, and a joint draw."""
     normals = jax.random.normal(key, (len(y), num_normals(signal)))
     posterior = SignalPosterior.of(Observed.of(signal, steps, noise_scale, y), normals)
-    rows = {term: element._row() for term, element in enumerate(signal.elements)}
+    rows = {term: row_of(element) for term, element in enumerate(signal.elements)}
     mean, std, sample = posterior.read(rows, jnp.arange(len(y)))
     return mean_of(signal) + mean, std, mean_of(signal) + sample

@@ -10,10 +10,11 @@ from numpyro_ssdgp.filtering.kalman import step as kalman_step
 from numpyro_ssdgp.filtering.kalman.step import Moments
 from numpyro_ssdgp.filtering.particle.later_observations import Future
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Process, from_elements, mean_of
+from numpyro_ssdgp.processes.base import Process, from_elements
 from numpyro_ssdgp.processes.joint.instant import Held, driven_values, evaluate, is_warped
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_leaves, unit_of
+from numpyro_ssdgp.processes.readout import mean_of
 from numpyro_ssdgp.processes.realization import NOISE, all_elements
 from numpyro_ssdgp.processes.weights import Weights
 

@@ -19,9 +19,10 @@ from numpyro_ssdgp.filtering.kalman.process_likelihood import log_likelihood
 from numpyro_ssdgp.inference.guide import GUIDE_NAME
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, is_latent, statements_of
-from numpyro_ssdgp.processes.base import Element, mean_of
+from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
+from numpyro_ssdgp.processes.readout import mean_of
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element, mean_of
+from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_leaves, parameter_values, unit_of
+from numpyro_ssdgp.processes.readout import mean_of, row_of
 
 
 class Held(NamedTuple):
@@ -36,7 +37,7 @@ class Held(NamedTuple):
     @property
     def row(self) -> Array:
         """The weights (d,) of the state in the value less its mean."""
-        return self.element._row() * self.scale[0]
+        return row_of(self.element) * self.scale[0]
 
     def coefficients(self) -> tuple[Array, Array]:
         """A, shape (d, d), and B, shape (d, w)."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from numpyro_ssdgp._numerics import reuse, small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Process, mean_of
+from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.joint.initial import first_factor, first_state
 from numpyro_ssdgp.processes.joint.instant import Held, at_time, evaluate
 from numpyro_ssdgp.processes.joint.sde import (
@@ -23,6 +23,7 @@ from numpyro_ssdgp.processes.joint.sde import (
     require_density,
 )
 from numpyro_ssdgp.processes.paths import state_columns
+from numpyro_ssdgp.processes.readout import mean_of
 from numpyro_ssdgp.sde.discretization import Discretization, check_discretization
 from numpyro_ssdgp.sde.lcd import LCD
 from numpyro_ssdgp.sde.simulation import drive, intervals, transition

@@ -8,9 +8,9 @@ from numpyro.distributions import Distribution, LogNormal, constraints
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.categories import label_of
 from numpyro_ssdgp.inputs.covariates import Table, read_bands
-from numpyro_ssdgp.processes.base import Process, Sum
+from numpyro_ssdgp.processes.base import Process, Sum, numbered_after
 from numpyro_ssdgp.processes.kinds.regression import Coefficients, independent_copy, weighted
-from numpyro_ssdgp.processes.names import numbered_after, read_name
+from numpyro_ssdgp.processes.names import read_name
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
 from numpyro_ssdgp.processes.shared_places import shared_places
 from numpyro_ssdgp.processes.weights import Weights, site_parts, weights_in, with_sites

@@ -1,7 +1,8 @@
 """The Matérn element, of any half-integer order."""
 
+import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.dynamics import StoredStep, hold
 from numpyro_ssdgp.processes.kinds.matern_transitions import MaternTransitions, unit_matern
 from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.sde.linear import Transitions
 
 # Past this order, the covariance of a short step is singular even in float64.
 MAX_NU = 10.5
@@ -55,6 +58,8 @@ class Matern(Element):
         "length_scale": constraints.positive,
         "magnitude": constraints.positive,
     }
+    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _is_mirrored: ClassVar[bool] = True
 
     @property
     def state_dim(self) -> int:
@@ -74,6 +79,11 @@ class Matern(Element):
         scale = self.magnitude * _powers(self._rate(), self.state_dim)
         return as_float(unit_matern(self.state_dim).stationary) * jnp.outer(scale, scale)
 
+    def transition_matrices(self, step: Array) -> StoredStep:
+        rate, size = self._rate(), self.state_dim
+        stored = MaternTransitions.of(size, rate * step, as_float(self.magnitude) ** 2)
+        return StoredStep(stored, _powers(rate, size))
+
     @property
     def _instantaneous(self) -> set[str]:
         return {"mean", "magnitude"} if self.warped else {"mean"}
@@ -82,33 +92,22 @@ class Matern(Element):
     def _smoothness(self) -> float:
         return self.state_dim - 1
 
-    def _on_own_clock(self) -> tuple[Element, Array] | None:
+    def _on_own_clock(self) -> tuple[Self, Array] | None:
         if not self.warped:
             return None
         standard = {"length_scale": as_float(math.sqrt(2 * self.nu)), "magnitude": as_float(1)}
         return self._with_parameters(standard), self._rate()
-
-    def _derivative_row(self, order: int) -> Array:
-        return as_float(np.eye(self.state_dim)[order])
 
     def _rate(self) -> Array:
         return math.sqrt(2 * self.nu) / as_float(self.length_scale)
 
     # The working state is (f, f′/κ, f″/κ², ...), whose entries share one size in any time unit.
 
-    def _transitions(
-        self, steps: Array, unit: Array = 1.0, backward: bool = False
-    ) -> MaternTransitions:
-        rate, magnitude = hold(self._rate()), as_float(self.magnitude) / unit
-        gain = stretch = None
-        if self.warped and magnitude.ndim:
-            gain = magnitude / hold(magnitude)
-        if not self.warped and rate.ndim and self.state_dim > 1:
-            stretch = hold(rate) / rate
-        magnitude = magnitude if self.warped else hold(magnitude)
-        return MaternTransitions.of(
-            self.state_dim, rate * steps, magnitude**2, gain, stretch, backward
-        )
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        chain: Any = super()._transitions(steps, unit, backward)
+        if self.warped or self.state_dim == 1 or not (rate := hold(self._rate())).ndim:
+            return chain
+        return dataclasses.replace(chain, stretch=hold(rate) / rate)
 
     def _state_scale(self) -> Array:
         return _powers(self._rate() if self.warped else hold(self._rate()), self.state_dim)

@@ -69,30 +69,26 @@ class MaternTransitions(Transitions):
     decay: Array  # exp(-x)
     renewal: Array  # P(2d - 1, 2x)
     variance: Array
-    gain: Array | None  # multiplies the whole previous state
-    stretch: Array | None  # its i-th power multiplies the previous i-th derivative
     size: int = eqx.field(static=True)
-    backward: bool = eqx.field(static=True)
+    gain: Array | None = None  # multiplies the whole previous state
+    stretch: Array | None = None  # its i-th power multiplies the previous i-th derivative
+    backward: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def of(
-        cls,
-        size: int,
-        step: Array,
-        variance: Array,
-        gain: Array | None,
-        stretch: Array | None,
-        backward: bool,
-    ) -> "MaternTransitions":
-        """The transitions over scaled steps (T,), the first of which is ignored."""
-        forgotten = (jnp.arange(len(step)) == 0) | (step > _FORGOTTEN)
-        step = jnp.where(forgotten, _FORGOTTEN, jnp.where(step < 0, jnp.nan, step))
+    def of(cls, size: int, step: Array, variance: Array) -> "MaternTransitions":
+        """Separate steps, each of a scaled length."""
+        step = jnp.where(step > _FORGOTTEN, _FORGOTTEN, jnp.where(step < 0, jnp.nan, step))
         decay = jnp.exp(-step)
         renewal = _incomplete_gamma(2 * size - 1, 2 * step, decay**2)
         # Zeroing x where exp(-x) is zero keeps its powers from overflowing.
         step = jnp.where(decay > 0, step, 0.0)
-        variance = jnp.broadcast_to(variance, step.shape)
-        return cls(step, decay, renewal, variance, gain, stretch, size, backward)
+        return cls(step, decay, renewal, jnp.broadcast_to(variance, step.shape), size)
+
+    def chained(self, is_first: Array, initial: Array, gain: Array | None, mirrored: bool) -> Self:
+        # The stationary start is a step after which nothing is remembered.
+        step, decay = (jnp.where(is_first, 0.0, x) for x in (self.step, self.decay))
+        renewal = jnp.where(is_first, 1.0, self.renewal)
+        return type(self)(step, decay, renewal, self.variance, self.size, gain, None, mirrored)
 
     def matrices(self) -> tuple[Array, Array]:
         transition, covariance = self._unit_matrices()

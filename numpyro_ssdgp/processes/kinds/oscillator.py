@@ -8,8 +8,10 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from numpyro_ssdgp._numerics import small
+from numpyro_ssdgp._numerics.angles import cos_sin
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.dynamics import StoredStep
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.sde.linear import Transitions
 
@@ -41,10 +43,10 @@ class Oscillator(Element):
         "length_scale": constraints.positive,
         "magnitude": constraints.positive,
     }
-
-    @property
-    def state_dim(self) -> int:
-        return 2
+    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _is_mirrored: ClassVar[bool] = True
+    state_dim: ClassVar[int] = 2
+    _smoothness: ClassVar[float] = 0
 
     def drift_matrix(self) -> Array:
         turning = 2 * math.pi * as_float(self.frequency) * _QUARTER_TURN
@@ -56,18 +58,11 @@ class Oscillator(Element):
     def initial_covariance(self) -> Array:
         return as_float(self.magnitude) ** 2 * _IDENTITY
 
-    @property
-    def _smoothness(self) -> float:
-        return 0
-
-    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
-        first = jnp.arange(len(steps)) == 0
-        step = steps / hold(self.length_scale)
-        angle = (-2 if backward else 2) * math.pi * hold(self.frequency) * steps
-        decay = jnp.where(first, 0.0, jnp.exp(-step))
-        renewal = jnp.where(first, 1.0, -jnp.expm1(-2 * step))
-        variance = renewal * (hold(self.magnitude) / unit) ** 2
-        return Rotations(decay * jnp.cos(angle), decay * jnp.sin(angle), variance)
+    def transition_matrices(self, step: Array) -> StoredStep:
+        lapse = as_float(step) / self.length_scale
+        cosine, sine = cos_sin(as_float(step) * self.frequency)
+        decay, variance = jnp.exp(-lapse), -jnp.expm1(-2 * lapse) * self.magnitude**2
+        return StoredStep(Rotations(decay * cosine, decay * sine, variance))
 
 
 class Rotations(Transitions):
@@ -89,6 +84,13 @@ class Rotations(Transitions):
             small.inner(transition_gradient, _QUARTER_TURN),
             small.inner(covariance_gradient, _IDENTITY),
         )
+
+    def chained(self, is_first: Array, initial: Array, gain: Array | None, mirrored: bool) -> Self:
+        cosine, sine = (
+            jnp.where(is_first, 0.0, x if gain is None else gain * x)
+            for x in (self.cosine, -self.sine if mirrored else self.sine)
+        )
+        return type(self)(cosine, sine, jnp.where(is_first, initial[..., 0, 0], self.variance))
 
     @property
     def block_sizes(self) -> tuple[int, ...]:

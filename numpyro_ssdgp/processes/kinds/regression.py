@@ -1,7 +1,7 @@
 """Regressors times coefficients, which are constant or follow processes."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,13 +13,8 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.centring import centred, warn_if_coarse
 from numpyro_ssdgp.inputs.covariates import Table, read_regressors
 from numpyro_ssdgp.inputs.units import Dimension
-from numpyro_ssdgp.processes.base import (
-    Element,
-    Process,
-    Sum,
-    first_of,
-    hold,
-)
+from numpyro_ssdgp.processes.base import Element, Process, Sum
+from numpyro_ssdgp.processes.dynamics import first_of
 from numpyro_ssdgp.processes.names import read_name
 from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, read_constant
 from numpyro_ssdgp.processes.shared_places import shared_places
@@ -39,6 +34,10 @@ class Coefficients(Element):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"scale": constraints.positive}
     _optional: ClassVar[tuple[str, ...]] = ("scale",)
     _dimensions: ClassVar[dict[str, Dimension]] = {"scale": Dimension(y=1)}
+    _is_mirrored: ClassVar[bool] = True
+    _is_fixed: ClassVar[bool] = True
+    _weighs_states: ClassVar[bool] = True
+    _smoothness: ClassVar[float] = np.inf
 
     @classmethod
     def of(cls, weights: Weights, scale: Parameter, name: str | None) -> Element:
@@ -64,47 +63,26 @@ class Coefficients(Element):
     def initial_covariance(self) -> Array:
         return jnp.diag(self._first_scales() ** 2)
 
-    @property
-    def _readout(self) -> tuple[int, ...]:
-        return tuple(range(self.count))
+    def transition_matrices(self, step: Array) -> tuple[Array, Array]:
+        return jnp.eye(self.count), jnp.zeros((self.count, self.count))
+
+    def observation_row(self) -> Array:
+        return np.ones(self.count)
 
     @property
     def _instantaneous(self) -> set[str]:
         return {"scale", "magnitude"}
 
-    @property
-    def _is_fixed(self) -> bool:
-        return True
-
-    @property
-    def _weighs_states(self) -> bool:
-        return True
-
-    @property
-    def _smoothness(self) -> float:
-        return np.inf
-
-    def _on_own_clock(self) -> tuple[Element, Array]:
+    def _on_own_clock(self) -> tuple[Self, Array]:
         return self._with_parameters({"scale": as_float(1)}), as_float(1)
-
-    def _derivative_row(self, order: int) -> Array:
-        return jnp.full(self.count, float(not order))
 
     def _first_scales(self) -> Array:
         return first_of(self.magnitude) * jnp.ones(self.count)
 
-    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
-        first, scale = jnp.arange(len(steps)) == 0, as_float(self.magnitude) / unit
-        return self._alike(jnp.where(first, 0.0, scale / hold(scale)), first * scale**2)
-
     def _flow(self, steps: Array, backward: bool = False) -> Transitions:
         gain = jnp.broadcast_to(as_float(self.magnitude) / first_of(self.magnitude), steps.shape)
-        return self._alike(gain, jnp.zeros_like(gain))
-
-    def _alike(self, *numbers: Array) -> Transitions:
-        shape = len(numbers[0]), self.count, 1, 1
-        blocks = (jnp.broadcast_to(x[:, None, None, None], shape) for x in numbers)
-        return StackedTransitions(DenseTransitions(*blocks), self.count)
+        blocks = jnp.broadcast_to(gain[:, None, None, None], (len(steps), self.count, 1, 1))
+        return StackedTransitions(DenseTransitions(blocks, jnp.zeros_like(blocks)), self.count)
 
 
 class Regression(Sum):

@@ -1,7 +1,7 @@
 """A periodic shape, as a sum of harmonics."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,8 @@ from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.calendars import DAYS_PER_MONTH
 from numpyro_ssdgp.inputs.units import DAY, TIME, Units
-from numpyro_ssdgp.processes.base import Element, first_of, hold
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.dynamics import StoredStep, first_of, hold
 from numpyro_ssdgp.processes.kinds.oscillator import Rotations
 from numpyro_ssdgp.processes.local_clock import is_local_period
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
@@ -93,6 +94,8 @@ class Seasonal(Element):
         ("period", "magnitude", "length_scale"), constraints.positive
     )
     _optional: ClassVar[tuple[str, ...]] = ("length_scale", "falloff", "_utc_offsets")
+    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _is_mirrored: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "period", read_period(self.period))
@@ -118,6 +121,15 @@ class Seasonal(Element):
     def initial_covariance(self) -> Array:
         return jnp.diag(self._first_scales() ** 2)
 
+    def transition_matrices(self, step: Array) -> StoredStep:
+        lapse = step * self._forgetting()
+        turns = (as_float(step) + self.parameters.get("_utc_offsets", 0.0)) / self.period
+        variance = -jnp.expm1(-2 * lapse) * self.magnitude**2
+        return StoredStep(self._rotations(turns, jnp.exp(-lapse), variance))
+
+    def observation_row(self) -> Array:
+        return np.tile([1.0, 0.0], len(self._orders))
+
     @property
     def _orders(self) -> np.ndarray:
         return np.arange(1, self.state_dim // 2 + 1)
@@ -127,10 +139,6 @@ class Seasonal(Element):
         falloff = 2.0 if self.falloff is None else jnp.ravel(as_float(self.falloff))[0]
         weights = self._orders**-falloff
         return as_float(weights / weights.sum())
-
-    @property
-    def _readout(self) -> tuple[int, ...]:
-        return tuple(range(0, self.state_dim, 2))
 
     @property
     def _instantaneous(self) -> set[str]:
@@ -144,7 +152,7 @@ class Seasonal(Element):
     def _smoothness(self) -> float:
         return math.inf if self._is_fixed else 0
 
-    def _on_own_clock(self) -> tuple[Element, Array]:
+    def _on_own_clock(self) -> tuple[Self, Array]:
         return self._with_parameters({"magnitude": as_float(1)}), as_float(1)
 
     def _forgetting(self) -> Array:
@@ -153,39 +161,31 @@ class Seasonal(Element):
     def _first_scales(self) -> Array:
         return first_of(self.magnitude) * jnp.repeat(jnp.sqrt(self._shares), 2)
 
-    def _derivative_row(self, order: int) -> Array:
-        # Each derivative multiplies a harmonic by its rate, and turns it by a quarter.
-        rates = 2 * math.pi * self._orders / as_float(self.period)[..., None] if order else 1.0
-        turned = np.array([[1, 0], [0, -1], [-1, 0], [0, 1]])[order % 4]
-        rows = (rates**order * jnp.ones(len(self._orders)))[..., None] * as_float(turned)
-        return rows.reshape(*rows.shape[:-2], self.state_dim)
-
     def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
-        first, magnitude = jnp.arange(len(steps)) == 0, as_float(self.magnitude) / unit
-        step = steps * hold(self._forgetting())
-        gain = jnp.where(first, 0.0, jnp.exp(-step)) * (magnitude / hold(magnitude))
-        variance = jnp.where(first, 1.0, -jnp.expm1(-2 * step)) * magnitude**2
-        return self._rotations(self._turns(steps, backward), gain, variance, backward)
+        # Over one step, the offset that counts is its change.
+        changed = self._with_parameters({"_utc_offsets": self._clock_changes(steps, backward)})
+        return Element._transitions(changed, steps, unit, backward)
 
     def _flow(self, steps: Array, backward: bool = False) -> Transitions:
         # A plain running sum would lose the phase in float32.
-        turns = self._turns(steps, backward)
+        changes = self._clock_changes(steps, backward)
+        turns = (steps if changes is None else steps + changes) / hold(self.period)
         turns -= jnp.round(turns)
         ticks = jnp.round(jax.lax.stop_gradient(turns) * _TICKS_PER_TURN)
         whole = jnp.cumsum(ticks.astype(jnp.int32)) % _TICKS_PER_TURN
         phase = as_float(whole) / _TICKS_PER_TURN + jnp.cumsum(turns - ticks / _TICKS_PER_TURN)
         gain = jnp.broadcast_to(self.magnitude / first_of(self.magnitude), steps.shape)
-        return self._rotations(phase, gain, jnp.zeros_like(gain), backward)
+        return self._rotations(-phase if backward else phase, gain, jnp.zeros_like(gain))
 
-    def _turns(self, steps: Array, backward: bool) -> Array:
-        """The share of a period that each step takes on the season's clock."""
-        if self._utc_offsets is not None:
-            changes = (self._utc_offsets - hold(self._utc_offsets)) * (steps > 0)
-            steps = steps + (-changes if backward else changes)
-        return steps / hold(self.period)
+    def _clock_changes(self, steps: Array, backward: bool) -> Array | None:
+        """What the local clock adds to each step, if the season follows one."""
+        if self._utc_offsets is None:
+            return None
+        changes = (self._utc_offsets - hold(self._utc_offsets)) * (steps > 0)
+        return -changes if backward else changes
 
-    def _rotations(self, turns: Array, gain: Array, variance: Array, backward: bool) -> Transitions:
-        cosine, sine = cos_sin((-1 if backward else 1) * turns[:, None] * as_float(self._orders))
-        gain, variances = gain[:, None], variance[:, None] * self._shares
+    def _rotations(self, turns: Array, gain: Array, variance: Array) -> Transitions:
+        cosine, sine = cos_sin(turns[..., None] * as_float(self._orders))
+        gain, variances = gain[..., None], variance[..., None] * self._shares
         rotations = Rotations(gain * cosine, gain * sine, variances)
         return StackedTransitions(rotations, len(self._orders))

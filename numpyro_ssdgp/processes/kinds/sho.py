@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
-from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
-from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.parameters import Parameter
-from numpyro_ssdgp.sde.linear import DenseTransitions, Transitions
 
 # Below this step, in units of the fastest rate, the closed form of Q₀₀ cancels.
 _SHORT_STEP = 0.3
@@ -47,10 +45,10 @@ class SHO(Element):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
         ("period", "quality", "magnitude"), constraints.positive
     )
-
-    @property
-    def state_dim(self) -> int:
-        return 2
+    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _is_mirrored: ClassVar[bool] = True
+    state_dim: ClassVar[int] = 2
+    _smoothness: ClassVar[float] = 1
 
     def drift_matrix(self) -> Array:
         return 2 * math.pi / self.period * as_float([[0.0, 1.0], [-1.0, -1 / self.quality]])
@@ -62,22 +60,15 @@ class SHO(Element):
     def initial_covariance(self) -> Array:
         return as_float(self.magnitude) ** 2 * jnp.eye(2)
 
-    @property
-    def _smoothness(self) -> float:
-        return 1
-
-    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
-        step, damping = 2 * math.pi * (steps / hold(self.period)), 0.5 / hold(self.quality)
-        forgotten = (jnp.arange(len(steps)) == 0) | (step * _slow_rate(damping) > _FORGOTTEN)
-        kept, moved, added = _unit_step(jnp.where(forgotten, 0.0, step), as_float(damping))
+    def transition_matrices(self, step: Array) -> tuple[Array, Array]:
+        step, damping = 2 * math.pi * (as_float(step) / self.period), 0.5 / as_float(self.quality)
+        forgotten = step * _slow_rate(damping) > _FORGOTTEN
+        kept, moved, added = _unit_step(jnp.where(forgotten, 0.0, step), damping)
         kept, added = jnp.where(forgotten, 0.0, kept), jnp.where(forgotten, 1.0, added)
-        sign, variance = -1 if backward else 1, (hold(self.magnitude) / unit) ** 2
-        cross = sign * 2 * damping * moved**2
+        variance, cross = as_float(self.magnitude) ** 2, 2 * damping * moved**2
         slope_added = added + 4 * damping * moved * (kept - damping * moved)
-        return DenseTransitions(
-            small.two_by_two(kept, sign * moved, -sign * moved, kept - 2 * damping * moved),
-            small.two_by_two(*(variance * entry for entry in (added, cross, cross, slope_added))),
-        )
+        transition = jnp.array([[kept, moved], [-moved, kept - 2 * damping * moved]])
+        return transition, variance * jnp.array([[added, cross], [cross, slope_added]])
 
 
 def _splitting(damping: Array) -> Array:

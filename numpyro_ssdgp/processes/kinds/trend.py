@@ -1,7 +1,7 @@
 """The local linear trend, in continuous time."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.recursion import shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.units import FREQUENCY, LEVEL, SPREAD, Dimension
-from numpyro_ssdgp.processes.base import Element, hold
+from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.processes.dynamics import StoredStep, hold
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
 from numpyro_ssdgp.sde.linear import DenseTransitions, Transitions
 
@@ -68,6 +69,10 @@ class Trend(Element):
         "initial_level": SPREAD,
         "initial_slope": Dimension(t=-1, y=1),
     }
+    _scales: ClassVar[tuple[str, ...]] = ("slope_scale", "level_scale")
+    _is_mirrored: ClassVar[bool] = True
+    _has_fixed_part: ClassVar[bool] = True
+    state_dim: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         for name in ("level_scale", "damping"):
@@ -76,10 +81,6 @@ class Trend(Element):
         for name in self.parameters.keys() & {"initial_level", "initial_slope"}:
             read_constant(getattr(self, name), name, constraints.positive)
         super().__post_init__()
-
-    @property
-    def state_dim(self) -> int:
-        return 2
 
     @property
     def magnitude(self) -> Parameter:
@@ -95,9 +96,20 @@ class Trend(Element):
     def initial_covariance(self) -> Array:
         return jnp.diag(self._first_spreads() ** 2)
 
-    @property
-    def _has_fixed_part(self) -> bool:
-        return True
+    def transition_matrices(self, step: Array) -> StoredStep:
+        step, scale = as_float(step), self._state_scale()
+        reach, decay = step * scale[1], step * self.parameters.get("damping", 0.0)
+        moved, variance, spread = 1.0, 1.0, 1 / 3
+        if self.damping is not None:
+            moved, variance, spread = _mean_decay(decay), _mean_decay(2 * decay), _spread(decay)
+        root = jnp.sqrt(jnp.where(step > 0, step, 1.0)) * (step > 0)
+        slope = self.slope_scale * root / scale[1]
+        level = self.parameters.get("level_scale", 0.0) * root
+        cross = slope**2 * reach * moved**2 / 2
+        transition = as_float([[1.0, reach * moved], [0.0, jnp.exp(-decay)]])
+        added = (slope * reach) ** 2 * spread + level**2
+        covariance = jnp.array([[added, cross], [cross, slope**2 * variance]])
+        return StoredStep(DenseTransitions(transition, covariance), scale)
 
     @property
     def _smoothness(self) -> float:
@@ -118,7 +130,7 @@ class Trend(Element):
     def _first_scales(self) -> Array:
         return self._first_spreads() / self._state_scale()
 
-    def _split(self, steps: Array, unit: Array) -> tuple[Element, Element]:
+    def _split(self, steps: Array, unit: Array) -> tuple[Self, Self]:
         # A vague first state would cost the filter its precision, so nearly all of it becomes two
         # coefficients. What is left lets the first observation have no noise.
         level, slope = spreads = self._first_spreads()
@@ -130,33 +142,10 @@ class Trend(Element):
         )
         return moving, fixed
 
-    def _decays(self, steps: Array) -> Array:
-        return steps * hold(self.parameters.get("damping", 0.0))
-
-    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
-        first, decay = jnp.arange(len(steps)) == 0, self._decays(steps)
-        reach = (-1 if backward else 1) * steps * self._state_scale()[1]
-        moved, variance, spread = 1.0, 1.0, 1 / 3
-        if self.damping is not None:
-            moved, variance, spread = _mean_decay(decay), _mean_decay(2 * decay), _spread(decay)
-        root = jnp.sqrt(jnp.where(steps > 0, steps, 1.0)) * (steps > 0)
-        slope = hold(self.slope_scale) / unit * root / self._state_scale()[1]
-        level = hold(self.parameters.get("level_scale", 0.0)) / unit * root
-        cross = slope**2 * reach * moved**2 / 2
-        transition = small.two_by_two(1.0, reach * moved, 0.0, jnp.exp(-decay))
-        covariance = small.two_by_two(
-            (slope * reach) ** 2 * spread + level**2, cross, cross, slope**2 * variance
-        )
-        initial = jnp.diag((self._first_scales() / unit) ** 2)
-        first = first[:, None, None]
-        return DenseTransitions(
-            jnp.where(first, 0.0, transition), jnp.where(first, initial, covariance)
-        )
-
     def _flow(self, steps: Array, backward: bool = False) -> Transitions:
         reach, left = (-1 if backward else 1) * steps * self._state_scale()[1], as_float(1)
         if self.damping is not None:
-            left = jnp.exp(-jnp.cumsum(decay := self._decays(steps)))
+            left = jnp.exp(-jnp.cumsum(decay := steps * hold(self.damping)))
             reach *= shift(left) * _mean_decay(decay)
         transition = small.two_by_two(1.0, jnp.cumsum(reach), 0.0, left)
         return DenseTransitions(transition, jnp.zeros_like(transition))

@@ -10,14 +10,20 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, signal_paths
-from numpyro_ssdgp.filtering.kalman.step import read
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.models.request import Request
-from numpyro_ssdgp.processes.base import Element, Process, from_elements, mean_of, own_mean
+from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, state_columns
+from numpyro_ssdgp.processes.readout import (
+    mean_of,
+    own_mean,
+    regressors_of,
+    row_of,
+    unweighted_values,
+)
 from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
@@ -214,12 +220,7 @@ def _at_new_times(
     pairs = zip(
         map_parameters(value_at, on_grid.signal, "").elements, tree.process.elements, strict=True
     )
-    elements = [
-        new
-        if old._weights is None
-        else new._with_parameters({"_weights": weights_at(old._weights)})
-        for new, old in pairs
-    ]
+    elements = [old._map_weights(weights_at)._with_parameters(new.parameters) for new, old in pairs]
     by_band = isinstance(tree.noise_scale, Weights)
     return Realization(
         from_elements(elements),
@@ -241,15 +242,15 @@ def _read(
     elements, order = at_index.signal.elements, series.request.derivative
     terms = series.request.terms or range(len(elements))
 
-    def row_of(term: int) -> Array:
+    def row_at(term: int) -> Array:
         # The dynamics are those that the grid holds, and the weights those of the new times.
         on_grid: Element = posterior.parts.elements[term]
-        held = jax.tree.map(lambda x: take(x, index), on_grid._with_parameters({"_weights": None}))
-        row = held._with_parameters({"_weights": elements[term]._weights})._row(order)
+        held = on_grid._with_parameters({k: take(x, index) for k, x in on_grid.parameters.items()})
+        row = row_of(elements[term], held._row(order))
         scale = on_grid._state_scale() if order else jnp.ones(1)
         return row * (scale[index] if scale.ndim > 1 else scale)
 
-    rows, offsets = {k: row_of(k) for k in terms}, {k: mean_of(elements[k]) for k in terms}
+    rows, offsets = {k: row_at(k) for k in terms}, {k: mean_of(elements[k]) for k in terms}
     if (chosen := series.request.shares) is not None:
         rows, offsets = (
             {k: x * chosen.value[k] for k, x in part.items()} for part in (rows, offsets)
@@ -286,12 +287,12 @@ def _coefficients(
     """The field `coefficients`, for new times that all lie inside the data's window."""
     found = {}
     for term, element in enumerate(at_index.signal.elements):
-        if (weights := series.tree.process.elements[term]._weights) is None:
+        if (inner := regressors_of(series.tree.process.elements[term])) is None:
             continue
-        states, inner = posterior.states(term, index), weights.layers[-1]
+        states = posterior.states(term, index)
         if element._weighs_states:
             values = (inner.unreflected(states) * inner.factor_vector()).T
             found[term] = values if jnp.ndim(element.parameters.get("scale", 0.0)) else values[:, 0]
-        elif inner.table.source.form != "bands":
-            found[term] = (own_mean(element) + read(states, element._readout))[None]
+        else:
+            found[term] = (own_mean(element) + unweighted_values(element, states))[None]
     return found

@@ -164,11 +164,10 @@ def test_the_three_are_the_structural_model_of_statsmodels():
 @pytest.mark.parametrize("damping", [1e-9, 0.03, 2.0])
 def test_a_damped_trend_has_the_steps_of_its_equation(damping):
     trend, steps = Trend(0.7, 0.0, damping=damping), np.array([0, 1e-8, 0.1, 0.199, 0.201, 30])
-    found = trend._transitions(steps).matrices()
-    # The generic steps, by Taylor series and doubling, are in the equation's own state.
-    expected, scale = ssdgp.Element._transitions(trend, steps).matrices(), trend._state_scale()
-    assert_allclose(found[0] * scale[:, None] / scale, expected[0], 1e-11, 1e-20)
-    assert_allclose(found[1] * scale[:, None] * scale, expected[1], 1e-11)
+    found = jax.vmap(lambda step: tuple(trend.transition_matrices(step)))(steps)
+    expected = jax.vmap(lambda step: ssdgp.Element.transition_matrices(trend, step))(steps)
+    assert_allclose(found[0], expected[0], 1e-11, 1e-20)
+    assert_allclose(found[1], expected[1], 1e-11)
 
 
 @pytest.mark.slow
