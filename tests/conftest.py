@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import jax
 import matplotlib
@@ -7,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp._numerics.compiled.mapping_limit import make_room_to_compile
+from numpyro_ssdgp._numerics.compiled import mapping_limit
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
@@ -50,7 +51,9 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_runtest_setup(item):
     if any(map(item.get_closest_marker, ("slow", "study", "example"))):
-        make_room_to_compile()
+        # Sooner than `fit` would, which must not drop programs while a test counts compilations.
+        with mock.patch.object(mapping_limit, "_USABLE_SHARE", 0.6):
+            mapping_limit.make_room_to_compile()
 
 
 @pytest.fixture(params=["loops", pytest.param("scans", marks=pytest.mark.slow)])

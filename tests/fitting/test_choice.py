@@ -167,10 +167,10 @@ def test_rounding_bounds_the_noise_and_brings_no_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["svi", "nuts", "map"])
 @pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
-def test_a_forecast_carries_on_the_growth_and_the_season(method, float32):
-    fit = ssdgp.fit(MONTHS[:90], SALES[:90], method=method, progress_bar=False)
+def test_a_forecast_carries_on_the_growth_and_the_season(float32):
+    """By NUTS. The tests of `update` forecast such a series by the other methods."""
+    fit = ssdgp.fit(MONTHS[:90], SALES[:90], progress_bar=False)
     table = fit.predict(horizon=18).to_dataframe(with_noise=True)
     assert table.index.equals(MONTHS[90:])
     assert np.abs(table["mean"] / SALES[90:] - 1).mean() < 0.03

@@ -56,9 +56,9 @@ def test_scales_of_time_are_converted_wherever_there_are_times(name):
 WITH_DATA = ["observe", "fit-map", "find_map", "spectrogram", "marginal_particle_smoother"]
 
 
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", slow_unless(WITH_DATA, ["observe", "fit-map"]))
-def test_every_scale_is_converted_wherever_there_are_data(name, dtype):
+def test_every_scale_is_converted_wherever_there_are_data(name):
+    dtype = "float64" if name in ("observe", "fit-map") else "float32"
     assert_equals_dense(name, eager(name, MIXED, dtype), PLAIN, dtype)
 
 

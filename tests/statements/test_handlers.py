@@ -402,12 +402,16 @@ POSTERIORS = {
     "substitute": (handlers.substitute(gaussian, {LEVEL: 9.0}), posterior()),
     "block": (HANDLED["block"][0], AT_LEVEL),
     "do": (HANDLED["do"][0], AT_LEVEL),
-    "reparam": (handlers.reparam(gaussian, {LEVEL: LocScaleReparam()}), posterior()),
-    "scope": (handlers.scope(gaussian, "left"), posterior()),
+    "scope and reparam": (
+        handlers.scope(handlers.reparam(gaussian, {LEVEL: LocScaleReparam()}), "left"),
+        posterior(),
+    ),
     "scale": (handlers.scale(gaussian, 0.1), tempered(0.1)),
     "mask": (masked, np.stack([posterior(), UNOBSERVED], 1)),
     "uncondition": (handlers.uncondition(gaussian), UNOBSERVED),
 }
+# Each handler runs under one method. The densities above cover what the two share.
+BY_NUTS = ["substitute", "do", "uncondition"]
 
 
 def assert_posterior(fit, expected):
@@ -437,14 +441,14 @@ NO_FALSE_ALARM = pytest.mark.filterwarnings("error:The run's last draw")
 
 @pytest.mark.slow
 @NO_FALSE_ALARM
-@pytest.mark.parametrize("case", ["condition", "substitute", "do", "scale", "mask", "uncondition"])
+@pytest.mark.parametrize("case", BY_NUTS)
 def test_nuts_under_a_handler(case):
     model, expected = POSTERIORS[case]
     assert_posterior(ssdgp.Fit.from_mcmc(run_nuts(model)), expected)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [case for case in POSTERIORS if case != "uncondition"])
+@pytest.mark.parametrize("case", [case for case in POSTERIORS if case not in BY_NUTS])
 def test_the_guide_under_a_handler(case):
     model, expected = POSTERIORS[case]
     assert_posterior(run_svi(model, ssdgp.AutoGaussMarkov(model)), expected)

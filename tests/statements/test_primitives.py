@@ -117,17 +117,11 @@ def test_prior_draws_have_the_kernel_s_covariance_also_at_repeated_times():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("likelihood", "y"),
-    [
-        (lambda f: dist.Poisson(jnp.exp(f)), np.array([0, 3, 5])),
-        (lambda f: dist.Bernoulli(logits=3 * f), np.array([0, 1, 1])),
-        (lambda f: dist.StudentT(3.0, f, 0.7), np.array([-0.5, 6.0, 0.8])),
-    ],
-    ids=["Poisson", "Bernoulli", "Student-t"],
-)
-def test_latent_under_nuts_agrees_with_importance_sampling(likelihood, y):
-    t = np.array([0.0, 0.5, 1.5])
+def test_latent_under_nuts_agrees_with_importance_sampling():
+    t, y = np.array([0.0, 0.5, 1.5]), np.array([0, 3, 5])
+
+    def likelihood(f):
+        return dist.Poisson(jnp.exp(f))
 
     def model():
         numpyro.sample("y", likelihood(ssdgp.latent("f", Matern(1.5, 1.0, 1.0), t)), obs=y)

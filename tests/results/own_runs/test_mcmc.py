@@ -42,22 +42,18 @@ def mcmc_of(kernel, **options):
     return MCMC(kernel, **{"num_warmup": 6, "num_samples": 6, "progress_bar": False} | options)
 
 
-ENSEMBLE = {"num_chains": 4, "chain_method": "vectorized"}
+# One for each layout of a kernel's state. The later tests read Barker's and the discrete kernels.
 KERNELS = {
-    "barker": (lambda: infer.BarkerMH(model), {}),
     "sa": (lambda: infer.SA(model), {"num_chains": 2, "chain_method": "sequential"}),
-    "aies": (lambda: infer.AIES(model), ENSEMBLE),
-    "ess": (lambda: infer.ESS(model), ENSEMBLE),
+    "aies": (lambda: infer.AIES(model), {"num_chains": 4, "chain_method": "vectorized"}),
     "mixed": (lambda: infer.MixedHMC(HMC(switching, trajectory_length=1.0)), {}),
-    "discrete": (lambda: infer.DiscreteHMCGibbs(NUTS(switching)), {}),
-    "gibbs": (lambda: infer.HMCGibbs(HMC(switching), lambda **_: {"k": jnp.array(1)}, ["k"]), {}),
     "ecs": (lambda: infer.HMCECS(HMC(subsampled)), {}),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KERNELS)
-def test_every_kernel_is_read_after_its_run_and_not_before(name):
+def test_a_kernel_is_read_after_its_run_and_not_before(name):
     kernel, options = KERNELS[name]
     mcmc = mcmc_of(kernel(), thinning=2, **options)
     for collect_warmup in (False, True):

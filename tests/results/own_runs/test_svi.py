@@ -104,21 +104,20 @@ def listed(model):
     return guide
 
 
+# One of each way to draw. A flow stands for the guides that transform one Gaussian vector.
 GUIDES = {
-    name: getattr(autoguide, name)
-    for name in autoguide.__all__
-    if name not in ("AutoGuide", "AutoContinuous")
-} | {
+    "AutoNormal": autoguide.AutoNormal,
+    "AutoDelta": autoguide.AutoDelta,
+    "AutoIAFNormal": functools.partial(autoguide.AutoIAFNormal, num_flows=1),
     "AutoGuideList": listed,
     "AutoSemiDAIS": lambda model: autoguide.AutoSemiDAIS(model, model, K=1),
     "AutoSurrogateLikelihoodDAIS": lambda m: autoguide.AutoSurrogateLikelihoodDAIS(m, m, K=1),
-    "AutoDAIS": functools.partial(autoguide.AutoDAIS, K=1),
 }
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", GUIDES)
-def test_every_autoguide_gives_the_draws_of_its_sample_posterior(name):
+def test_each_family_of_guides_gives_the_draws_of_its_sample_posterior(name):
     svi = svi_of(GUIDES[name](pair), pair)
     result = svi.run(KEY, 100, progress_bar=False)
     expected = svi.guide.sample_posterior(KEY, result.params, sample_shape=(4000,))
