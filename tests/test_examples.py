@@ -28,11 +28,12 @@ pytestmark = [
 def as_a_new_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")
+    cache = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
     # A page may switch on the persistent cache, in a folder that the next page does not have.
-    jax.config.update("jax_compilation_cache_dir", None)
+    jax.config.update("jax_compilation_cache_dir", cache)
     compilation_cache.reset_cache()
     plt.close("all")
 
