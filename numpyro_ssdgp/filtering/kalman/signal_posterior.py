@@ -15,7 +15,7 @@ from numpyro_ssdgp.filtering.kalman.columns import filter_columns, smooth_column
 from numpyro_ssdgp.filtering.kalman.filter import Forward, LinearModel
 from numpyro_ssdgp.filtering.kalman.packed import PackedTransitions, is_worth_packing
 from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
-from numpyro_ssdgp.filtering.kalman.step import Moments, read
+from numpyro_ssdgp.filtering.kalman.step import read
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.paths import ElementPath, unit_of
@@ -54,16 +54,11 @@ class SignalPosterior(eqx.Module):
         sizes = parts.block_sizes
         pack = key is not None and sum(sizes) > small.UNROLL_LIMIT and is_worth_packing(sizes)
         model, own_normals = observed.model(pack), normals[:, : sum(sizes)]
-        if design is None and not pack:
-            filtered = kalman_filter.filtered_moments(model)
-            return cls(
-                parts,
-                observed.steps,
-                observed.unit,
-                *_smooth(model.transitions, filtered, own_normals if drawn else None),
-            )
-        forward = kalman_filter.forward_pass(coefficients.without_data(model))
-        fixed, columns = jnp.zeros((0, 2)), jnp.column_stack([model.y, model.y])
+        has_columns = pack or design is not None
+        forward = kalman_filter.forward_pass(
+            coefficients.without_data(model) if has_columns else model
+        )
+        fixed, columns = jnp.zeros((0, 2)), _twice(model.y)
         if design is not None:
             _, fixed, columns = coefficients.solve(model, design, forward)
             draw = jnp.append(1.0, normals[0, sum(sizes) :])
@@ -74,12 +69,11 @@ class SignalPosterior(eqx.Module):
         if pack:
             moving, covariances, packed = _smooth_packed(model, forward, columns, own_normals, key)
             return cls(parts, observed.steps, observed.unit, moving, fixed, covariances, packed)
-        steps, means = model.transitions, filter_columns(model, forward, columns)[0]
-        filtered = kalman_filter.filtered_moments(coefficients.without_data(model), forward)
-        moving = smoother.smoothed_means(steps, filtered.covariance, means)
-        if drawn:
-            moving = moving.at[..., -1].add(smoother.posterior_states(steps, filtered, own_normals))
-        covariances = smoother.smoothed_moments(steps, filtered).covariance
+        mean, covariances = kalman_filter.filtered_moments(model, forward)
+        means = filter_columns(model, forward, columns)[0] if has_columns else _twice(mean)
+        moving, covariances = smoother.smoothed_columns(
+            model.transitions, means, covariances, own_normals if drawn else None
+        )
         return cls(parts, observed.steps, observed.unit, moving, fixed, covariances)
 
     @classmethod
@@ -94,8 +88,13 @@ class SignalPosterior(eqx.Module):
         transitions = parts.transitions(steps, unit)
         filtered = smoother.moments_given_states(transitions, known, parts.join(states) / unit)
         firsts = [x[0] for x, part in zip(states, parts.fixed, strict=True) if part is not None]
-        fixed = jnp.tile(jnp.concatenate([jnp.zeros(0), *firsts])[:, None] / unit, 2)
-        moving, _, covariances = _smooth(transitions, filtered, normals[:, : transitions.state_dim])
+        fixed = _twice(jnp.concatenate([jnp.zeros(0), *firsts]) / unit)
+        moving, covariances = smoother.smoothed_columns(
+            transitions,
+            _twice(filtered.mean),
+            filtered.covariance,
+            normals[:, : transitions.state_dim],
+        )
         return cls(parts, steps, unit, moving, fixed, covariances)
 
     def extended(
@@ -182,13 +181,9 @@ class SignalPosterior(eqx.Module):
         return covariance[steps.places][:, steps.places]
 
 
-def _smooth(
-    transitions: Any, filtered: Moments, normals: Array | None
-) -> tuple[Array, Array, Array]:
-    """The fields `moving`, `fixed` and `covariances`, where no fixed part is uncertain."""
-    mean, covariances = smoother.smoothed_moments(transitions, filtered)
-    draw = mean if normals is None else smoother.posterior_states(transitions, filtered, normals)
-    return jnp.stack([mean, draw], -1), jnp.zeros((0, 2)), covariances
+def _twice(values: Array) -> Array:
+    """A column for the mean and one for the draw."""
+    return jnp.stack([values, values], -1)
 
 
 def _smooth_packed(

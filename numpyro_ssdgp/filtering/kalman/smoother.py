@@ -22,18 +22,21 @@ def smoothed_moments(transitions: Transitions, filtered: Moments) -> Moments:
     return Moments(*moment_recursion(gain, offset, covariance, reverse=True))
 
 
-def smoothed_means(transitions: Transitions, covariances: Array, means: Array) -> Array:
-    """The smoothed means of q series, from their filtered ones (T, d, q) and covariances."""
-    gain, kept, _ = _backward_chain(transitions, covariances)
-    recursion = jax.vmap(lambda offset: linear_recursion(gain, offset, reverse=True), 2, 2)
-    return recursion(small.matmul(kept, means))
+def smoothed_columns(
+    transitions: Transitions, means: Array, covariances: Array, normals: Array | None
+) -> Moments:
+    """`smoothed_moments` for q series that share their covariances, with `means` (T, d, q).
 
-
-def posterior_states(transitions: Transitions, filtered: Moments, normals: Array) -> Array:
-    """A joint posterior draw of the states (T, d), from standard `normals` of that shape."""
-    gain, kept, covariance = _backward_chain(transitions, filtered.covariance)
-    noise = small.matvec(small.cholesky(covariance), normals)
-    return linear_recursion(gain, small.matvec(kept, filtered.mean) + noise, reverse=True)
+    Standard `normals` (T, d) turn the last series' mean into a joint posterior draw.
+    """
+    gain, kept, covariance = _backward_chain(transitions, covariances)
+    offsets = small.matmul(kept, means)
+    if normals is not None:
+        offsets = offsets.at[..., -1].add(small.matvec(small.cholesky(covariance), normals))
+    return Moments(
+        jax.vmap(lambda x: linear_recursion(gain, x, reverse=True), 2, 2)(offsets),
+        moment_recursion(gain, offsets[..., 0], covariance, reverse=True)[1],
+    )
 
 
 def moments_given_states(transitions: Transitions, known: Array, states: Array) -> Moments:

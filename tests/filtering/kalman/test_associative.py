@@ -47,7 +47,9 @@ def smoother(length):
     return (
         leave_one_out(process, STEPS, 0.3, Y)[0],
         kalman_smoother.smoothed_moments(linear.transitions, filtered),
-        kalman_smoother.posterior_states(linear.transitions, filtered, NORMALS),
+        kalman_smoother.smoothed_columns(
+            linear.transitions, filtered.mean[..., None], filtered.covariance, NORMALS
+        ),
     )
 
 
