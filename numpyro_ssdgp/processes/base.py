@@ -147,6 +147,11 @@ class Element(Process, Dynamics):
         parents = {key: parent_of(value) for key, value in self.parameters.items()}
         return {key: parent for key, parent in parents.items() if parent is not None}
 
+    @property
+    def _reach(self) -> Any:
+        """The parameter that says how far the value strays from its mean, if there is a limit."""
+        return getattr(self, "magnitude", None)
+
     def _map_weights(self, function: Callable[[Any], Any]) -> Self:
         """The element with `function(weights)` as its weights, if it has any."""
         if self._weights is None:

@@ -56,7 +56,7 @@ def scaled_to_data(process: Process, grid: TimeGrid, y: np.ndarray) -> Process:
         elif isinstance(element, Coefficients):
             if not _suits(DEFAULT_SCALE, np.hypot(spread, left), spread):
                 changes = {"scale": _WIDE * np.hypot(spread, left)}
-        elif isinstance(element, Seasonal) and (period := _typical(element.period)):
+        elif isinstance(element, Seasonal) and (period := typical_value(element.period)):
             # Months differ in length by a few per cent.
             resolved = np.floor(1.03 * period / (2 * step))
             if resolved >= 1:
@@ -102,10 +102,10 @@ def _observed(grid: TimeGrid, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _stated_mean(process: Process) -> float:
-    return sum(_typical(own_mean(element)) or 0.0 for element in process.elements)
+    return sum(typical_value(own_mean(element)) or 0.0 for element in process.elements)
 
 
-def _typical(parameter: Any) -> float | None:
+def typical_value(parameter: Any) -> float | None:
     """A parameter's value or its prior's mean, if it has one."""
     try:
         value = parameter if isinstance(parameter, float | np.ndarray) else parameter.mean

@@ -4,7 +4,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 
-from numpyro_ssdgp import Matern
+from numpyro_ssdgp import Matern, Trend
 from tests.bound import build_model
 
 TABLE = pd.DataFrame({"t": [2.0, 0.0, 1.0], "y": [101_500.0, 101_530.0, 101_490.0]})
@@ -27,6 +27,11 @@ def test_data_far_from_a_fixed_mean_draw_a_warning(magnitude):
 def test_a_process_that_can_reach_the_data_draws_none(magnitude, mean):
     with warnings.catch_warnings(action="error"):
         assert build(Matern(1.5, 1.0, magnitude, mean)).y.shape == (3,)
+
+
+def test_a_trend_can_reach_any_level():
+    with warnings.catch_warnings(action="error"):
+        assert build(Trend(1.0) + Matern(1.5, 1.0, 1.0)).y.shape == (3,)
 
 
 def test_series_in_different_orders_draw_a_warning():

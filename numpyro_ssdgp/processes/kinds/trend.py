@@ -72,6 +72,7 @@ class Trend(Element):
     _scales: ClassVar[tuple[str, ...]] = ("slope_scale", "level_scale")
     _is_mirrored: ClassVar[bool] = True
     _has_fixed_part: ClassVar[bool] = True
+    _reach: ClassVar[None] = None
     state_dim: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
