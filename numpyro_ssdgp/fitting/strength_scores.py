@@ -14,7 +14,7 @@ from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
 from numpyro_ssdgp.inference.map.estimation import TOLERANCE, Mode, draws_at
-from numpyro_ssdgp.inference.map.path_density import NonCentred
+from numpyro_ssdgp.inference.map.path_density import ForModes
 from numpyro_ssdgp.inference.map.start import first_problem
 from numpyro_ssdgp.inference.method import MAX_STEPS
 from numpyro_ssdgp.inference.progress import Progress
@@ -78,7 +78,7 @@ def score_l1(
         problem, solution = first_problem(model, objective == "joint", seed)[0], None
         for penalties, terms in zip(choices, scores, strict=True):
             model = dataclasses.replace(model, penalties=penalties)
-            problem = dataclasses.replace(problem, model=NonCentred(model))
+            problem = dataclasses.replace(problem, model=ForModes(model))
             with Progress("MAP", progress_bar) as progress:
                 solution = solve(problem, max_steps, method.tolerance, progress, solution)
             warn_unless_converged(solution.convergence)
