@@ -6,7 +6,7 @@ compile to straight-line code. Leading axes broadcast. Past `UNROLL_LIMIT` rows,
 
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from numpyro_ssdgp.inputs.arrays import Array
 
 UNROLL_LIMIT = 12
+_ENTRYWISE_LIMIT = 4
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -33,6 +34,17 @@ def two_by_two(*entries: Array) -> Array:
     """Matrices (..., 2, 2) from their four entries, row by row."""
     stacked = jnp.stack(jnp.broadcast_arrays(*entries), -1)
     return stacked.reshape(*stacked.shape[:-1], 2, 2)
+
+
+def entrywise(function: Callable[..., Array], *matrices: Array) -> Array:
+    """An elementwise `function` of matrices (d, d), applied to one entry at a time if d is small.
+
+    XLA then hands each entry of a closed form to the filter, and never builds the matrices.
+    """
+    if len(matrices[0]) > _ENTRYWISE_LIMIT:
+        return function(*matrices)
+    entries = ([x for row in jnp.unstack(matrix) for x in jnp.unstack(row)] for matrix in matrices)
+    return jnp.stack(list(map(function, *entries))).reshape(matrices[0].shape)
 
 
 def dot(left: Array, right: Array) -> Array:

@@ -53,6 +53,8 @@ class Dynamics(eqx.Module):
     _scales: ClassVar[tuple[str, ...]] = ()
     # Whether reversing time only negates every second component of the state.
     _is_mirrored: ClassVar[bool] = False
+    # Whether `transition_matrices` takes an infinite step, which starts a chain at no cost.
+    _forgets: ClassVar[bool] = False
 
     @abc.abstractmethod
     def drift_matrix(self) -> Array:
@@ -220,6 +222,8 @@ class Dynamics(eqx.Module):
         values |= {key: values[key] / unit for key in self._scales if key in values}
         held = {key: x if key in self._instantaneous else hold(x) for key, x in values.items()}
         element, left = self._with_parameters(held), 1.0 if self._scales else unit
+        is_first = jnp.arange(len(steps)) == 0
+        steps = jnp.where(is_first, jnp.inf, steps) if self._forgets else steps
         is_closed = type(self).transition_matrices is not Dynamics.transition_matrices
         if is_closed and (self._is_mirrored or not backward):
             single = element._at_each_time(lambda one, step: one._stored_step(step, left), steps)
@@ -229,14 +233,15 @@ class Dynamics(eqx.Module):
                 lambda one, _: one._diffusion(left, backward), steps
             )
             single = DenseTransitions(*discretize_linear(drift, diffusion, steps))
-        if self._has_fixed_part:
+        if self._forgets:
+            initial = None
+        elif self._has_fixed_part:
             initial = jnp.diag((self._first_scales() / unit) ** 2)
         else:
             first = element._with_parameters(jax.tree.map(first_of, held))
             initial = first.initial_covariance() / left / left
         magnitude = self.magnitude if "magnitude" in self._instantaneous else 1.0  # type: ignore[attr-defined]
         gain = magnitude / hold(magnitude) if jnp.ndim(magnitude) else None
-        is_first = jnp.arange(len(steps)) == 0
         return single.chained(is_first, initial, gain, backward and self._is_mirrored)
 
     def _stored_step(self, step: Array, unit: Array) -> Transitions:
@@ -246,7 +251,9 @@ class Dynamics(eqx.Module):
             return found.stored
         matrices = list(map(as_float, found))
         self._require_shapes("transition_matrices", matrices, 2 * [(self.state_dim,) * 2])
-        return DenseTransitions(matrices[0], matrices[1] / unit / unit)
+        if not self._scales:
+            matrices[1] = small.entrywise(lambda x: x / unit / unit, matrices[1])
+        return DenseTransitions(*matrices)
 
     def _diffusion(self, unit: Array, backward: bool) -> tuple[Array, Array]:
         """The drift matrix in one direction of time, and B Bᵀ in multiples of `unit`."""

@@ -15,8 +15,6 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float
 # With |A| h <= 1/4, this many terms past an entry's leading one reach float64 precision.
 _TAYLOR_TERMS = 14
 _DOUBLING_GROUPS = _DOUBLINGS_PER_GROUP = 8
-# Up to this size, the first step of a chain is replaced one entry at a time.
-_ENTRYWISE_LIMIT = 4
 
 
 class Transitions(eqx.Module):
@@ -40,7 +38,8 @@ class Transitions(eqx.Module):
     def chained(self, is_first: Array, initial: Array, gain: Array | None, mirrored: bool) -> Self:
         """Separate steps as a chain, which starts from the covariance `initial` where `is_first`.
 
-        Any `gain` (T,) multiplies F. If `mirrored`, every second state component changes sign.
+        `initial` is None if the steps know their own start. Any `gain` (T,) multiplies F.
+        If `mirrored`, every second state component changes sign.
         """
         raise NotImplementedError
 
@@ -104,10 +103,16 @@ class DenseTransitions(Transitions):
         if mirrored:
             signs = (-1) ** np.indices(transition.shape[-2:]).sum(0)
             transition, covariance = transition * as_float(signs), covariance * as_float(signs)
-        zeros = jnp.zeros_like(initial)
-        return type(self)(
-            _where(is_first, zeros, transition), _where(is_first, initial, covariance)
-        )
+        if initial is None:
+            return type(self)(transition, covariance)
+
+        def start(is_first: Array, transition: Array, covariance: Array) -> Array:
+            return type(self)(
+                small.entrywise(lambda x: jnp.where(is_first, 0.0, x), transition),
+                small.entrywise(lambda *xs: jnp.where(is_first, *xs), initial, covariance),
+            )
+
+        return jax.vmap(start)(is_first, transition, covariance)
 
     @property
     def block_sizes(self) -> tuple[int, ...]:
@@ -170,16 +175,6 @@ class StackedTransitions(Transitions):
     @property
     def block_sizes(self) -> tuple[int, ...]:
         return self.stacked.block_sizes * self.count
-
-
-def _where(chosen: Array, one: Array, matrices: Array) -> Array:
-    """`matrices` (T, d, d), with `one` (d, d) at the `chosen` times."""
-    if len(one) > _ENTRYWISE_LIMIT:
-        return jnp.where(chosen[:, None, None], one, matrices)
-    # XLA then hands each entry of a closed form to the filter, and never builds the matrices.
-    given = [entry for row in jnp.unstack(matrices, axis=1) for entry in jnp.unstack(row, axis=1)]
-    entries = [jnp.where(chosen, *pair) for pair in zip(one.ravel(), given, strict=True)]
-    return jnp.stack(entries, -1).reshape(matrices.shape)
 
 
 def _spread_out(runs: list[Array]) -> Array:

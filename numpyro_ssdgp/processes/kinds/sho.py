@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from numpyro.distributions import constraints
 
+from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.parameters import Parameter
@@ -47,6 +48,7 @@ class SHO(Element):
     )
     _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
     _is_mirrored: ClassVar[bool] = True
+    _forgets: ClassVar[bool] = True
     state_dim: ClassVar[int] = 2
     _smoothness: ClassVar[float] = 1
 
@@ -61,14 +63,17 @@ class SHO(Element):
         return as_float(self.magnitude) ** 2 * jnp.eye(2)
 
     def transition_matrices(self, step: Array) -> tuple[Array, Array]:
-        step, damping = 2 * math.pi * (as_float(step) / self.period), 0.5 / as_float(self.quality)
-        forgotten = step * _slow_rate(damping) > _FORGOTTEN
-        kept, moved, added = _unit_step(jnp.where(forgotten, 0.0, step), damping)
+        damping = 0.5 / as_float(self.quality)
+        forgotten = step * (2 * math.pi * _slow_rate(damping) / self.period) > _FORGOTTEN
+        step = 2 * math.pi * (jnp.where(forgotten, 0.0, as_float(step)) / self.period)
+        kept, moved, added = _unit_step(step, damping)
         kept, added = jnp.where(forgotten, 0.0, kept), jnp.where(forgotten, 1.0, added)
         variance, cross = as_float(self.magnitude) ** 2, 2 * damping * moved**2
         slope_added = added + 4 * damping * moved * (kept - damping * moved)
-        transition = jnp.array([[kept, moved], [-moved, kept - 2 * damping * moved]])
-        return transition, variance * jnp.array([[added, cross], [cross, slope_added]])
+        return (
+            small.two_by_two(kept, moved, -moved, kept - 2 * damping * moved),
+            small.two_by_two(*(variance * entry for entry in (added, cross, cross, slope_added))),
+        )
 
 
 def _splitting(damping: Array) -> Array:
