@@ -18,6 +18,7 @@ nav:
       - how_to/ssdgp_prior.md
       - how_to/models.md
       - how_to/terms.md
+      - how_to/new_kind.md
       - how_to/diagnostics.md
       - how_to/messy.md
       - how_to/updating.md

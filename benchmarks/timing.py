@@ -28,6 +28,22 @@ def best_seconds(calls, seconds=3.0, min_rounds=5):
     return best
 
 
+def cpu_seconds(calls, rounds=15):
+    """The median CPU time, over all threads, of each of the named `calls`, which take turns.
+
+    The system counts other threads' time coarsely, so each turn repeats a call and takes the mean.
+    """
+    times = {name: [] for name in calls}
+    for _ in range(1 + rounds):
+        for name, call in calls.items():
+            count, start = 0, time.process_time()
+            while (spent := time.process_time() - start) < 5 * TURN_SECONDS:
+                jax.block_until_ready(call())
+                count += 1
+            times[name].append(spent / count)
+    return {name: np.median(turns[1:]) for name, turns in times.items()}
+
+
 def describe_stack():
     """The versions and the device that a figure was measured on."""
     return f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.default_backend()}"

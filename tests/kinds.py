@@ -1,5 +1,6 @@
 """Process kinds written as a user would write them."""
 
+from pathlib import Path
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -36,3 +37,13 @@ class RandomWalk(ssdgp.Element):
 
     def initial_covariance(self):
         return jnp.ones((1, 1))
+
+
+def _from_the_manual(name):
+    page = (Path(__file__).parents[1] / "docs" / "how_to" / "new_kind.md").read_text("utf-8")
+    defined = {"__name__": __name__}
+    exec(page.split("```python\n")[1].split("```")[0], defined)
+    return defined[name]
+
+
+CARMA21 = _from_the_manual("CARMA21")
