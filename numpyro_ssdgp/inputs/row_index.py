@@ -11,6 +11,7 @@ import pandas as pd
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.dates import in_zone, split_zone
+from numpyro_ssdgp.inputs.former_reading import reads_as_formerly
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 _BY_POSITION = "To pair rows with times by position, drop the dates: `.reset_index(drop=True)`."
@@ -51,7 +52,7 @@ class RowIndex:
         """
         if (dates := self.dates) is None or isinstance(t, TimeGrid) or is_traced(t):
             return None
-        if not (clock := Clock.of(t)).is_dates:
+        if reads_as_formerly.get() or not (clock := Clock.of(t)).is_dates:
             return None
         times, zone = split_zone(clock.labels(t), "t")
         wanted = pd.DatetimeIndex(in_zone(times.ravel(), zone))

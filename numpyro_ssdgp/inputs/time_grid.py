@@ -10,7 +10,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis, is_traced, nan_where
 from numpyro_ssdgp.inputs.clock import Clock, coarse_spacing, integer_span, looks_wrapped
-from numpyro_ssdgp.inputs.elapsed_time import reads_local_clock
+from numpyro_ssdgp.inputs.former_reading import reads_as_formerly
 from numpyro_ssdgp.inputs.units import Units, unit_of
 
 # Wrapped integers are taken to have crossed the end of their range once if they then span less.
@@ -44,7 +44,7 @@ class TimeGrid(eqx.Module):
             return _traced_grid(t, name)
         clock = Clock.of(t, name)
         grid = cls.of_offsets(clock.offsets(t, name), clock.start)
-        if not reads_local_clock.get():
+        if reads_as_formerly.get():
             return grid
         return dataclasses.replace(grid, utc_offsets=clock.utc_offsets(grid.times))
 

@@ -50,8 +50,12 @@ class Program:
         return 0.0, 0
 
 
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class BoundModel(abc.ABC):
     """A NumPyro model with its data. It never changes, so each method returns a new one."""
+
+    # Whether it goes back to a file of formats 1 to 3, and so reads its input `AsFormerly`.
+    is_former: bool = False
 
     @property
     @abc.abstractmethod

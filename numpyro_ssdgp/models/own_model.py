@@ -16,6 +16,7 @@ from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics.frozen import frozen_model
 from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_series
+from numpyro_ssdgp.inputs.former_reading import AsFormerly
 from numpyro_ssdgp.models.bound import BoundModel, Program
 from numpyro_ssdgp.models.new_points import NewPoints
 from numpyro_ssdgp.models.own_arguments import check_arrival, with_points
@@ -60,7 +61,8 @@ class OwnModel(BoundModel):
 
     @functools.cached_property
     def model(self) -> Model:
-        return Learnt(self.call, self.learnt) if self.learnt else self.call
+        call = AsFormerly(self.call) if self.is_former else self.call
+        return Learnt(call, self.learnt) if self.learnt else call
 
     @functools.cached_property
     def series(self) -> dict[str, SeriesData]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping
 
+from numpyro_ssdgp.inputs.former_reading import reads_as_formerly
 from numpyro_ssdgp.inputs.units import LEVEL, NUMBER, SPREAD, Dimension, Measured, Units
 from numpyro_ssdgp.processes.base import Process, from_elements
+from numpyro_ssdgp.processes.former_tables import with_former_tables
 from numpyro_ssdgp.processes.kinds.bands import noise_by_band
 from numpyro_ssdgp.processes.parameters import Known, Link, Parameter, measured_in
 from numpyro_ssdgp.processes.sharing import with_aliases, with_parent
@@ -15,6 +17,8 @@ def in_units(
 ) -> tuple[Process, Parameter]:
     """A user's `process` and `noise_scale`, with each quantity or duration as plain numbers."""
     if isinstance(process, Process):
+        if reads_as_formerly.get():
+            process, noise_scale = map(with_former_tables, (process, noise_scale))
         # Converting makes copies, in which sharing no longer shows.
         process, noise_scale = with_aliases(process, noise_scale)
         process = _convert(process, "process", units, LEVEL)

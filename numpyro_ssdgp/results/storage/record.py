@@ -1,5 +1,6 @@
 """A posterior as plain data, and back again once the model is known to be the one fitted."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.inputs.elapsed_time import OnElapsedTime
+from numpyro_ssdgp.inputs.former_reading import AsFormerly
 from numpyro_ssdgp.models.bound import BoundModel
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.models.own_model import OwnModel, inspect_given
@@ -20,7 +21,6 @@ from numpyro_ssdgp.models.replay import (
     inspect_trace,
     is_latent,
     parameters_of,
-    statements_of,
 )
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.posterior import Posterior
@@ -53,7 +53,7 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
         },
         "times": {name: describe_times(series.labels) for name, series in posterior.series.items()},
         "names": {name: [s.time_name, s.y_name] for name, s in posterior.series.items()},
-        "local_clock": inspect_trace(model, _reads_local_clock),
+        "former_reading": posterior.bound.is_former,
         "observed": _observed(posterior),
         "recipe": recipe and describe_model(recipe),
         "fingerprint": fingerprint,
@@ -67,12 +67,9 @@ def rebuild_posterior(
     kwargs: dict[str, Any],
 ) -> Posterior:
     """The inverse of `describe_posterior`, for the arguments of `Fit.load`."""
-    rebuild: Any = rebuild_model
-    is_zoned = any(isinstance(times["time_zone"], str) for times in saved["times"].values())
-    if is_zoned and not saved.get("local_clock"):  # Formats 1 to 3 knew only elapsed time.
-        model, rebuild = OnElapsedTime(model) if callable(model) else model, OnElapsedTime(rebuild)
+    is_former = _is_former(saved)
     if callable(model):
-        own = OwnModel.of(model, args, kwargs)
+        own = dataclasses.replace(OwnModel.of(model, args, kwargs), is_former=is_former)
         bound: BoundModel = own.with_learnt(_checked_sites(saved, own.model))
     elif model is not None or args:
         raise TypeError(
@@ -82,10 +79,12 @@ def rebuild_posterior(
         raise TypeError(f"A file stores no code, and this model is your own. Call {_OWN_MODEL}.")
     else:
         t = rebuild_times(saved["times"]["y"])
+        rebuild = AsFormerly(rebuild_model) if is_former else rebuild_model
         regression = rebuild(saved["recipe"], t, saved["observed"]["y"], kwargs)
         _checked_sites(saved, regression)
         names = saved.get("names", {}).get("y", (None, None))
-        bound = FitModel(regression, SeriesData.of(t, regression.units, names, restore=True))
+        times = SeriesData.of(t, regression.units, names, restore=True)
+        bound = FitModel(regression, times, is_former=is_former)
     draws = {name: _widened(values) for name, values in saved["draws"].items()}
     posterior = Posterior(bound, draws, tuple(saved["shape"]))
     _check_data(saved, posterior)
@@ -94,8 +93,13 @@ def rebuild_posterior(
     return posterior
 
 
-def _reads_local_clock(trace: Trace) -> bool:
-    return any(x.tree.grid.utc_offsets is not None for x in statements_of(trace).values())
+def _is_former(saved: dict[str, Any]) -> bool:
+    """Whether a fit was made by a release that wrote one of the formats 1 to 3."""
+    if "local_clock" not in saved:
+        return saved.get("former_reading", True)
+    # Some files of format 4 say only whether their seasons follow the clock of a zone.
+    zones = [times["time_zone"] for times in saved["times"].values()]
+    return not saved["local_clock"] and any(isinstance(x, str) and x != "UTC" for x in zones)
 
 
 def _observed(posterior: Posterior) -> dict[str, np.ndarray]:

@@ -31,7 +31,7 @@ from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.results.storage import container, recipe, record, times
 from tests.bound import build_model, given_fit
 from tests.kinds import RandomWalk
-from tests.results.storage.saved.write import NEW_STEPS, STEPS, Y
+from tests.results.storage.saved.write import DAYS, NEW_STEPS, STEPS, Y, tables
 
 SAVED = Path(__file__).with_name("saved")
 START = pd.Timestamp("2024-03-25 00:00:00.000000001", tz=ZoneInfo("Europe/Helsinki"))
@@ -61,7 +61,7 @@ def edited(path, edit):
 
 def assert_predicts_as_committed(fit, t_new, name):
     prediction = fit.predict(t_new)
-    found = prediction.mean, prediction.std, prediction.log_density(np.full(len(t_new), 0.5))
+    found = prediction.mean, prediction.std, prediction.log_density(0 * prediction.mean + 0.5)
     expected = json.loads((SAVED / f"{name}.json").read_text("utf-8"))
     np.testing.assert_allclose(found, list(expected.values()), rtol=1e-4)
 
@@ -116,7 +116,7 @@ def test_a_saved_season_keeps_its_clock(version, path, float32):
     fit = Fit.load(SAVED / f"version_{version}_season.nc")
     assert_predicts_as_committed(fit, t, f"version_{version}_season")
     fit.save(path)
-    assert container.read(path)["local_clock"] == (version == 4)
+    assert container.read(path)["former_reading"] == (version == 3)
     bound = fit._posterior.bound
     longer = bound.extended("y", NewPoints.of(bound.series["y"], t[-1:], [0.0])).model
     assert (longer.grid.utc_offsets is not None) == (version == 4)
@@ -130,6 +130,22 @@ def test_a_season_in_your_own_model_keeps_elapsed_time_in_an_old_file(float32):
     t, t_new = (start + pd.to_timedelta(5 * steps, "h") for steps in (STEPS, 100 * NEW_STEPS))
     fit = Fit.load(SAVED / "version_3_season.nc", model, t, Y)
     assert_predicts_as_committed(pickle.loads(pickle.dumps(fit)), t_new, "version_3_season")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_process_that_is_handed_in_keeps_the_reading_of_a_version_3_file(float32):
+    fit = Fit.load(SAVED / "version_3_tables.nc", process=tables())
+    assert_predicts_as_committed(fit, None, "version_3_tables")
+
+
+@pytest.mark.filterwarnings("error")
+def test_your_own_model_keeps_the_reading_of_a_version_3_file(float32):
+    def model(t, y):
+        ssdgp.observe("y", tables(), t, 0.1, y)
+
+    # Loading compares the model's predictions with those that the old release stored.
+    fit = Fit.load(SAVED / "version_3_tables.nc", model, DAYS, Y)
+    assert "y.varying.magnitude" in fit.draws
 
 
 def test_saving_again_changes_nothing(path, float32):

@@ -3,7 +3,8 @@
 Every later release must open these files, so none is ever replaced. Version 1's "nuts" is from
 JAX 0.10.2 in float32, and its "map" from JAX 0.12.1 in float64. Version 2's "terms" is an
 SVI fit in float32 with every kind of term, whose predictions stand in `test_storage.py`. Version
-3's "default" is from JAX 0.12.1 in float32, and so is the "season" of versions 3 and 4.
+3's "default" is from JAX 0.12.1 in float32, and so is the "season" of versions 3 and 4 and
+version 3's "tables".
 """
 
 import json
@@ -60,18 +61,39 @@ def by_season():
     return ssdgp.fit(t, Y, process, noise_scale=0.1, method="map"), t_new
 
 
+DAYS = pd.date_range("2024-01-01", periods=8)
+
+
+def tables():
+    """Bands and regressors of each sort whose reading has changed since version 3, and code."""
+    prior, shops = dist.HalfNormal(1.0), pd.Categorical([1, 2, 4, 1, 2, 4, 2, 1])
+    bands = pd.Series(["a.b", "a/b", "a/b", "innovations"] * 2, DAYS[::-1])
+    shared = Matern(0.5, 3.0, 1.0, Known(lambda t: t / 10))
+    lagged = pd.DataFrame({"shop": shops, "x": STEPS / 10}, DAYS - pd.Timedelta(days=1))
+    narrow = {"one": np.ones(8), "x.y": 1e4 + STEPS / 8, "x_y": STEPS % 2}
+    return (
+        ssdgp.Bands(bands, shared, offset=1.0, own={"a/b": Matern(0.5, 1.0, prior)})
+        + ssdgp.Regression(lagged, [prior, 1.0], name="lagged")
+        + ssdgp.Regression({"shop": shops}, Matern(0.5, 2.0, prior), name="varying")
+        + ssdgp.Regression(narrow, [1.0, dist.LogNormal(-9.0, 1.0), 1.0], name="narrow")
+    )
+
+
+def by_tables():
+    """Those tables, predicted at the data's times."""
+    return ssdgp.fit(DAYS, Y, tables(), noise_scale=0.1, method="map", max_steps=20), None
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{sys.argv[1]}.nc")
     if path.exists():
         sys.exit(f"{path.name} exists, and must stay as it is.")
-    fit, t_new = {"nuts": by_nuts, "map": by_map, "default": by_default, "season": by_season}[
-        sys.argv[1]
-    ]()
+    fit, t_new = globals()[f"by_{sys.argv[1]}"]()
     fit.save(path)
     prediction = fit.predict(t_new)
     expected = {
         "mean": prediction.mean.tolist(),
         "std": prediction.std.tolist(),
-        "log_density": prediction.log_density(np.full(len(t_new), 0.5)).tolist(),
+        "log_density": prediction.log_density(np.full(len(prediction.mean), 0.5)).tolist(),
     }
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
