@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
+from matplotlib.ticker import LogFormatter
 from scipy import optimize
 
 import numpyro_ssdgp as ssdgp
@@ -142,6 +143,7 @@ def main(argv=None):
     axes[3].plot(t, median, color="C1")
     axes[3].fill_between(t, low, high, color="C1", alpha=0.3, linewidth=0)
     axes[3].set(xlabel="time (s)", ylabel=site, yscale="log")
+    axes[3].yaxis.set(major_formatter=LogFormatter(), minor_formatter=LogFormatter())
     if waveform is not None:
         waveform = waveform / WAVEFORM_UNIT
         for name, mean in {"strain": y, **means}.items():
