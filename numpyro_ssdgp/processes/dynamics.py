@@ -50,7 +50,7 @@ class Dynamics(eqx.Module):
     _optional: ClassVar[tuple[str, ...]] = ()
     # The parameters that B is proportional to. Dividing them by the data's size before they are
     # squared keeps Q within float32's range.
-    _scales: ClassVar[tuple[str, ...]] = ()
+    _scale_parameters: ClassVar[tuple[str, ...]] = ()
     # Whether reversing time only negates every second component of the state.
     _is_mirrored: ClassVar[bool] = False
     # Whether `transition_matrices` takes an infinite step, which starts a chain at no cost.
@@ -219,9 +219,10 @@ class Dynamics(eqx.Module):
         With `backward`, the steps lead into the past, by the time-reversed stationary dynamics.
         """
         steps, values = as_float(steps), jax.tree.map(as_float, self.parameters)
-        values |= {key: values[key] / unit for key in self._scales if key in values}
-        held = {key: x if key in self._instantaneous else hold(x) for key, x in values.items()}
-        element, left = self._with_parameters(held), 1.0 if self._scales else unit
+        values |= {key: values[key] / unit for key in self._scale_parameters if key in values}
+        current = self._instantaneous - {"mean"}  # A user's A or B may read the mean.
+        held = {key: x if key in current else hold(x) for key, x in values.items()}
+        element, left = self._with_parameters(held), 1.0 if self._scale_parameters else unit
         is_first = jnp.arange(len(steps)) == 0
         steps = jnp.where(is_first, jnp.inf, steps) if self._forgets else steps
         is_closed = type(self).transition_matrices is not Dynamics.transition_matrices
@@ -230,7 +231,7 @@ class Dynamics(eqx.Module):
         else:
             # Outside `vmap`, the doubling stops as soon as the longest step is reached.
             drift, diffusion = element._at_each_time(
-                lambda one, _: one._diffusion(left, backward), steps
+                lambda one, _: one._drift_and_diffusion(left, backward), steps
             )
             single = DenseTransitions(*discretize_linear(drift, diffusion, steps))
         if self._forgets:
@@ -251,11 +252,11 @@ class Dynamics(eqx.Module):
             return found.stored
         matrices = list(map(as_float, found))
         self._require_shapes("transition_matrices", matrices, 2 * [(self.state_dim,) * 2])
-        if not self._scales:
+        if not self._scale_parameters:
             matrices[1] = small.entrywise(lambda x: x / unit / unit, matrices[1])
         return DenseTransitions(*matrices)
 
-    def _diffusion(self, unit: Array, backward: bool) -> tuple[Array, Array]:
+    def _drift_and_diffusion(self, unit: Array, backward: bool) -> tuple[Array, Array]:
         """The drift matrix in one direction of time, and B Bᵀ in multiples of `unit`."""
         drift, dispersion = self._coefficients()
         diffusion = small.matmul(dispersion / unit, dispersion.T / unit)

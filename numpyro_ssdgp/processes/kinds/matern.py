@@ -58,7 +58,7 @@ class Matern(Element):
         "length_scale": constraints.positive,
         "magnitude": constraints.positive,
     }
-    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _scale_parameters: ClassVar[tuple[str, ...]] = ("magnitude",)
     _is_mirrored: ClassVar[bool] = True
 
     @property

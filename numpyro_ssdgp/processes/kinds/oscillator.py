@@ -43,7 +43,7 @@ class Oscillator(Element):
         "length_scale": constraints.positive,
         "magnitude": constraints.positive,
     }
-    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _scale_parameters: ClassVar[tuple[str, ...]] = ("magnitude",)
     _is_mirrored: ClassVar[bool] = True
     state_dim: ClassVar[int] = 2
     _smoothness: ClassVar[float] = 0

@@ -94,7 +94,7 @@ class Seasonal(Element):
         ("period", "magnitude", "length_scale"), constraints.positive
     )
     _optional: ClassVar[tuple[str, ...]] = ("length_scale", "falloff", "_utc_offsets")
-    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _scale_parameters: ClassVar[tuple[str, ...]] = ("magnitude",)
     _is_mirrored: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

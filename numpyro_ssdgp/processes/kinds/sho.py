@@ -46,7 +46,7 @@ class SHO(Element):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = dict.fromkeys(
         ("period", "quality", "magnitude"), constraints.positive
     )
-    _scales: ClassVar[tuple[str, ...]] = ("magnitude",)
+    _scale_parameters: ClassVar[tuple[str, ...]] = ("magnitude",)
     _is_mirrored: ClassVar[bool] = True
     _forgets: ClassVar[bool] = True
     state_dim: ClassVar[int] = 2

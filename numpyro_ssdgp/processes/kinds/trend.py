@@ -69,7 +69,7 @@ class Trend(Element):
         "initial_level": SPREAD,
         "initial_slope": Dimension(t=-1, y=1),
     }
-    _scales: ClassVar[tuple[str, ...]] = ("slope_scale", "level_scale")
+    _scale_parameters: ClassVar[tuple[str, ...]] = ("slope_scale", "level_scale")
     _is_mirrored: ClassVar[bool] = True
     _has_fixed_part: ClassVar[bool] = True
     _reach: ClassVar[None] = None
