@@ -107,6 +107,17 @@ CASES = {
     "FilteredSDE": filtered,
 }
 WAYS = ["make_mesh", "set_mesh", "shard_map"]
+# Tracing finds a wrong type. Values need compiling, so one case for each kind of loop has them.
+WITH_VALUES = {
+    "observe": "set_mesh",
+    "latent": "shard_map",
+    "associative scans": "make_mesh",
+    "in blocks": "shard_map",
+    "own times": "make_mesh",
+    "even SpectralGP": "set_mesh",
+    "non-centred SDEPath": "make_mesh",
+    "FilteredSDE": "set_mesh",
+}
 
 
 def with_gradients(function):
@@ -155,9 +166,9 @@ def test_values_and_gradients_on_a_mesh(way):
 @on_two_devices
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("case", CASES)
-def test_every_case_has_its_types_in_each_way_and_its_values_in_one(case):
+def test_types_in_each_way_and_values_in_one(case):
     for way in WAYS:
-        check_on_a_mesh(case, way, way == WAYS[list(CASES).index(case) % len(WAYS)])
+        check_on_a_mesh(case, way, way == WITH_VALUES.get(case))
 
 
 @on_two_devices
