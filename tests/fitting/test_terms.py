@@ -61,7 +61,7 @@ def test_a_plate_gives_each_series_its_own_regressors_and_posterior():
     y = (x * [[[1, 0]], [[0, 2]], [[-1, 1]]]).sum(-1) + 0.1 * random.normal(size=(3, 30))
 
     def process(x, magnitude):
-        rest = SHO(9.0, 2.0, magnitude) + Seasonal(7.0, 0.1, 50.0, harmonics=3)
+        rest = SHO(9.0, 2.0, magnitude) + Seasonal(7.0, 0.1, 50.0, harmonics=1)
         return rest + Regression(x, 3.0, name="x")
 
     def model(x, y):
