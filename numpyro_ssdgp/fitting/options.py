@@ -20,7 +20,9 @@ def read_method(name: str, **given: Any) -> Method:
         raise ValueError(f"`method` must be 'nuts', 'svi' or 'map', not {name!r}.")
     given = {option: x for option, x in given.items() if x is not None or option == "seed"}
     if "objective" in given and name != "map":
-        raise ValueError("`objective` chooses between modes. Drop it, or set `method='map'`.")
+        raise ValueError(
+            "`objective` applies only to MAP estimation. Drop it, or set `method='map'`."
+        )
     own = _options_of(_METHODS[name])
     if unused := [option for option in given if option not in own]:
         warnings.warn(f"`method={name!r}` ignores {unused}. Its options are {own}.", stacklevel=3)
@@ -57,7 +59,7 @@ class Setup(NamedTuple):
         method = method if method in _METHODS else "nuts"
         known = {"method"}.union(*map(_options_of, _METHODS.values()))
         if unknown := sorted(changes.keys() - known):
-            raise TypeError(f"A refit has no options {unknown}. They are {sorted(known)}.")
+            raise TypeError(f"A refit has no options {unknown}. Its options are {sorted(known)}.")
         name, given = changes.get("method", method), self.changed(method, changes).options
         if brief and name in _METHODS:
             limits = {k: x for k, x in _METHODS[name].BRIEF.items() if k not in changes}

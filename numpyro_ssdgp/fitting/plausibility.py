@@ -23,8 +23,8 @@ def warn_if_rounded(y: np.ndarray) -> None:
     changes, dtype = np.abs(np.diff(observed)), jnp.result_type(float)
     if np.abs(observed).max() * jnp.finfo(dtype).eps > 0.1 * np.median(changes[changes > 0]):
         warnings.warn(
-            f"`y` changes too little from point to point, for its size, to survive JAX's {dtype}. "
-            "Subtract its mean first, or call `numpyro.enable_x64()`.",
+            f"`y` changes too little from point to point, relative to its size, for JAX's {dtype} "
+            "to represent the changes. Subtract its mean first, or call `numpyro.enable_x64()`.",
             stacklevel=4,
         )
 
@@ -40,7 +40,8 @@ def warn_if_far_from_mean(process: Process, y: np.ndarray) -> None:
     mean = float(sum(map(np.mean, means)))
     if abs(observed.mean() - mean) > _FAR * max(sum(filter(None, reaches)), observed.std()):
         warnings.warn(
-            f"`y` lies around {observed.mean():g}, far from the mean of `process`, {mean:g}, which "
-            "pulls on the fit. Give the process a `mean` near the data, or a prior for it.",
+            f"`y` lies around {observed.mean():g}, far from the mean of `process`, {mean:g}, so "
+            "the fit is pulled towards that mean. Give the process a `mean` near the data, or a "
+            "prior for it.",
             stacklevel=4,
         )

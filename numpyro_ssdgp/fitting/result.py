@@ -40,12 +40,13 @@ class Fit(FitResults):
     """A fitted model, from `fit`, `Fit.load` or one of the `from_` methods. It can be pickled.
 
     Attributes:
-        method: How it was fitted, such as "nuts".
-        statistics: The sampler's statistics under NumPyro's names, each (chains, draws). With the
-            `num_steps` of NUTS comes `reached_max_treedepth`.
-        convergence: For a MAP, and for SVI run by `fit`, how the optimisation ended: its fields are
-            `converged`, `steps`, `message` and `history`. Otherwise None.
-        sparse: For a MAP, Φ u with its exact zeros for each penalised site, in time order.
+        method: The method of inference, such as "nuts".
+        statistics: The sampler's statistics under NumPyro's names, each of shape (chains, draws).
+            If they include NUTS's `num_steps`, they also include `reached_max_treedepth`.
+        convergence: A `Convergence` that says how the optimisation ended, for a MAP estimate and
+            for SVI run by `fit`. Otherwise it is None.
+        sparse: For a MAP estimate with `L1` penalties, each site's penalised quantity (such as the
+            path's differences) with its exact zeros, in time order.
     """
 
     method: str
@@ -69,20 +70,20 @@ class Fit(FitResults):
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
-        """The fit from a finished run of a model that uses `SSDGP`, `observe` or `latent`.
+        """Make a `Fit` from an MCMC run of a model that uses `SSDGP`, `observe` or `latent`.
 
-        Discrete sites that the run enumerated are drawn given each draw of the others. The fit
-        keeps copies of the arguments.
+        If the run enumerated discrete sites, they are drawn here, given each draw of the other
+        sites. The fit keeps copies of the arguments.
 
         Args:
-            mcmc: The run, with any kernel that was given a model.
-            *args: The model's arguments, as they were given to `mcmc.run` after the key.
-            **kwargs: Likewise.
+            mcmc: The finished run. Its kernel may be any that was built from a model.
+            *args: The model's arguments, as you passed them to `mcmc.run` after the key.
+            **kwargs: The model's keyword arguments.
 
         Warns:
-            ConvergenceWarning: On divergences, or if the chains disagree.
-            UserWarning: If the arguments give the last draw another density than the run did.
-                Only NUTS, HMC, SA and BarkerMH record it.
+            ConvergenceWarning: If there are divergences, or if the chains disagree.
+            UserWarning: If the arguments seem to differ from those of the run, because they change
+                the log density of the last draw. This check needs NUTS, HMC, SA or BarkerMH.
         """
         posterior, statistics = read_mcmc(mcmc, args, kwargs)
         warn_about_sampling(posterior.draws, statistics)
@@ -99,16 +100,17 @@ class Fit(FitResults):
         seed: int = 0,
         **kwargs: Any,
     ) -> "Fit":
-        """The fit from SVI, with any guide, on a model that uses `SSDGP`, `observe` or `latent`.
+        """Make a `Fit` from an SVI run of a model that uses `SSDGP`, `observe` or `latent`.
 
         Args:
-            svi: The `SVI` object.
-            result: What `svi.run` returned, or the parameters from `svi.get_params`. With mutable
-                state, those are `svi.get_params(state) | state.mutable_state`.
-            *args: The model's arguments, as `svi.run` got them after the number of steps.
+            svi: The `SVI` object, with any guide.
+            result: What `svi.run` returned, or the parameters from `svi.get_params`. If the model
+                has mutable state, the parameters are `svi.get_params(state) | state.mutable_state`.
+            *args: The model's arguments, as you passed them to `svi.run` after the number of steps.
             num_samples: The number of draws from the guide.
-            seed: Seeds them.
-            **kwargs: The model's keyword arguments. Give one that has a name above to `SVI` itself.
+            seed: The random seed for those draws.
+            **kwargs: The model's keyword arguments. If one has the same name as an argument above,
+                pass it to the constructor of `SVI` instead.
         """
         count, seed = read_count(num_samples, "num_samples"), read_seed(seed)
         return cls(read_svi(svi, result, args, kwargs, count, jax.random.key(seed)), "svi", {})
@@ -117,13 +119,16 @@ class Fit(FitResults):
     def from_map(
         cls, estimate: MAPEstimate, model: Callable[..., Any], /, *args: Any, **kwargs: Any
     ) -> "Fit":
-        """The fit at a mode. The signal of `observe` keeps its uncertainty given the parents.
+        """Make a `Fit` from a posterior mode.
+
+        The hyperparameters and parents are fixed at the mode. The signal of `observe` keeps its
+        posterior uncertainty given those values.
 
         Args:
             estimate: What `find_map` returned.
             model: The model, which uses `SSDGP`, `observe` or `latent`.
-            *args: Its arguments, as they were given to `find_map`.
-            **kwargs: Likewise.
+            *args: The model's arguments, as you passed them to `find_map`.
+            **kwargs: The model's keyword arguments.
         """
         if not isinstance(estimate, MAPEstimate):
             raise TypeError(f"`estimate` must come from `find_map`, not {type(estimate).__name__}.")
@@ -141,21 +146,22 @@ class Fit(FitResults):
         *args: Any,
         **kwargs: Any,
     ) -> "Fit":
-        """The fit that `save` wrote, in this or any earlier release.
+        """Load a fit that `save` wrote, in this or any earlier release.
 
-        A result of `fit` needs only `path`. Code is not stored, so it has to be given again, and
-        the error says which.
+        A result of `fit` usually needs only `path`. The file stores no code, so you must pass again
+        any model, function or class of your own. If one is missing, the error names it.
 
         Args:
             path: The file.
-            model: The model, if it was your own.
-            *args: Its arguments, as the run got them.
-            **kwargs: Likewise. Without `model`: the `process`, `noise_scale`, `noise_df` or `l1`
-                that `fit` got, if it holds a function, a class of your own or an uncommon prior.
+            model: The model, if you wrote it yourself.
+            *args: The model's arguments, as you passed them to the run.
+            **kwargs: The model's keyword arguments. For a result of `fit`, pass instead the
+                original `process`, `noise_scale`, `noise_df` or `l1`, if it holds a function, a
+                class of your own or an uncommon prior.
 
         Raises:
-            ValueError: If the file is foreign, damaged or from a newer format, or if the model or
-                the data are not those that were fitted.
+            ValueError: If the file was not written by `save`, is damaged or has a newer format, or
+                if the model or the data differ from those that were fitted.
         """
         saved = container.read(path)
         posterior = record.rebuild_posterior(saved, *snapshot((model, args, kwargs)))
@@ -173,8 +179,8 @@ class Fit(FitResults):
         """Write the fit to one netCDF file that holds no code, for `Fit.load`.
 
         Args:
-            path: The file, such as "fit.nc". Missing folders are made. An existing file is replaced
-                only by a complete one.
+            path: The file, such as "fit.nc". Missing folders are created. An existing file is
+                replaced only once the new one has been written in full.
         """
         report = self.convergence and {f: getattr(self.convergence, f) for f in _SAVED_CONVERGENCE}
         contents = {
@@ -203,20 +209,23 @@ class Fit(FitResults):
         site: str | None = None,
         **options: Any,
     ) -> CrossValidation:
-        """Scores on points that are held out of real refits.
+        """Refit the model with some points held out, and score its predictions of them.
 
-        Default priors are scaled anew to each fold, but keep the parts chosen on all the data.
+        If `fit` chose the model, each refit keeps the terms that were chosen from all the data, but
+        scales the default priors to its own training data.
 
         Args:
-            folds: The number of refits. Each fills in every `folds`-th point.
-            horizon: If given, as in `predict`, each instead forecasts this far from the points
-                before. The forecasts follow each other, and the last ends with the data. A point
-                that follows a gap longer than the `horizon` is not scored.
-            stationary: Score the same model with each parent an unknown constant.
-            probability: The mass of the intervals whose coverage is counted.
+            folds: The number of refits. Without a `horizon`, each holds out every `folds`-th point.
+            horizon: If given, each refit instead forecasts this far ahead from the earlier points.
+                It takes the same forms as in `predict`. The forecasts cover consecutive periods,
+                and the last ends where the data end. A point that follows a gap longer than the
+                `horizon` is not scored.
+            stationary: Whether to score a stationary baseline instead: the same model with each
+                parent replaced by an unknown constant.
+            probability: The probability of the predictive intervals whose coverage is reported.
             site: The name of the `observe` statement, if the model has several.
-            **options: Those of `fit`, such as `method` or `seed`. By default, this fit's own, with
-                at most 2 chains of 500 draws.
+            **options: Options of `fit` for the refits, such as `method` or `seed`. The defaults are
+                this fit's own options, with at most 2 chains of 500 draws.
         """
         name = self._posterior.observed(site, "`cross_validate`")
         _, refit = self._setup.for_refit(self.method, options, brief=True)
@@ -226,19 +235,24 @@ class Fit(FitResults):
     def leave_one_out(
         self, *, max_refits: int = 10, site: str | None = None, **options: Any
     ) -> Any:
-        """ArviZ's `ELPDData` for leaving out each observed point, sound also beside jumps.
+        """Leave-one-out cross-validation that stays reliable near jumps, as ArviZ's `ELPDData`.
 
-        It is `az.loo`, but points beside a jump or with a high Pareto k are refitted, under the
-        same priors. Their k is then given as 0.
+        Most points are scored by importance sampling, as in `az.loo`. For a point that is next to a
+        jump or has a high Pareto k, the model is refitted without it, under the same priors. The
+        Pareto k of such a point is reported as 0.
 
         Args:
-            max_refits: Past this many such points, distant ones are left out together.
+            max_refits: The largest number of refits. If more points need one, points that lie far
+                apart are left out of the same refit.
             site: The name of the `observe` statement, if the model has several.
-            **options: For the refits, as in `cross_validate`.
+            **options: Options for the refits, as in `cross_validate`.
         """
         name = self._posterior.observed(site, "`leave_one_out`")
         if self.method == "map" and self._posterior.draws:
-            raise ValueError("A MAP has no draws to leave a point out of. Use `cross_validate`.")
+            raise ValueError(
+                "`leave_one_out` needs posterior draws, but a MAP has no draws. Use "
+                "`cross_validate`."
+            )
         _, refit = self._setup.for_refit(self.method, options, brief=True)
         refitter = Refitter(self._posterior, name, refit)
         return leave_one_out(refitter, read_count(max_refits, "max_refits", 2))
@@ -254,21 +268,23 @@ class Fit(FitResults):
         site: str | None = None,
         **options: Any,
     ) -> "Fit":
-        """A new fit that also has these points, after its own and under the same priors.
+        """Return a new fit that includes more observations, under the same priors.
 
-        A few later points only reweigh the draws. Once that leaves too few distinct ones, as after
-        a jump, the model is refitted from a warm start. This fit stays as it is.
+        The new points are appended to the data, and this fit is left unchanged. If there are only a
+        few, at later times, the existing posterior draws are reweighted. If that would leave too
+        few distinct draws, as it may after a jump, the model is refitted, starting from this fit.
 
         Args:
             t: The n new times, of the same kind as the data's.
-            y: Their observations, (..., n).
-            covariates: As for `predict`. For your own model, the new rows of each further argument
-                that runs over time, by the argument's name. Rows that hold the observations must
-                agree with `y`.
-            yerr: Their error bars, if the fit has one for each point.
-            noise_scale: Likewise.
+            y: The new observations, of shape (..., n).
+            covariates: For a result of `fit`, the covariates at the new times, as in `predict`. For
+                your own model, a dictionary by argument name, with the new rows of every other
+                argument that has a value for each time. If those rows include the observations,
+                they must agree with `y`.
+            yerr: The new points' error bars, if the fit has one for each point.
+            noise_scale: The new points' noise scales, if the fit has one for each point.
             site: The name of the `observe` statement, if the model has several.
-            **options: Those of `fit`. Any but `seed` and `progress_bar` forces a refit.
+            **options: Options of `fit`. Any except `seed` and `progress_bar` forces a refit.
         """
         old, name = self._posterior, self._posterior.observed(site, "`update`")
         method, refit = self._setup.for_refit(self.method, options, brief=False)

@@ -43,18 +43,19 @@ def score_l1(
     seed: int = 0,
     progress_bar: bool = True,
 ) -> np.ndarray:
-    """The held-out score of `fit(..., method="map", l1=candidate)` for each candidate.
+    """Score L1 penalties on held-out points, to choose `l1` for `fit(..., method="map")`.
 
-    Every fifth observation in time order is held out. Each fit starts from the one before, so give
-    the candidates from weak to strong. Default priors are scaled once, to all of `y`. The
-    arguments not listed here are those of `fit`.
+    Every fifth observation in time order is held out. Each fit starts from the one before, so order
+    the candidates from weak to strong. Default priors are scaled once, to all of `y`. The arguments
+    that are not listed here are the same as in `fit`.
 
     Args:
-        candidates: Values for `l1`, which differ only in their strengths.
-        num_folds: How many of the five ways to hold out a fifth to use. Short series need all five.
+        candidates: The values of `l1` to compare. They may differ only in their strengths.
+        num_folds: The number of folds to score, from 1 to 5. Each holds out a different fifth of
+            the points. Use all five for a short series.
 
     Returns:
-        The mean log predictive density in nats per point, (candidates,). Higher is better.
+        Each candidate's mean log predictive density, in nats per point. Higher is better.
     """
     require_concrete("score_l1", t, y)
     method = Mode(objective=objective, max_steps=max_steps, tolerance=tolerance, seed=seed)

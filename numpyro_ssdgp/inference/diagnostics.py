@@ -17,14 +17,15 @@ class ConvergenceWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Convergence:
-    """How an optimisation ended.
+    """How an optimisation by SVI or MAP ended.
 
     Attributes:
-        converged: Whether it met its stopping rule.
-        steps: The steps of SVI, or the evaluations of a MAP's objective.
-        message: The outcome in words, with a remedy if it did not converge.
-        history: For SVI, "elbo" at each step. For a MAP, "objective" and "gradient" at each
-            round; under L1 also "primal_residual", "dual_residual" and "rho", (rounds, penalties).
+        converged: Whether the optimiser met its stopping rule.
+        steps: The number of SVI steps, or for MAP the number of evaluations of the objective.
+        message: The outcome in words, with a remedy if the optimiser did not converge.
+        history: Arrays that trace the optimisation. SVI records "elbo" at each step. MAP records
+            "objective" and "gradient" at each round. With L1 penalties, it also records ADMM's
+            "primal_residual", "dual_residual" and "rho", each of shape (rounds, penalties).
     """
 
     converged: bool
@@ -33,7 +34,7 @@ class Convergence:
     history: dict[str, np.ndarray] = dataclasses.field(repr=False)
 
 
-NOTHING_TO_FIT = Convergence(True, 0, "Every parameter is given, so the fit is exact.", {})
+NOTHING_TO_FIT = Convergence(True, 0, "Every hyperparameter is fixed, so the fit is exact.", {})
 
 
 def warn_unless_converged(convergence: Convergence) -> None:

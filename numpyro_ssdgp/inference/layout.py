@@ -154,7 +154,7 @@ def unsupported(trace: Trace) -> str | None:
         if is_latent(site) and site["fn"].support.is_discrete:
             return (
                 f"`{name}` is discrete and not observed, but this method needs continuous latent "
-                "sites. Give it `obs`, or sum it out."
+                "sites. Give it `obs`, or marginalise it out of the model."
             )
     return None
 

@@ -30,7 +30,10 @@ def is_traced(value: Any) -> bool:
 def require_concrete(function: str, *arguments: Any) -> None:
     """Raise if a one-call method is being traced."""
     if is_traced(arguments):
-        raise TypeError(f"`{function}` needs concrete arguments. Call it outside `jit` and `vmap`.")
+        raise TypeError(
+            f"`{function}` needs concrete arguments, not traced ones. Call it outside `jit` and "
+            "`vmap`."
+        )
 
 
 def as_float(value: Array) -> jax.Array:
@@ -122,8 +125,8 @@ def warn_if_misaligned(t: Any, y: Any) -> None:
         return
     if len(t) == len(y) and t.index.isin(y.index).all():
         warnings.warn(
-            "`t` and `y` have the same index in different orders, but are paired by position. Take "
-            "both from one table; the times need not be sorted.",
+            "`t` and `y` have the same index in different orders, but their values are paired by "
+            "position. Take both from one table; the times need not be sorted.",
             stacklevel=4,
         )
 

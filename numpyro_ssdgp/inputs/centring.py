@@ -47,8 +47,8 @@ def warn_if_coarse(table: Table) -> None:
     if lost.any():
         warnings.warn(
             f"The column {table.source.labels[np.argwhere(lost)[0, -1]]!r} of `X` changes too "
-            f"little, for its size, to survive JAX's {dtype}. Subtract its mean first, or call "
-            "`numpyro.enable_x64()`.",
+            f"little, relative to its size, for JAX's {dtype} to represent the changes. Subtract "
+            "its mean first, or call `numpyro.enable_x64()`.",
             stacklevel=2,
         )
 

@@ -156,8 +156,9 @@ def _plain_times(t: Any, name: str, time_scale: str | None) -> tuple[np.ndarray,
         raise ValueError(f"`{name}` is empty. Give at least one time.")
     if isinstance(t, jax.Array) and np.any(looks_wrapped(values)):
         warnings.warn(
-            f"`{name}` arrived as JAX's {values.dtype} and jumps across that type's range, as "
-            "larger integers do once they are wrapped to it. Pass the original NumPy array.",
+            f"`{name}` arrived as JAX's {values.dtype} and jumps across that type's range, which "
+            "suggests that larger integers overflowed and wrapped around. Pass the original NumPy "
+            "array.",
             stacklevel=2,
         )
     if values.dtype == object:
@@ -167,7 +168,9 @@ def _plain_times(t: Any, name: str, time_scale: str | None) -> tuple[np.ndarray,
         elif kind == "integer" and not pd.isna(values).any() and np.abs(values).max() < 2**63:
             values = values.astype(np.int64)
     if values.dtype.kind in "US":
-        raise TypeError(f"`{name}` holds text. Parse it first, for dates with `pd.to_datetime`.")
+        raise TypeError(
+            f"`{name}` holds text. Convert it to numbers, or to dates with `pd.to_datetime`."
+        )
     if values.dtype.kind == "m":
         reject_uneven_durations(values, name)
     if values.dtype.kind in "iu":

@@ -15,8 +15,8 @@ from numpyro_ssdgp.inputs.fill_values import reject_fill_values
 from numpyro_ssdgp.inputs.row_index import RowIndex, dates_in, take_rows
 
 _FEWER_COLUMNS = (
-    "Each category counts as one. Merge rare categories, drop columns such as identifiers, and "
-    "check that the rows run over time."
+    "Each category counts as one regressor. Merge rare categories, drop columns such as "
+    "identifiers, and check that there is one row for each time."
 )
 
 
@@ -59,7 +59,9 @@ class Columns(NamedTuple):
         _check_count(len(entries), argument)
         names = [name for name, _ in entries]
         if len(set(names)) < len(names):
-            raise ValueError(f"`{argument}` has columns of one name: {names}. Rename them.")
+            raise ValueError(
+                f"`{argument}` has several columns with the same name: {names}. Rename them."
+            )
         keys = [column.name for column in fitted] if by_name and is_named else names
         known = dict(zip(keys, fitted, strict=False))
         read = [_read(name, entry, argument, known.get(name)) for name, entry in entries]
@@ -70,7 +72,9 @@ class Columns(NamedTuple):
         parts = zip(columns, (values for _, values in read), indexes, strict=True)
         arrays = [_in_order_of(index, *part) for part in parts]
         if len({x.shape for x in arrays}) > 1:
-            raise ValueError(f"The columns of `{argument}` differ in length. Give one per time.")
+            raise ValueError(
+                f"The columns of `{argument}` differ in length. Give each one value per time."
+            )
         xp: Any = jnp if is_traced(arrays) else np
         values = xp.stack(arrays, -1) if arrays else np.zeros((0, 0))
         return cls(_checked(values, argument), columns, index, is_named)
@@ -102,8 +106,8 @@ def without_dates(entries: Any, argument: str) -> tuple[list[tuple[str, Any]], R
     dated = {name: RowIndex(dates) for name, dates in found.items() if dates is not None}
     if len(dated) > 1:
         raise TypeError(
-            f"`{argument}` has dates in the columns {list(dated)}. Keep the one that dates the "
-            "rows, and turn the others into numbers or categories."
+            f"`{argument}` has dates in the columns {list(dated)}. Keep only the column that "
+            "gives each row's date, and turn the others into numbers or categories."
         )
     return [entry for entry in entries if entry[0] not in dated], next(iter(dated.values()), None)
 

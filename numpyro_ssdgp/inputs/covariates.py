@@ -89,7 +89,7 @@ def read_regressors(given: Any, name: str | None) -> Table:
         for label in ([f"{own}={x}" for x in categories or ()] or [str(k) if is_numbered else own])
     )
     if len(set(labels)) < len(labels):
-        raise ValueError(f"`X` has columns of one name: {labels}. Rename them.")
+        raise ValueError(f"`X` has several columns with the same name: {labels}. Rename them.")
     source = Source(name, labels, "frame" if found.is_named else "array")
     if found.columns != source.columns:
         source = source._replace(given=found.columns)
@@ -108,7 +108,9 @@ def read_new_tables(
 ) -> tuple[Table, ...]:
     """The argument `covariates` at the new times `t` (..., N), for each `needed` source."""
     if not sources:
-        raise ValueError("`covariates` was given, but the process has no `Regression` or `Bands`.")
+        raise ValueError(
+            "`covariates` was given, but the process has no `Regression` or `Bands`. Leave it out."
+        )
     entries = None if isinstance(covariates, pd.Series) else entries_of(covariates)
     names = [c.name for source in sources if source.form == "frame" for c in source.columns]
     known = [*map(_key_of, sources), *names]
@@ -203,8 +205,9 @@ def _at_times(values: Array, index: RowIndex | None, t: Any) -> Array:
 def _band_codes(given: Any, argument: str, limit: int) -> tuple[np.ndarray, tuple[str, ...]]:
     if is_traced(given):
         raise TypeError(
-            f"`{argument}` is traced, but its labels decide the model's sites. Let the model read "
-            "it from a closure, or drop `jit_model_args`."
+            f"`{argument}` is traced by JAX, but its labels must be known because they decide "
+            "which sites the model has. Let the model read it from a closure, or drop "
+            "`jit_model_args`."
         )
     codes, labels = read_codes(given, f"The number of bands in `{argument}`", limit, _FEWER_BANDS)
     if np.isnan(codes).any() or not labels:

@@ -26,7 +26,7 @@ def reject_fill_values(array: np.ndarray, name: str, axis: int = -1, remedy: str
         raise ValueError(
             f"`{name}` holds {array[first]:g} at position [{', '.join(map(str, first))}]"
             + (f", the first of {count} such values" if count > 1 else "")
-            + ". That is out of all proportion to the data, and looks like a fill value. "
+            + ". That is far larger than the other data, and looks like a fill value. "
             + (remedy or f"NaN marks missing data: pass `{masked}`.")
         )
 

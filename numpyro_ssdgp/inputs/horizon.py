@@ -39,7 +39,10 @@ def typical_step(offsets: np.ndarray) -> float:
     """The median step between distinct times, over a whole batch."""
     steps = np.diff(np.sort(offsets))
     if not steps.any():
-        raise ValueError("`horizon` needs two distinct times to take its steps from. Give `t_new`.")
+        raise ValueError(
+            "`horizon` continues the spacing of the data, so it needs two distinct times. Give "
+            "the new times as `t_new` instead."
+        )
     return float(np.quantile(steps[steps > 0], 0.5, method="lower"))
 
 
@@ -98,8 +101,8 @@ def _dates_ahead(clock: Clock, dates: np.ndarray, step: float, horizon: Any) -> 
         is_clear &= is_kept and all(np.array_equal(x.following(last, count), own) for x in rivals)
     if not is_clear:
         warnings.warn(
-            "The dates keep no clear calendar, so those that `horizon` has chosen are a guess. "
-            "Give the dates that you want as `t_new`.",
+            "The observed dates follow no clear calendar, so the dates that `horizon` has chosen "
+            "are a guess. Give the dates that you want as `t_new`.",
             stacklevel=5,
         )
     return _in_unit_of(dates, np.reshape(found, (*dates.shape[:-1], count)))
@@ -205,7 +208,7 @@ def _reject_short(clock: Clock, length: float, step: float) -> None:
         unit = " days" * clock.is_calendar
         raise ValueError(
             f"`horizon` is a length of {length:g}{unit}, but the times lie {step:g}{unit} apart. "
-            "Count steps by a whole number, or give `t_new`."
+            "Give a whole number to count steps, or give the new times as `t_new`."
         )
 
 

@@ -64,8 +64,9 @@ class RowIndex:
             is_alike = len(index) == len(self.labels) and index.nlevels == self.labels.nlevels
             if is_alike and not index.equals(self.labels) and index.isin(self.labels).all():
                 warnings.warn(
-                    f"The data and {what} have the same index in different orders, but are paired "
-                    "by position. Take them from one table; the times need not be sorted.",
+                    f"The data and {what} have the same index in different orders, but their rows "
+                    "are paired by position. Take them from one table; the times need not be "
+                    "sorted.",
                     stacklevel=2,
                 )
                 return

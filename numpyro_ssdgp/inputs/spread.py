@@ -19,7 +19,7 @@ def reject_constant(observed: np.ndarray, remedy: str, dtype: Any = np.float64) 
         return
     if not is_constant(observed):
         remedy = "Subtract its mean first, or call `numpyro.enable_x64()`."
-    rounding = f", but for rounding in {np.dtype(dtype)}" if np.ptp(observed) else ""
+    rounding = f", apart from rounding in {np.dtype(dtype)}" if np.ptp(observed) else ""
     raise ValueError(
         f"`y` is constant (its {observed.size} observed value(s) equal {observed[0]:g}{rounding}), "
         f"so no prior can be scaled to it. {remedy}"

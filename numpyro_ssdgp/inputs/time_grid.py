@@ -79,8 +79,8 @@ class TimeGrid(eqx.Module):
         known = dtype != np.float64 and not is_traced(self.times)
         if known and (spacing := coarse_spacing(np.asarray(self.times), dtype)):
             warnings.warn(
-                f"`{reader}` is a function of times so large that JAX's {dtype} resolves only "
-                f"steps of {spacing:g}. Subtract the first time from `t`, or call "
+                f"`{reader}` is a function of time, but the times are so large that JAX's {dtype} "
+                f"resolves only steps of {spacing:g}. Subtract the first time from `t`, or call "
                 "`numpyro.enable_x64()`.",
                 stacklevel=2,
             )

@@ -159,8 +159,8 @@ def _rescale(given: Measured, factors: list[tuple[Any, float]], is_level: bool, 
         f"'{unit}'" + (f" to the power {power:g}" if power != 1 else "") for unit, power in factors
     )
     problem = (
-        f"`{name}` {_stated(given)}, which cannot be converted to {wanted}. Give it in such a "
-        "unit, or as plain numbers."
+        f"`{name}` {_stated(given)}, which cannot be converted to {wanted}. Give it in a "
+        "compatible unit, or as plain numbers."
     )
     named = [given.unit, *(unit for unit, _ in factors)]
     if all(map(_is_duration, named)):  # Astropy has no part in this.

@@ -56,7 +56,7 @@ class FitModel(BoundModel):
     def with_arguments(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> NoReturn:
         raise TypeError(
             "`predictive` runs a model of your own with new arguments, but this is a result of "
-            "`fit`. Use `predict`, and `with_noise=True` for the band of a new observation."
+            "`fit`. Use `predict`, and then `interval(with_noise=True)` for a new observation."
         )
 
 
@@ -79,7 +79,10 @@ def _longer(
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
     has_functions = any(isinstance(node, Known) and node.function for node in nodes)
     if has_functions and series.clock.is_dates and new.min() < 0:
-        raise ValueError("`t` would move the first date, from which `Known` functions count.")
+        raise ValueError(
+            "`t` has a date before the first date of the fit, from which `Known` functions count "
+            "time. Call `fit` on all the data instead."
+        )
 
     def longer(value: Any) -> Any:
         if isinstance(value, Weights):
@@ -97,11 +100,13 @@ def _longer(
         if (given := per_point.get(key)) is None:
             if has_values and np.ptp(old.values):
                 raise ValueError(
-                    f"The fit has a `{key}` for each point. Give that of the new ones."
+                    f"The fit has a `{key}` for each point. Give `{key}` for the new points too."
                 )
             return Known(np.full(len(all_y), old.values.flat[0])) if has_values else None
         if not has_values:
-            raise ValueError(f"`{key}` is given, but the fit has none for each point. Drop it.")
+            raise ValueError(
+                f"`{key}` is given, but the fit does not have one for each point. Leave it out."
+            )
         given = read_noise_scale(Units(y=series.y_unit).convert(given, SPREAD, key), len(y), y, key)
         pairs = (old.values, size), (getattr(given, "values", given), len(y))
         return Known(np.concatenate([np.broadcast_to(*pair) for pair in pairs]))

@@ -39,8 +39,8 @@ def joined(old: Any, new: Any, name: str) -> np.ndarray:
     """The `old` and the `new` values of the argument `name`, along the last axis."""
     if np.shape(old)[:-1] != np.shape(new)[:-1]:
         raise ValueError(
-            f"`{name}` has shape {np.shape(new)}, but the fit's has {np.shape(old)}. Give the new "
-            "points of every series along the last axis."
+            f"`{name}` has shape {np.shape(new)}, but the fitted data have shape {np.shape(old)}. "
+            "Give the new points of every series along the last axis."
         )
     return np.concatenate([old, new], -1)
 

@@ -34,14 +34,14 @@ def with_points(
             found.add("y")
         elif size > 1 and size in getattr(value, "shape", ()) and _is_over_time(value, series):
             raise ValueError(
-                f"The model's argument `{key}` runs over the times. Give its new rows as "
+                f"The model's argument `{key}` has a value for each time. Give its new rows as "
                 f"`covariates={{{key!r}: ...}}`."
             )
     if len(found) < 2 and not rows:
         raise ValueError(
-            "`update` found no arguments of the model that are its times and its data. Pass those "
-            "to the model as they go to `observe`, or give the new rows of the arguments that hold "
-            "them by name, as `covariates={'frame': new_rows}`."
+            "`update` found no arguments of the model that hold its times and its data. Let the "
+            "model take them as arguments and pass them to `observe` unchanged. Or give the new "
+            "rows of each argument by name, as in `covariates={'frame': new_rows}`."
         )
     return functools.partial(model.func, *bound.args, **bound.kwargs)
 
@@ -53,16 +53,17 @@ def check_arrival(series: SeriesData, times: Any, y: np.ndarray, rows: dict[str,
     """
     if not _holds_times(series.labels, times):
         raise ValueError(
-            "The model's statement did not get the new times `t`. Pass them to the model as they "
-            "go to `observe`, or give the argument that holds them among the `covariates`."
+            "The model's `observe` did not get the new times `t`. Let the model pass its times to "
+            "`observe` unchanged, or give the new rows of the argument that holds them in "
+            "`covariates`."
         )
     columns = [column for table in rows.values() for _, column in entries_of(table) or ()]
     arrived = np.asarray(series.given_y)[..., -y.shape[-1] :]
     # A column may be in single precision.
     if not any(_holds_data(x, y, 1e-6) for x in (arrived, *rows.values(), *columns)):
         raise ValueError(
-            f"The new rows of {list(rows)} give the model other observations than `y`. Give the "
-            "same values in both."
+            f"The new rows of {list(rows)} hold other observations than `y`. Give the same values "
+            "in both."
         )
 
 

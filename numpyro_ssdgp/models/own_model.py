@@ -25,7 +25,7 @@ from numpyro_ssdgp.models.series_data import SeriesData, series_of
 from numpyro_ssdgp.statements.statement import STATEMENT
 from numpyro_ssdgp.statements.stationary import stationary
 
-REMEDY = "Give the model's arguments after the run, exactly as the run got them."
+REMEDY = "Pass the model's arguments exactly as you passed them to the run."
 
 _CODE = (type, types.FunctionType, types.ModuleType)
 
@@ -77,7 +77,9 @@ class OwnModel(BoundModel):
 
     def extended(self, name: str, new: NewPoints) -> "OwnModel":
         if not (new.covariates is None or isinstance(new.covariates, Mapping)):
-            raise TypeError("For your own model, `covariates` is a dictionary by argument name.")
+            raise TypeError(
+                "For your own model, `covariates` must be a dictionary by argument name."
+            )
         points = new.times, new.y, snapshot({**new.per_point, **(new.covariates or {})})
         longer = dataclasses.replace(self, call=with_points(self.call, self.series[name], *points))
         check_arrival(longer.series[name], *points)

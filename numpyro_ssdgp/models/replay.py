@@ -125,9 +125,10 @@ def _reject_given_paths(trace: Trace, conditioned: set[str], own_paths: bool) ->
             if given and any(innovations.startswith(f"{site}.") for innovations in free):
                 raise ValueError(
                     f"A handler gives `{site}` a value, but that path is computed from its "
-                    "innovations: `condition` and `do` have no effect on it, and a fit cannot "
-                    "follow `substitute`. Write the values into the model, as `Known(values)` "
-                    "for a parameter. If the statement is inside `scan`, use a `plate` instead."
+                    "innovations. `condition` and `do` have no effect on it, and a fit cannot "
+                    "follow `substitute`. To fix a hyperparameter's path, write it into the "
+                    "process as `Known(values)`. If the statement is inside `scan`, use a `plate` "
+                    "instead."
                 )
 
 

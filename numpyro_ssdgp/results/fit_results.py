@@ -35,22 +35,22 @@ class FitResults:
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
-        """The draws of every latent site, innovations included, each (chains, draws, ...)."""
+        """Posterior draws of every latent site, innovations included, each (chains, draws, ...)."""
         return dict(self._posterior.draws)
 
     @property
     def process(self) -> Process | None:
-        """The process of `fit` with its priors, to edit or reuse; None for your own model."""
+        """The process that `fit` used, with its priors. It is None for your own model."""
         return self._part("process")
 
     @property
     def noise_scale(self) -> Parameter:
-        """Likewise its noise scale."""
+        """The noise scale that `fit` used, such as a prior. It is None for your own model."""
         return self._part("noise_scale")
 
     @property
     def noise_df(self) -> Parameter:
-        """Likewise its degrees of freedom, which are None for Gaussian noise."""
+        """The noise's degrees of freedom in `fit`; None for Gaussian noise or your own model."""
         return self._part("noise_df")
 
     def predict(
@@ -65,27 +65,41 @@ class FitResults:
         num_samples: int = 500,
         seed: int = 0,
     ) -> Prediction:
-        """The signal's posterior at any times, in time and memory linear in T and N.
+        """The signal's posterior at N new times, at a cost linear in N and in the data's length.
 
-        Inside the data's window the parents are held as the fit held them, so the answer at one
-        time does not depend on the others. Outside it they are simulated.
+        Between the first and last observed times, the parents keep the paths that were fitted, so
+        the prediction at one time does not depend on which other times you ask for. Outside that
+        range, the parents are simulated onwards from each posterior draw.
 
         Args:
-            t_new: N times of the same kind as the data's, in any order. By default, the data's.
-            horizon: In place of `t_new`, a forecast at the data's own pace. A whole number counts
-                steps; a float, a duration or text such as "6 months" is a length of time. Dates
-                keep their weekdays, hours and days of the month. If those are unclear, a warning
-                asks for `t_new`.
+            t_new: N times of the same kind as the data's, in any order. The default is the observed
+                times.
+            horizon: How far to forecast, instead of `t_new`. The forecast continues the spacing of
+                the data. An integer is a number of steps; a float, a duration or text such as "6
+                months" is a length of time. Dates continue their pattern of weekdays, hours and
+                days of the month, and you get a warning if that pattern is unclear.
             site: The name of the process's site, if the model has several.
-            component: For a sum, the name or the position of the one term to predict.
-                `log_density` and `with_noise` then add the noise to that term alone.
-            covariates: At the new times, the X of a `Regression`, or the band of `Bands` (one for
-                all times, or one each). For several, a dictionary by the terms' names, with "band"
-                for unnamed bands. One data frame serves all that have labelled columns. Rows that
-                have dates are matched to the new times by date, and may cover more than those.
-            derivative: Predict this derivative, in units of y per unit of `t` (per day for dates).
-            num_samples: The most posterior draws to mix over.
-            seed: Seeds the joint samples and the simulated parents.
+            component: The name or position of one term of a sum, to predict that term alone. The
+                result's `log_density` and `with_noise` then add the noise to that term.
+            covariates: The `X` of a `Regression` at the new times, or the band of `Bands` (one
+                label for all times, or one for each). If several terms need covariates, pass a
+                dictionary by term name, with the key "band" for an unnamed `Bands`. If their
+                columns have names, one data frame can serve them all. Rows that have dates are
+                matched to the new times by date, and other rows are ignored.
+            derivative: The order of the derivative to predict. A first derivative is in units of y
+                per unit of `t`, or per day for dates.
+            num_samples: The largest number of posterior draws to use.
+            seed: The random seed for `Prediction.samples` and for the simulated parents.
+
+        Examples:
+            >>> import numpy as np
+            >>> import numpyro_ssdgp as ssdgp
+            >>> t = np.linspace(0, 10, 20)
+            >>> process = ssdgp.Matern(1.5, length_scale=2.0, magnitude=1.0)
+            >>> fit = ssdgp.fit(t, np.sin(t), process, noise_scale=0.1)
+            >>> print(fit.predict([1.5, 4.5]).mean.round(1))
+            [ 1. -1.]
+            >>> lower, upper = fit.predict(horizon=5).interval(0.9)  # the next five steps
         """
         name = self._posterior.choose(site)
         series = self._posterior.series[name]
@@ -98,28 +112,43 @@ class FitResults:
     def predictive(
         self, /, *args: Any, num_samples: int = 500, seed: int = 0, **kwargs: Any
     ) -> dict[str, np.ndarray]:
-        """Posterior predictive draws of your whole model, run with new arguments.
+        """Posterior predictive draws from your own model, run with new arguments.
 
-        Call it as you would call the model without its data, as in `fit.predictive(t_new)`. Each
-        process continues from the data to the new times, as in `predict`. The rest of the model,
-        such as its link, offset and likelihood, then runs as you wrote it. Regressors, `Known`
-        values and error bars are those of the new arguments.
+        Pass the arguments as you would call the model without its data, as in
+        `fit.predictive(t_new)`. Each process continues from the data to the new times, as in
+        `predict`. The rest of the model, such as its link, offset and likelihood, then runs as you
+        wrote it. Regressors, `Known` values and error bars come from the new arguments.
 
         Args:
             *args: The model's new arguments.
             num_samples: The number of posterior draws to use, or all of them if there are fewer.
-            seed: Seeds everything that is random given a posterior draw.
+            seed: The random seed for everything that is simulated from a posterior draw.
             **kwargs: The model's new keyword arguments.
 
         Returns:
             The draws of every sample and deterministic site by name, each of shape (draws, ...).
-            Row i of every site comes from one posterior draw, and the rows keep the order of
-            `Fit.draws`. For a site "x" of an `SSDGP` or of `observe` there are also its signal,
-            "x.signal", and each parameter that a parent drives, such as "x.length_scale".
+            Row i of every site comes from the same posterior draw, and the rows keep the order of
+            `Fit.draws`. A site "x" of `SSDGP` or `observe` also gives its signal, "x.signal", and
+            each hyperparameter that has a parent, such as "x.length_scale".
 
         Warns:
-            UserWarning: If another latent site has a value for each time. At the new times it is
-                drawn from its prior.
+            UserWarning: If a latent site that is not a process has a value for each time. At the
+                new times, that site is drawn from its prior.
+
+        Examples:
+            >>> import jax, numpyro
+            >>> import numpy as np
+            >>> import numpyro_ssdgp as ssdgp
+            >>> def model(t, counts=None):
+            ...     f = ssdgp.latent("f", ssdgp.Matern(0.5, length_scale=5.0, magnitude=1.0), t)
+            ...     rate = jax.numpy.exp(f)
+            ...     numpyro.sample("counts", numpyro.distributions.Poisson(rate), obs=counts)
+            >>> t, counts = np.arange(6.0), np.array([0, 1, 1, 3, 5, 4])
+            >>> mcmc = numpyro.infer.MCMC(ssdgp.NUTS(model), num_warmup=200, num_samples=200)
+            >>> mcmc.run(jax.random.key(0), t, counts)
+            >>> fit = ssdgp.Fit.from_mcmc(mcmc, t, counts)
+            >>> fit.predictive(np.array([6.0, 7.0]))["counts"].shape  # (draws, new times)
+            (200, 2)
         """
         model = self._posterior.bound.with_arguments(args, kwargs)
         count, seed = read_count(num_samples, "num_samples"), read_seed(seed)
@@ -128,35 +157,38 @@ class FitResults:
     def coefficients(
         self, *, site: str | None = None, num_samples: int = 500, seed: int = 0
     ) -> dict[str, np.ndarray]:
-        """Posterior draws of each `Regression` coefficient and each band's offset, by column.
+        """Posterior draws of each `Regression` coefficient and each band's offset, by label.
 
-        A constant one has shape (draws, ...), and one that varies (draws, ..., T) over the data's
-        times. A label that several terms have comes after the term's name, as in "weather.rain".
-        The arguments are those of `predict`.
+        A constant coefficient has shape (draws, ...). One that varies has shape (draws, ..., T),
+        over the observed times. If several terms share a label, it is prefixed with the term's
+        name, as in "weather.rain". The arguments are the same as in `predict`.
         """
         name, count = self._posterior.choose(site), read_count(num_samples, "num_samples")
         return self._posterior.coefficients(name, count, read_seed(seed))
 
     def to_arviz(self, *, thin: int = 1, seed: int = 0, joint: bool = False) -> Any:
-        """The fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
+        """Export the fit as an `InferenceData` (ArviZ 0.23) or a `DataTree` (ArviZ 1).
 
-        The posterior holds the priors' sites, the parents' paths, the signal (`y.signal`) and each
-        named term (`y.<name>`) over a `time` coordinate, and a regression's `coefficients` by
-        column, but no innovations. The site "x" of an `SSDGP` has its columns labelled by the
-        coordinate `x.state`. If times repeat, the coordinate is `point` and the
-        times are in `constant_data`. Plates give their names to their axes.
+        The posterior group holds the hyperparameters, the parents' paths, the signal (`y.signal`),
+        each named term (`y.<name>`) and any regression `coefficients`. It leaves out the
+        innovations. Paths have a `time` coordinate. If times repeat, the coordinate is `point`
+        instead, and the times are in `constant_data`. The state of an `SSDGP` site "x" has the
+        coordinate `x.state`, and the axis of a plate has the plate's name.
 
-        The log likelihood, the posterior predictive and the observed data hold the points that are
-        not missing; those of a batch lie along one axis, `y_observation`. For `observe`, the first
-        two are those of each point given all the others, so `az.loo`, `az.compare`, `az.loo_pit`
-        and their kin apply. Beside a jump they are too kind: see `leave_one_out`.
+        The log likelihood, the posterior predictive and the observed data leave out missing points.
+        For a batch of series, all the points lie along one axis, `y_observation`. For `observe`,
+        each point's log likelihood and posterior predictive are conditional on all the other
+        points, so you can use `az.loo`, `az.compare` and `az.loo_pit`. Their results are too
+        optimistic next to a jump, which `leave_one_out` corrects.
 
         Args:
-            thin: Keep every `thin`-th draw. Each path takes chains × draws × T numbers.
-            seed: Seeds the draws of the signal and of the posterior predictive.
-            joint: Make each replicate `y.signal` plus noise instead, to check a statistic of
-                several points, such as roughness. `az.loo_pit` and its kin are then in-sample. A
-                batch with no missing point keeps its axes.
+            thin: Keep every `thin`-th draw, to save memory. Each path has chains × draws × T
+                values.
+            seed: The random seed for the draws of the signal and of the posterior predictive.
+            joint: Whether to draw each posterior predictive series jointly, as `y.signal` plus
+                noise. Use this to check a statistic of several points, such as roughness. Checks
+                such as `az.loo_pit` are then in-sample. A batch with no missing point keeps its
+                axes.
         """
         thin, seed = read_count(thin, "thin"), read_seed(seed)
         return to_arviz(self._posterior, self.statistics, thin, seed, bool(joint))
@@ -174,19 +206,19 @@ class FitResults:
         index: int | tuple[int, ...] | None = None,
         ax: Any = None,
     ) -> "Figure":
-        """A figure of the data, the signal's mean and band, and each parent's median and band.
+        """Plot the data, the signal's mean and interval, and each parent's median and interval.
 
         Args:
-            t_new: The times at which to draw the curves. By default, across the data's window.
-            horizon: Continue them by a forecast, as in `predict`.
+            t_new: The times at which to draw the curves. By default they span the data.
+            horizon: How far to extend the curves as a forecast, as in `predict`.
             site: The name of the process's site, if the model has several.
-            component: For a sum, the name or position of the one term to draw, without the data.
-            covariates: As for `predict`. By default every band that has data is drawn, and a
-                `Regression` only at the data's times.
-            probability: The mass inside the bands.
-            with_noise: Draw the band of a new observation instead of the signal's.
-            index: Which series to draw, if the statement holds a batch.
-            ax: Your own axes for the signal, or a list of them for the parents too.
+            component: The name or position of one term of a sum, to draw alone without the data.
+            covariates: As in `predict`. Without them, the plot shows every band of `Bands` that has
+                data, and shows a `Regression` only at the observed times.
+            probability: The probability inside the shaded intervals.
+            with_noise: Whether to shade the interval of a new observation instead of the signal's.
+            index: Which series to draw, if the site holds a batch of series.
+            ax: Matplotlib axes for the signal, or a list of axes for the signal and the parents.
         """
         view = signal.View(t_new, horizon, covariates, probability, index, ax)
         name = self._posterior.choose(site)
@@ -203,12 +235,16 @@ class FitResults:
         index: int | tuple[int, ...] | None = None,
         ax: Any = None,
     ) -> "Figure":
-        """A figure of the data and the signal, above a panel for each term. See `plot`."""
+        """Plot the data and the signal, with each term below. The arguments are as in `plot`."""
         view = signal.View(t_new, horizon, covariates, probability, index, ax)
         return signal.plot_components(self._posterior, self._posterior.choose(site), view)
 
     def summary(self, probability: float = 0.9) -> Summary:
-        """The model, each prior's interval of this `probability`, convergence, and warnings."""
+        """Summarise the model, its hyperparameters, its convergence and any problems.
+
+        Args:
+            probability: The probability inside each hyperparameter's posterior interval.
+        """
         results = self.method, self.statistics, self.convergence, self._warnings
         return Summary(self._posterior, *results, probability)
 
@@ -217,9 +253,11 @@ class FitResults:
         return Residuals(self._posterior, self._posterior.observed(site, "`residuals`"))
 
     def outliers(self, *, site: str | None = None) -> pd.DataFrame:
-        """The probable outliers by time, with their `position` in y, `y` and `probability`.
+        """A table of the points that are probably outliers, indexed by time.
 
-        An outlier's noise has over ten times the usual variance, so Gaussian noise has none.
+        The columns are the point's `position` in y, its value `y`, and the `probability` that it is
+        an outlier. An outlier is a point whose Student-t noise has over ten times the usual
+        variance, so with Gaussian noise the table is empty.
         """
         return outlier_table(self._posterior, self._posterior.observed(site, "`outliers`"))
 

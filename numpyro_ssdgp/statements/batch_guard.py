@@ -22,8 +22,8 @@ class RejectBatchOverTime(Messenger):
         given = np.shape(msg["value"])[:-1] if msg["is_observed"] else None
         if given == () and size > 1 and any(frame.size == size for frame in frames):
             raise ValueError(
-                f"A `plate` around `{msg['name']}` runs over its times, but can only run over "
-                "series. Move the statement out of it."
+                f"A `plate` around `{msg['name']}` runs over its times, but a plate can only "
+                "index separate series. Move the statement out of the plate."
             )
         plates = [(frame.size,) + (1,) * (-frame.dim - 1) for frame in frames]
         declared, batch = np.broadcast_shapes(self.own_shape, *plates), msg["fn"].batch_shape

@@ -94,7 +94,7 @@ def test_each_part_can_be_stated_or_switched_off():
         ({"seasons": "year"}, "need dates"),
         ({"seasons": True}, "takes periods"),
         ({"seasons": -3}, "`seasons` must be positive"),
-        ({"seasons": 0.5}, "cannot show it"),
+        ({"seasons": 0.5}, "cannot show so short"),
         ({"trend": "linear"}, "`trend` must be True"),
         ({"trend": True, "process": ssdgp.Matern(0.5, 1.0, 1.0)}, "`process` is given"),
         ({"noise_df": True}, "Try 4"),

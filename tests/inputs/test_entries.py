@@ -487,5 +487,5 @@ def test_the_default_fit_in_float32_does_not_depend_on_units_or_order(method, fl
 
 def test_a_known_function_of_times_that_float32_rounds_draws_a_warning(float32):
     process = Matern(0.5, 30.0, 1.0, mean=ssdgp.Known(lambda t: t - 1.7e9))
-    with pytest.warns(UserWarning, match="`y.mean` is a function of times so large"):
+    with pytest.warns(UserWarning, match="`y.mean` is a function of time, but .* so large"):
         ssdgp.fit(1.7e9 + 10 * np.arange(4), [0, 10, 20, 30], process, noise_scale=0.1)

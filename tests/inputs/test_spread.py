@@ -11,7 +11,7 @@ ROUNDED = np.where(T % 7 == 0, 0.1 + 0.2, 0.3)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("function", [ssdgp.fit, ssdgp.spectrogram, ssdgp.estimate_drift])
 def test_y_that_is_constant_up_to_rounding_is_constant(function):
-    with pytest.raises(ValueError, match=r"`y` is constant.*0\.3, but for rounding"):
+    with pytest.raises(ValueError, match=r"`y` is constant.*0\.3, apart from rounding"):
         function(T, ROUNDED)
 
 

@@ -70,7 +70,10 @@ def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: boo
                 "edit `Fit.process` and pass it as `process`."
             )
     if seasons is True:
-        raise TypeError("`seasons` takes periods. Give them, or leave it out to search for them.")
+        raise TypeError(
+            "`seasons` takes periods, not True. Give the periods, or leave `seasons` out to have "
+            "them found from the data."
+        )
     if seasons is None or seasons is False:
         return ModelOptions(trend, seasons if seasons is None else {}, growth, None, in_days)
     listed = (
@@ -91,8 +94,8 @@ def _read_season(period: Any, units: Units, in_days: bool) -> float:
         return float(read_scale(units.convert(read_period(period), TIME, "seasons"), "seasons"))
     if not in_days or period not in CALENDAR:
         raise ValueError(
-            f"`seasons` has {period!r}, but the names are {list(CALENDAR)}, and need dates in `t`. "
-            "Give the period in the units of `t`."
+            f"`seasons` has {period!r}, but the only named periods are {list(CALENDAR)}, and they "
+            "need dates in `t`. Give the period in the units of `t`."
         )
     return CALENDAR[period]
 
@@ -153,8 +156,9 @@ def _stated_seasons(parts: ModelOptions, whole: Sample, span: float) -> Any:
         meant = _as_a_count_of_steps(period, step) if parts.in_days and name not in CALENDAR else ""
         if whole.lattice and 1.03 * period < span * whole.shortest_period:
             raise ValueError(
-                f"`seasons` has the period {period:g}, but the times lie {step:g} apart and cannot "
-                f"show it. Give it in the units of `t` (days for dates).{meant}"
+                f"`seasons` has the period {period:g}, but the times lie {step:g} apart and "
+                "cannot show so short a period. Give it in the units of `t` (days for "
+                f"dates).{meant}"
             )
         if meant:
             warnings.warn(

@@ -105,8 +105,9 @@ class _Search:
     def lift_paths(self) -> None:
         if not self.lifts:
             raise ValueError(
-                "The model has no finite density or gradient where the MAP starts. Check that its "
-                "scales are in the data's units, and that `noise_scale` is positive."
+                "The model has no finite density or gradient where the search for the MAP starts. "
+                "Check that its hyperparameters are in the data's units, and that `noise_scale` "
+                "is positive."
             )
         lift, origin = self.lifts.pop(0), self.problem.origin
         self.renew(origin | {name: origin[name] + lift for name in self.survey.curvatures})

@@ -27,10 +27,11 @@ class MAPEstimate:
     """A posterior mode, from `find_map`. `Fit.from_map` turns it into a `Fit`.
 
     Attributes:
-        values: Every latent, parameter and deterministic site.
-        sparse: Φ u, with its exact zeros, for each penalised site.
-        held: The sites that were held at their variational estimate, not optimised.
-        convergence: How the search ended: `converged`, `steps`, `message` and `history`.
+        values: The value of every latent, `param` and deterministic site, by name.
+        sparse: For each site with an `L1` penalty, the penalised quantity (such as the path's
+            differences) with its exact zeros.
+        held: The names of the sites that were fixed at their SVI estimate instead of optimised.
+        convergence: A `Convergence` that says how the search ended.
     """
 
     values: dict[str, np.ndarray] = dataclasses.field(repr=False)
@@ -83,26 +84,42 @@ def find_map(
     progress_bar: bool = True,
     **kwargs: Any,
 ) -> MAPEstimate:
-    """The mode of a model's posterior, by L-BFGS, within ADMM if it states `penalize`.
+    """Find the mode of a model's posterior: the maximum a posteriori (MAP) estimate.
 
-    The density is that of the paths, not of their innovations. The sites that set a path's own
-    scales have no useful mode, so a short run of SVI without the penalties fixes them first.
+    The optimiser is L-BFGS. If the model calls `penalize`, it runs inside the alternating direction
+    method of multipliers (ADMM), which gives exact zeros.
+
+    It maximises the density of the paths themselves, not of their innovations. The hyperparameters
+    that set a path's own scales have no useful mode, so they are first estimated by a short run of
+    SVI, without the penalties, and then held fixed. `MAPEstimate.held` lists them.
 
     Args:
         model: A NumPyro model whose latent sites are continuous.
-        *args: Its arguments.
-        objective: "marginal" integrates out the signal of each `observe`; "joint" maximises over
-            its states as well.
-        max_steps: The most evaluations of the objective.
-        tolerance: The bound on ADMM's relative residuals. Ten times it bounds the gradient, in
-            coordinates of about one posterior standard deviation.
-        seed: Seeds the run of SVI.
+        *args: The model's arguments.
+        objective: "marginal" integrates out the signal of each `observe`. "joint" maximises over
+            the signal's states as well.
+        max_steps: The largest number of evaluations of the objective.
+        tolerance: The search has converged when the gradient is below ten times this, in units of
+            about one posterior standard deviation, and ADMM's relative residuals are below this.
+        seed: The random seed for the run of SVI.
         progress_bar: Whether to show progress.
-        **kwargs: The model's keyword arguments. Bind one that has a name above with
-            `functools.partial`.
+        **kwargs: The model's keyword arguments. If one has the same name as an argument above, bind
+            it to the model with `functools.partial`.
 
     Warns:
-        ConvergenceWarning: If the search stops short of `tolerance`.
+        ConvergenceWarning: If the search stops before it reaches `tolerance`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import numpyro_ssdgp as ssdgp
+        >>> def model(t, y=None):
+        ...     parent = ssdgp.Matern(0.5, length_scale=5.0, magnitude=0.5)
+        ...     process = ssdgp.Matern(0.5, length_scale=ssdgp.Exp(parent), magnitude=1.0)
+        ...     ssdgp.observe("y", process, t, noise_scale=0.1, obs=y)
+        >>> t = np.linspace(0, 10, 20)
+        >>> estimate = ssdgp.find_map(model, t, np.sin(t))
+        >>> estimate.convergence.converged, estimate.values["y.length_scale"].shape
+        (True, (20,))
     """
     if not callable(model):
         raise TypeError(f"`model` must be a NumPyro model, not {type(model).__name__}.")

@@ -49,22 +49,37 @@ class _Run(NamedTuple):
 
 
 class NUTS(numpyro.infer.NUTS):
-    """NumPyro's No-U-Turn sampler, in coordinates that suit `SSDGP`, `observe` and `latent`.
+    """NumPyro's No-U-Turn sampler, reparameterised to suit `SSDGP`, `observe` and `latent`.
 
-    Before the warm-up it finds the model's best stationary fit, and from there runs a short pilot
-    of the guide `AutoGaussMarkov`. The chains start at draws of that guide, and move in the
-    coordinates where it is a standard normal. The posterior, the sites and the extra fields are
-    those of NumPyro's kernel, but a draw takes fewer steps.
+    Before the warm-up, this kernel finds the model's best stationary fit and improves on it by a
+    short run of SVI with the guide `AutoGaussMarkov`. The chains start at draws from that guide,
+    and move in coordinates in which the guide is a standard normal. The posterior, the sites and
+    the extra fields are the same as with NumPyro's kernel, but each draw takes fewer steps.
 
-    It runs exactly as NumPyro's kernel does if the model has no process, has enumerated sites or
-    is subsampled, or if it finds no start of its own. It also does so within a Gibbs kernel, under
-    `forward_mode_differentiation`, and with an `inverse_mass_matrix` that is given by site.
+    It falls back to NumPyro's kernel if the model has no process, has enumerated sites or is
+    subsampled, or if it cannot find a starting point. It also falls back inside a Gibbs kernel,
+    under `forward_mode_differentiation`, and if you give `inverse_mass_matrix` by site.
 
     Args:
         model: A NumPyro model.
-        **options: Those of `numpyro.infer.NUTS`. An `init_strategy` starts the pilot and the
-            chains. Any `dense_mass` means one block for all the hyperparameters. The
-            `inverse_mass_matrix` that an earlier run of this kernel adapted may be given again.
+        **options: The options of `numpyro.infer.NUTS`. An `init_strategy` sets where both the SVI
+            run and the chains start. Any `dense_mass` gives one dense block for all the
+            hyperparameters. You may pass the `inverse_mass_matrix` that an earlier run of this
+            kernel adapted.
+
+    Examples:
+        >>> import jax, numpyro
+        >>> import numpy as np
+        >>> import numpyro_ssdgp as ssdgp
+        >>> def model(t, y=None):
+        ...     parent = ssdgp.Matern(0.5, length_scale=5.0, magnitude=0.5)
+        ...     process = ssdgp.Matern(0.5, length_scale=ssdgp.Exp(parent), magnitude=1.0)
+        ...     ssdgp.observe("y", process, t, noise_scale=0.1, obs=y)
+        >>> t = np.linspace(0, 10, 20)
+        >>> mcmc = numpyro.infer.MCMC(ssdgp.NUTS(model), num_warmup=100, num_samples=100)
+        >>> mcmc.run(jax.random.key(0), t, np.sin(t))
+        >>> mcmc.get_samples()["y.length_scale"].shape  # (draws, times)
+        (100, 20)
     """
 
     def __init__(self, model: Callable[..., Any], **options: Any) -> None:
@@ -176,9 +191,9 @@ class NUTS(numpyro.infer.NUTS):
             with contextlib.suppress(jax.errors.UnexpectedTracerError), outside_traces():
                 return self._pilot(self._bound(args, kwargs), given)
         warnings.warn(
-            "The model's data are traced, so `ssdgp.NUTS` runs as slowly as NumPyro's kernel. Call "
-            "`mcmc.run` outside `jit` and `vmap`; `MCMC(jit_model_args=True)` also compiles once "
-            "for many series.",
+            "The model's data are traced by JAX, so `ssdgp.NUTS` falls back to NumPyro's slower "
+            "kernel. Call `mcmc.run` outside `jit` and `vmap`. To compile only once for many "
+            "series, use `MCMC(jit_model_args=True)`.",
             stacklevel=5,
         )
         return None
@@ -217,7 +232,8 @@ class NUTS(numpyro.infer.NUTS):
             ]:
                 raise ValueError(
                     f"`inverse_mass_matrix` has shape {shape} for the {field}, but the model has "
-                    f"{size} of them. Give that of one chain, from a run of the same model."
+                    f"{size} of them. Give the matrix of a single chain, from a run of the same "
+                    "model."
                 )
         return self._masses
 

@@ -60,8 +60,8 @@ class Sampling(Method):
             setattr(self, name, read_count(getattr(self, name), name))
         if self.max_tree_depth > _MAX_TREE_DEPTH:
             raise ValueError(
-                f"`max_tree_depth` is an exponent of 2 and at most {_MAX_TREE_DEPTH}, not "
-                f"{self.max_tree_depth}. Try 12."
+                f"`max_tree_depth` must be at most {_MAX_TREE_DEPTH}, not {self.max_tree_depth}, "
+                "because a draw takes up to `2**max_tree_depth` steps. Try 12."
             )
 
     def run_program(self, program: Program, first: Values | None) -> Run:

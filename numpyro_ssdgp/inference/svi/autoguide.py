@@ -20,18 +20,35 @@ from numpyro_ssdgp.models.replay import Model, Trace, inspect_trace, is_latent, 
 
 
 class AutoGaussMarkov(AutoGuide):
-    """A guide that keeps each path's correlation over time, at a cost linear in T.
+    """An SVI guide that keeps each path's correlation over time, at a cost linear in T.
 
-    Each path of an `SSDGP`, of `observe` or of `latent` is its own prior, tilted by one learnt
-    pseudo-observation per time. The other sites share a multivariate normal in unconstrained space.
-    Past 40 values it follows the plates: a series' own sites and paths are correlated with each
-    other and with the shared sites. The guide starts at the model's best stationary fit.
+    The guide approximates each path of `SSDGP`, `observe` or `latent` by its prior, conditioned on
+    one learnt pseudo-observation at each time. The other sites share a multivariate normal in
+    unconstrained space. If they hold more than 40 values, its covariance follows the plates: the
+    sites and paths of one series are correlated only with each other and with the shared sites. The
+    guide starts at the model's best stationary fit.
 
     Args:
         model: A NumPyro model whose latent sites are continuous and not subsampled.
-        num_particles: Where the series of an `observe` share a value, each series picks its
-            parents from this many weighted draws. With 1, a step is several times faster, but many
-            series make their shared scales too smooth.
+        num_particles: This matters only if several series in one `observe` share a latent value.
+            The guide then picks each series' parents from this many importance-weighted draws. With
+            1, a step is several times faster, but with many series the shared hyperparameters are
+            biased towards paths that are too smooth.
+
+    Examples:
+        >>> import jax, numpyro
+        >>> import numpy as np
+        >>> import numpyro_ssdgp as ssdgp
+        >>> def model(t, y=None):
+        ...     parent = ssdgp.Matern(0.5, length_scale=5.0, magnitude=0.5)
+        ...     process = ssdgp.Matern(0.5, length_scale=ssdgp.Exp(parent), magnitude=1.0)
+        ...     ssdgp.observe("y", process, t, noise_scale=0.1, obs=y)
+        >>> t = np.linspace(0, 10, 20)
+        >>> guide, optimizer = ssdgp.AutoGaussMarkov(model), numpyro.optim.Adam(0.02)
+        >>> svi = numpyro.infer.SVI(model, guide, optimizer, numpyro.infer.Trace_ELBO())
+        >>> result = svi.run(jax.random.key(0), 500, t, np.sin(t))
+        >>> guide.median(result.params)["y.length_scale"].shape
+        (20,)
     """
 
     def __init__(self, model: Callable[..., Any], *, num_particles: int = NUM_PARTICLES) -> None:
@@ -49,8 +66,8 @@ class AutoGaussMarkov(AutoGuide):
         if self._start is None:
             if is_traced((args, kwargs, jnp.zeros(()))):
                 raise TypeError(
-                    "AutoGaussMarkov finds its start on its first call, which cannot be traced. "
-                    "Call `svi.init` or `svi.run` once outside `jit` and `vmap`."
+                    "AutoGaussMarkov finds its starting point on its first call, so that call "
+                    "cannot be traced. Call `svi.init` or `svi.run` once outside `jit` and `vmap`."
                 )
             with handlers.block():
                 start = stationary_start(Potential.of(model))
@@ -70,13 +87,13 @@ class AutoGaussMarkov(AutoGuide):
         sample_shape: tuple[int, ...] = (),
         **kwargs: Any,
     ) -> dict[str, Array]:
-        """Draws of the latent and deterministic sites, with `sample_shape` in front.
+        """Draw the latent and deterministic sites from the fitted guide.
 
         Args:
-            rng_key: The key.
+            rng_key: A JAX random key.
             params: The fitted parameters, from `svi.run` or `svi.get_params`.
             *args: The model's arguments.
-            sample_shape: The leading axes of the draws.
+            sample_shape: The shape of the leading axes of the draws.
             **kwargs: The model's keyword arguments.
         """
         model, guide = (functools.partial(f, *args, **kwargs) for f in (self.model, self))
@@ -107,10 +124,10 @@ class AutoGaussMarkov(AutoGuide):
 
         Args:
             params: The fitted parameters, from `svi.run` or `svi.get_params`.
-            quantiles: Probabilities (Q,). Each result has their axis in front.
-            num_samples: The number of draws. A median's error is 1.25 / √num_samples of the
-                standard deviation.
-            seed: Seeds them.
+            quantiles: Probabilities of shape (Q,). Each result has a leading axis of length Q.
+            num_samples: The number of draws. The Monte Carlo error of a median is about
+                1.25 / √num_samples posterior standard deviations.
+            seed: The random seed for the draws.
         """
         levels = read_finite(quantiles, "quantiles")
         if not is_traced(levels) and ((levels < 0) | (levels > 1)).any():

@@ -101,7 +101,7 @@ class _AsGuide(Messenger):
         if site["name"] not in self.points:
             raise ValueError(
                 f"`{site['name']}` is latent now, but was not when the guide was built. Give the "
-                "model's arguments as the run got them."
+                "model the same arguments that you gave to `svi.run`."
             )
         transform, point = biject_to(site["fn"].support), self.points[site["name"]]
         value = transform(point)
@@ -114,7 +114,7 @@ class _AsGuide(Messenger):
         value = numpyro.param(name, value, **{GUIDE_NAME: name})
         if self.last_param != name:
             raise ValueError(
-                f"A `block` in the model hides the guide's parameter `{name}`, so it could not be "
-                "learnt. Name the sites to `hide`, and not those to `expose`."
+                f"A `block` in the model hides the guide's parameter `{name}`, so SVI cannot "
+                "learn it. Give `block` a list of sites to `hide`, instead of a list to `expose`."
             )
         return value

@@ -121,8 +121,9 @@ def draw_sites(run: SVIRun, count: int, seed: int) -> tuple[dict[str, np.ndarray
             kept += 1
     if impossible > _IMPOSSIBLE_SHARE * count:
         message = (
-            f"The model has no finite density at {impossible} of the guide's draws. Check the data "
-            "for wild or exactly repeated values, and that the priors are in the data's units."
+            f"The model has no finite density at {impossible} of the guide's draws. Check the "
+            "data for extreme or exactly repeated values, and check that the priors are in the "
+            "data's units."
         )
         report = dataclasses.replace(report, converged=False, message=message)
     return draws, report

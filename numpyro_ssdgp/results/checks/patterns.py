@@ -59,8 +59,8 @@ def _season(t: np.ndarray, values: np.ndarray, unit: str) -> Pattern | None:
     period = size * width / peak
     return Pattern(
         "season",
-        f"The residuals repeat about every {period:.3g}{unit}. Add the season that this suggests, "
-        "whose period may be a multiple of it, by `seasons=` or `Seasonal`.",
+        f"The residuals repeat about every {period:.3g}{unit}. Add a season with `seasons=` or "
+        "`Seasonal`. Its period may be this one or a multiple of it.",
     )
 
 
@@ -74,7 +74,7 @@ def _correlation(values: np.ndarray) -> Pattern | None:
     return Pattern(
         "correlation",
         f"The residuals are correlated ({found[lag]:.2f} at a lag of {lag + 1} points), so the "
-        "bands may be too narrow. Add a `Matern(0.5, ...)` with a short length scale.",
+        "intervals may be too narrow. Add a `Matern(0.5, ...)` with a short length scale.",
     )
 
 
@@ -88,5 +88,5 @@ def _changing_spread(values: np.ndarray) -> Pattern | None:
     return Pattern(
         "changing noise",
         f"The residuals' spread changes {ratio:.1f}-fold over time. Let the noise vary, as in "
-        "`noise_scale=Exp(Matern(0.5, ...))`, or vary more freely if it does already.",
+        "`noise_scale=Exp(Matern(0.5, ...))`. If it already does, give its parent wider priors.",
     )

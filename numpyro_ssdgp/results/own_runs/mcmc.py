@@ -22,7 +22,7 @@ _ROUNDINGS = 100
 _SEEDS = 4
 # Their states hold the whole model's potential energy.
 _WITH_ENERGY = (HMC, SA, BarkerMH)
-_IF_ABSENT = 'Collect every latent site: `extra_fields` may not drop one by "~z.".'
+_IF_ABSENT = 'Collect every latent site: do not exclude one with "~z." in `extra_fields`.'
 
 
 @model_lock()
@@ -89,7 +89,7 @@ def _site_values(mcmc: MCMC, args: tuple[Any, ...], kwargs: dict[str, Any]) -> d
         return constrain({name: samples[name] for name in last})
     raise ValueError(
         "The `postprocess_fn` of `mcmc` changed or dropped the draws of latent sites. Run without "
-        "it, and record what it computed by `numpyro.deterministic`."
+        "it, and record what it computed with `numpyro.deterministic`."
     )
 
 

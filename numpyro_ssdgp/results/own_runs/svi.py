@@ -54,7 +54,8 @@ def read_svi(
     if subsampled and isinstance(svi.guide, AutoSemiDAIS):
         raise ValueError(
             "`AutoSemiDAIS` draws one subsample at a time, but a Fit needs the whole plate. Build "
-            "the guide and `svi` again on models without `subsample_size`, and give this `result`."
+            "the guide and `svi` again from models without `subsample_size`, and pass the new "
+            "`svi` with this `result`."
         )
     guide = functools.partial(svi.guide, *args, **kwargs)
     trace = _first_call(guide, values, check_shapes=isinstance(svi.guide, AutoGuide))

@@ -143,7 +143,7 @@ def member_of(batch_shape: tuple[int, ...], index: Any) -> tuple[int, ...]:
     member = () if index is None else tuple(np.atleast_1d(index).tolist())
     if len(member) != len(batch_shape):
         raise ValueError(
-            f"The statement holds a batch {batch_shape}. Choose one series by `index`."
+            f"The site holds a batch of series, of shape {batch_shape}. Choose one with `index`."
         )
     return member
 

@@ -39,8 +39,8 @@ def describe_posterior(posterior: Posterior) -> dict[str, Any]:
     except Exception as error:  # Whatever went wrong, the draws are worth more than the check.
         fingerprint = None
         warnings.warn(
-            f"The model could not predict ({error!r}). The fit is saved all the same, but "
-            "`Fit.load` will check only shapes and data.",
+            f"The model could not predict ({error!r}). The fit was saved anyway, but `Fit.load` "
+            "will check only the shapes and the data.",
             stacklevel=3,
         )
     return {
@@ -144,8 +144,8 @@ def _widened(values: np.ndarray) -> np.ndarray:
 
 def _refuse(reason: str) -> NoReturn:
     raise ValueError(
-        f"This is not what was fitted: {reason}. Give `Fit.load` the same model and data as the "
-        "run had. To predict at other times, load first and then call `predict`."
+        f"This is not what was fitted: {reason}. Give `Fit.load` the same model and data that you "
+        "used for the run. To predict at other times, load first and then call `predict`."
     )
 
 

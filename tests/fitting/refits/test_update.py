@@ -116,7 +116,7 @@ def test_an_own_model_gets_its_arguments_extended():
     mcmc = MCMC(ssdgp.NUTS(model), num_warmup=200, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0), T[:20], heat[:20], y=y[:20])
     fit = ssdgp.Fit.from_mcmc(mcmc, T[:20], heat[:20], y=y[:20])
-    with pytest.raises(ValueError, match="`heat` runs over the times"):
+    with pytest.raises(ValueError, match="`heat` has a value for each time"):
         fit.update(T[20:23], y[20:23])
     for end in (23, 200):  # by reweighting, and by a refit
         draws = fit.update(T[20:end], y[20:end], covariates={"heat": heat[20:end]}).draws["slope"]

@@ -191,7 +191,7 @@ def test_saving_makes_folders_follows_links_and_keeps_permissions(tmp_path):
 def test_draws_are_saved_even_if_the_model_cannot_predict(path, monkeypatch):
     fit = Fit.load(SAVED / "version_1_nuts.nc")
     monkeypatch.setattr(record, "take_fingerprint", lambda _: 1 / 0)
-    with pytest.warns(UserWarning, match="saved all the same"):
+    with pytest.warns(UserWarning, match="saved anyway"):
         fit.save(path)
     np.testing.assert_equal(Fit.load(path).draws, fit.draws)
 
