@@ -63,7 +63,9 @@ def main(argv=None):
 
     if common.compares_with(options, "statsmodels"):
         ours, peer = prediction.log_density(y), stats.norm.logpdf(y, *by_statsmodels(training, x))
-        for task, points in {"Every fifth day": held, "The forecast": ~past}.items():
+        # On the first few days, statsmodels' vague start can round a variance to below zero.
+        scored = held & np.isfinite(peer)
+        for task, points in {"Every fifth day": scored, "The forecast": ~past}.items():
             print(task)
             common.report(ours[points], peer[points], "statsmodels")
 
