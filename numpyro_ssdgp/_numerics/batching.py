@@ -33,8 +33,8 @@ def batch_shape_of(*trees: Any) -> tuple[int, ...]:
     except ValueError:
         raise ValueError(
             f"The batch shapes {sorted(set(shapes) - {()})} of the parameters, times and data do "
-            "not broadcast. An array parameter's axes are batch axes; wrap values that run over "
-            "time in `Known`."
+            "not broadcast. The axes of an array parameter are batch axes. If its values vary "
+            "over time instead, wrap them in `Known`."
         ) from None
 
 

@@ -10,12 +10,13 @@ _choice = jax.make_user_context(None)
 
 
 def parallel_in_time(enabled: bool | None = True) -> AbstractContextManager[Any]:
-    """A context that chooses how the Kalman filter, smoother and parents' recursions run.
+    """A context manager that chooses whether recursions over time run in parallel.
 
-    Associative scans take O(log T) sequential steps but several times the arithmetic, and longer to
-    compile. They are the default on GPU and TPU, and loops are the default on CPU, going by
-    `jax.default_device` if it is set. The choice is made when a function is traced, and the results
-    agree up to rounding.
+    It affects the Kalman filter and smoother, and the computation of the parents' paths. Each can
+    run as a loop or as an associative scan, with the same result up to rounding. A scan takes only
+    O(log T) sequential steps, but does several times as much arithmetic and takes longer to
+    compile. By default, scans are used on a GPU or TPU and loops on a CPU, according to
+    `jax.default_device` if that is set. The choice takes effect when JAX traces a function.
 
     Args:
         enabled: True for associative scans, False for loops, None for the device's default.

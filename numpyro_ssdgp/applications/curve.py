@@ -10,7 +10,7 @@ from numpyro_ssdgp.inputs.arrays import tail_of
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve:
-    """The posterior `mean` and standard deviation `std` at some points, in the user's units."""
+    """A function's posterior `mean` and standard deviation `std`, in the units of the data."""
 
     mean: np.ndarray
     std: np.ndarray
@@ -19,6 +19,6 @@ class Curve:
         return f"{type(self).__name__}(shape={self.mean.shape})"
 
     def interval(self, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, each shaped like `mean`, of the central interval."""
+        """The lower and upper ends of the central credible interval, each shaped like `mean`."""
         reach = -special.ndtri(tail_of(probability)) * self.std
         return self.mean - reach, self.mean + reach

@@ -77,7 +77,7 @@ def spread_of(y: np.ndarray, learning: bool) -> float:
     if observed.size and not is_constant(observed):
         return float(observed.std())
     if learning and observed.size:
-        reject_constant(observed, "Give every scale.")
+        reject_constant(observed, "Give every scale as a number or a prior.")
     if learning:
         warnings.warn("Every `y` is missing, so the result is the default prior.", stacklevel=4)
     return 1.0
@@ -131,8 +131,9 @@ def _minimize(potential: Potential) -> np.ndarray:
     history = [objective(start)[0]]  # And then the value of each iteration.
     if history[0] == np.inf:
         raise ValueError(
-            "The data have no finite density at the given scales and the priors' medians. "
-            "Check that they are in the data's units, or call `numpyro.enable_x64()`."
+            "The data have no finite density at the given hyperparameters, or at the medians of "
+            "their priors. Check that these are in the data's units, or call "
+            "`numpyro.enable_x64()`."
         )
 
     def stop_if_settled(intermediate_result: optimize.OptimizeResult) -> None:
@@ -143,8 +144,8 @@ def _minimize(potential: Potential) -> np.ndarray:
     result = descend(objective, start, stop_if_settled, maxiter=_MAX_ITERATIONS, maxcor=50)
     if result.nit >= _MAX_ITERATIONS:
         warnings.warn(
-            f"The scales were still changing after {_MAX_ITERATIONS} iterations. Give some of "
-            "them as numbers, or narrow their priors.",
+            f"The estimates of the hyperparameters were still changing after {_MAX_ITERATIONS} "
+            "iterations. Give some of them as numbers, or narrow their priors.",
             ConvergenceWarning,
             stacklevel=4,
         )
@@ -153,7 +154,8 @@ def _minimize(potential: Potential) -> np.ndarray:
     if rounding > least_gain:
         warnings.warn(
             f"The series is too long for its log density to be resolved in {origin.priors.dtype}, "
-            "so the learnt scales may be far from their mode. Call `numpyro.enable_x64()`.",
+            "so the estimated hyperparameters may be far from their posterior mode. Call "
+            "`numpyro.enable_x64()`.",
             ConvergenceWarning,
             stacklevel=4,
         )

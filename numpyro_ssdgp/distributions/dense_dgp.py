@@ -33,22 +33,25 @@ from numpyro_ssdgp.processes.weights import reject_weights
 
 
 class DenseDGP(TransformedDistribution):
-    """The batch deep GP: the values of a tree's elements, each Gaussian given its parents.
+    """The batch deep GP, which is defined by dense covariance matrices instead of by an SDE.
 
-    An element has Paciorek's non-stationary Matérn covariance, which for constant parameters is
-    that of `Matern`. Time is cubic in T and memory quadratic, so T is at most 4,000.
+    Given its parents, each `Matern` has Paciorek's non-stationary covariance. With constant
+    hyperparameters, that is the usual Matérn covariance. The running time is cubic in T and the
+    memory is quadratic, so T is limited to 4,000.
 
-    The event shape is (T, elements), with rows in the order of `t`. The columns hold an element's
-    value, then its parents' depth first in argument order. `TransformReparam` makes it non-centred.
-    NaN in the first column is a missing value.
+    A draw has a row for each time, in the order of `t`, and a column for each `Matern`. Each is
+    followed by its parents, depth first in the order of the arguments. NaN in the first column
+    marks a missing value. `TransformReparam` gives the non-centred form.
 
     Args:
-        process: A tree of `Matern` elements without priors; array parameters give batch axes.
-        t: The times, (T,) or (..., T), in any order.
-        noise_scale: The standard deviation of white noise in the first column, which is then the
-            observations with the signal integrated out. It broadcasts against that column.
-        jitter: The least share of its variance that each value gets as white noise, so that
-            rounding leaves the covariance positive definite. The default is 4 T machine epsilons.
+        process: A process made of `Matern` elements, without priors. The axes of an array
+            hyperparameter are batch axes.
+        t: The times, of shape (T,) or (..., T), in any order.
+        noise_scale: The standard deviation of Gaussian noise in the first column, against which it
+            broadcasts. That column then holds the observations, and the signal is integrated out.
+        jitter: The minimum variance of the white noise in each value, as a fraction of that value's
+            variance. It keeps the covariance positive definite despite rounding. The default is 4 T
+            times the machine epsilon.
     """
 
     def __init__(
@@ -72,12 +75,14 @@ class DenseDGP(TransformedDistribution):
         for site, element in elements.items():
             if not isinstance(element, Matern) or element.warped:
                 raise TypeError(
-                    f"`{site}` must be a `Matern` that is not warped: no other has this "
-                    "covariance. Use `SSDGP`, which takes any element."
+                    f"`{site}` must be a `Matern` that is not warped, because `DenseDGP` supports "
+                    "no other process. Use `SSDGP`, which takes any element."
                 )
         noise_scale = read_noise_scale(noise_scale, grid.size)
         if parent_of(noise_scale) is not None:
-            raise TypeError("No process may drive `noise_scale` here. Pass its path as `Known`.")
+            raise TypeError(
+                "`noise_scale` cannot have a parent in `DenseDGP`. Pass its path as `Known`."
+            )
         if jitter is None:
             jitter = 4 * grid.size * float(jnp.finfo(jnp.result_type(float)).eps)
         parts = (
@@ -94,7 +99,7 @@ class DenseDGP(TransformedDistribution):
         return constraints.independent(real_or_missing, 2)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        """The log density of the values (..., T, elements); −inf where rounding defeats it."""
+        """The log density of `value` (..., T, elements), or −inf if it fails numerically."""
         value = self._read(value)
         innovations, log_det, _ = self.transforms[0].walk(value, inverse=True)
         count = math.prod(self.event_shape) - jnp.isnan(value[..., 0]).sum(-1)
@@ -102,7 +107,10 @@ class DenseDGP(TransformedDistribution):
         return finite_or_impossible(-energy - log_det)
 
     def conditional_covariance(self, value: Any) -> Array:
-        """The first element's covariance (..., T, T), less noise, given the parents in `value`."""
+        """The covariance of the first column, given the parents in `value`.
+
+        It has shape (..., T, T), and does not include the noise.
+        """
         transform = self.transforms[0]
         covariance, grid = transform.walk(self._read(value), inverse=True)[2], transform.parts[1]
         return grid.unsort(grid.unsort(covariance, -1), -2)

@@ -30,13 +30,15 @@ from numpyro_ssdgp.sde.simulation import simulate
 
 
 class FilteredSDE(dist.Distribution):
-    """Observations of an SDE at the times `t`, scored by a Gaussian filter's marginal likelihood.
+    """The distribution of noisy observations of an SDE, with the states integrated out.
 
-    The event shape is (T, d_y), in the order of `t`; batch axes come from `initial` and `t`. NaN
-    is a missing value. `sample` simulates the model itself, of which `log_prob` is the filter's
-    approximation. Where the filter fails, `log_prob` raises, or under `jit` gives −inf.
+    `log_prob` is a Gaussian filter's approximation of the marginal likelihood, whereas `sample`
+    simulates the SDE and then the observations. If the filter fails, `log_prob` raises
+    `ValueError`, or returns −inf under `jit`.
 
-    The arguments are those of `gaussian_filter`, and `t` and `initial` may have batch axes.
+    The arguments are those of `gaussian_filter`, except that `t` and `initial` may have batch axes.
+    The event shape is (T, d_y), in the order of `t`, where d_y is the size of one observation. NaN
+    marks a missing value.
     """
 
     support = constraints.independent(real_or_missing, 2)

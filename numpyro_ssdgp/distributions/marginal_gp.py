@@ -30,15 +30,18 @@ from numpyro_ssdgp.processes.weights import aligned, check_tables
 
 
 class MarginalGP(NoisySeries):
-    """The distribution of y = process(t) + noise, exact and linear in T by the Kalman filter.
+    """The distribution of y = process(t) + Gaussian noise, with the process integrated out.
 
-    The event shape is (T,), in the order of `t`. NaN in a value is a missing observation.
+    A Kalman filter computes the density exactly, in time proportional to T. The event shape is
+    (T,), in the order of `t`. NaN marks a missing observation.
 
     Args:
-        process: A process whose parameters are numbers, arrays (batch axes) or `Known`.
-        t: The times, (T,) or (..., T), in any order, repeats allowed.
-        noise_scale: The noise's standard deviation. It broadcasts against y, as in `Normal`. With
-            `Bands`, it may be a dictionary by band.
+        process: A process whose hyperparameters are numbers, arrays or `Known`. The axes of an
+            array are batch axes.
+        t: The times, of shape (T,) or (..., T). They may be in any order, and may repeat.
+        noise_scale: The standard deviation of the noise. It broadcasts against y, like the scale of
+            a `Normal`. If the process has `Bands`, it may be a dictionary with an entry for each
+            band.
     """
 
     pytree_data_fields = ("process", "grid", "noise_scale")
@@ -54,8 +57,8 @@ class MarginalGP(NoisySeries):
             parent_of(noise_scale) is not None
         ):
             raise TypeError(
-                "MarginalGP needs a `process` and `noise_scale` that no other process drives. Use "
-                "`observe`, which samples the parents, or pass their paths as `Known`."
+                "MarginalGP needs a `process` and `noise_scale` without parents. Use `observe`, "
+                "which samples the parents, or pass their paths as `Known`."
             )
         self.process = tabulate(process, "process", self.grid)
         self.noise_scale = tabulate(noise_scale, "noise_scale", self.grid, constraints.nonnegative)
@@ -63,11 +66,11 @@ class MarginalGP(NoisySeries):
         super().__init__(batch_shape, (self.grid.size,), validate_args=validate_args)
 
     def log_prob(self, value: Any) -> Array:
-        """The log density of the observed entries of `value` (..., T)."""
+        """The log density of `value`, of shape (..., T). Missing entries are integrated out."""
         return _log_prob(self.process, self.grid, self.noise_scale, self._sorted(value))
 
     def pointwise_log_prob(self, value: Any) -> Array:
-        """log p(y[k] given all other y), shaped like `value`; 0 where y[k] is missing."""
+        """The log density of each entry of `value` given all the others, or 0 if it is missing."""
         return self.grid.unsort(self._map(leave_one_out, self._sorted(value))[0])
 
     def _sorted(self, value: Any) -> Event:

@@ -80,18 +80,21 @@ class PathTransform(BatchedTransform):
 
 
 class SDEPath(ChecksGivenPaths, dist.TransformedDistribution):
-    """The states of an SDE at the times `t`, with one Gaussian transition between neighbours.
+    """The distribution of an SDE's states at the times `t`, with each step taken as Gaussian.
 
-    The event shape is (T, d), in the order of `t`; batch axes come from `initial` and `t`.
-    `ssdgp.NUTS` samples it non-centred, as NumPyro's kernel does under `TransformReparam`, and so
-    accepts a singular transition. Where a covariance is unusable, `sample` and `log_prob` raise.
-    Under `jit`, `sample` warns and gives NaN, and `log_prob` gives −inf.
+    The event shape is (T, d), in the order of `t`. Any batch axes come from `initial` and `t`.
+    `ssdgp.NUTS` samples the path in non-centred form, which works even if the covariance of a step
+    is singular. NumPyro's own `NUTS` does so under `TransformReparam`.
 
     Args:
         sde: The equation.
-        t: Times of shape (..., T), in any order. Dates count days from the earliest.
-        initial: The distribution of the state at the earliest time, or that state, shape (..., d).
-        discretization: The source of the transitions' moments, such as `TME(3)`.
+        t: The times, of shape (..., T), in any order. Dates are converted to days since the
+            earliest.
+        initial: The state at the earliest time, as a distribution or as a fixed value of shape
+            (..., d).
+        discretization: The approximation of each time step, such as `TME(3)`. If it gives an
+            invalid covariance, `sample` and `log_prob` raise `ValueError`. Under `jit`, `sample`
+            instead warns and returns NaN, and `log_prob` returns −inf.
     """
 
     def __init__(

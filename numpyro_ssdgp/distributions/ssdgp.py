@@ -52,23 +52,38 @@ from numpyro_ssdgp.sde.discretization import Discretization
 
 
 class SSDGP(ChecksGivenPaths, TransformedDistribution):
-    """A state-space deep GP, as a prior for `numpyro.sample`.
+    """A state-space deep Gaussian process, as a prior for `numpyro.sample`.
 
-    A draw holds the states of all the elements of a process. It has shape (T, state_dim), with rows
-    in the order of `t`. The columns hold an element's state, and then the states of its parents,
-    depth first in argument order. An element's value comes first in its state, except that a
-    `Seasonal` has its harmonics there. So for a single Matérn the signal is column 0. In general,
-    `signal` and `parents` read a draw, and `state_names` lists its columns.
+    A draw holds the states of the signal and of its parents. It has shape (T, state_dim), with rows
+    in the order of `t`. The columns hold the state of each term, followed by the states of its
+    parents, depth first in the order of the arguments. For a single `Matern`, the signal is in the
+    first column. For any process, `signal` and `parents` extract the values from a draw, and
+    `state_names` labels the columns.
 
-    Sample it with `ssdgp.NUTS`. NumPyro's own kernel needs `TransformReparam` on the site.
+    Sample it with `ssdgp.NUTS`. NumPyro's own `NUTS` mixes poorly unless you apply
+    `TransformReparam` to the site.
 
     Args:
-        process: A process whose hyperparameters are values, such as the results of
-            `numpyro.sample`. Array parameters give batch axes.
-        t: Distinct times, (T,) or (..., T), in any order.
-        discretization: `LCD()`, or a scheme for the process's `JointSDE`, such as `TME(3)`. Where
-            its covariance is unusable, `sample` and `log_prob` raise. Under `jit`, `sample` warns
-            and gives NaN, and `log_prob` gives −inf.
+        process: A process that contains no priors. To infer a hyperparameter, draw it with
+            `numpyro.sample` and pass the result. The axes of an array hyperparameter are batch
+            axes.
+        t: The times, of shape (T,) or (..., T). They may be in any order, but must be distinct.
+        discretization: The approximation of each time step, such as `LCD()` or `TME(3)`. If it
+            gives an invalid covariance, `sample` and `log_prob` raise `ValueError`. Under `jit`,
+            `sample` instead warns and returns NaN, and `log_prob` returns −inf.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import numpyro_ssdgp as ssdgp
+        >>> parent = ssdgp.Matern(0.5, length_scale=2.0, magnitude=1.0)
+        >>> process = ssdgp.Matern(1.5, length_scale=ssdgp.Exp(parent), magnitude=1.0)
+        >>> prior = ssdgp.SSDGP(process, np.linspace(0, 10, 50))
+        >>> prior.state_names  # the signal, its slope, and the logarithm of its length scale
+        ['signal', 'signal[1]', 'length_scale']
+        >>> states = prior.sample(jax.random.key(0))
+        >>> states.shape, prior.signal(states).shape
+        ((50, 3), (50,))
     """
 
     def __init__(
@@ -82,8 +97,8 @@ class SSDGP(ChecksGivenPaths, TransformedDistribution):
         grid = TimeGrid.of(t)
         if grid.has_repeats:
             raise ValueError(
-                "`t` has repeated times, where the path density of SSDGP does not exist. "
-                "Use `latent`, which gives them one value, or drop the repeats."
+                "`t` has repeated times, but `SSDGP` has a density only at distinct times. Use "
+                "`latent`, which gives equal times the same value, or drop the repeats."
             )
         process, _ = in_units(units_of(t), process)
         reject_weights(require_process(process), "process", "Use `observe` or `latent`.")
@@ -105,16 +120,20 @@ class SSDGP(ChecksGivenPaths, TransformedDistribution):
     def state_names(self) -> list[str]:
         """The label of each column, such as `["signal", "signal[1]", "length_scale"]`.
 
-        A parent's columns are on the scale of its own process, before the link.
+        A parent's columns hold its state before the link is applied. Under `Exp`, for example, the
+        column "length_scale" holds the logarithm of the length scale.
         """
         return state_names(self.transforms[0].process)
 
     def signal(self, states: Any) -> Array:
-        """The process's values (..., T), given draws `states` of shape (..., T, state_dim)."""
+        """The signal, of shape (..., T), in the draws `states` of shape (..., T, state_dim)."""
         return self._read(states)[0]
 
     def parents(self, states: Any) -> dict[str, Array]:
-        """Like `signal`, each parameter that a parent drives, by a path such as "length_scale"."""
+        """The values of each hyperparameter that has a parent, after the link is applied.
+
+        The keys are names such as "length_scale". The argument and the shapes are as for `signal`.
+        """
         return {site[1:]: path for site, path in self._read(states)[1].items()}
 
     def _read(self, states: Any) -> tuple[Array, dict[str, Array]]:
@@ -137,27 +156,34 @@ class SSDGP(ChecksGivenPaths, TransformedDistribution):
         return checked_draws(states) if can_fail else states, [[normals, None]]
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        """The log density of the states `value` (..., T, state_dim)."""
+        """The log density of the states `value`, of shape (..., T, state_dim)."""
         remedy = "For the signal's values alone, or with gaps, use `latent` or `observe`."
         value = read_path(value, self.event_shape, remedy)
         return finite_or_impossible(super().log_prob(value, intermediates))
 
     @property
     def mean(self) -> Array:
-        """The mean, which is exact unless a `mean` parameter is a linked process."""
+        """The prior mean of the states. It is not available if a `mean` is a linked process."""
         transform = self.transforms[0]
         if any(isinstance(getattr(e, "mean", 0), Link) for _, e in transform.process.walk()):
-            raise NotImplementedError("A linked `mean` has no exact mean. Average samples.")
+            raise NotImplementedError(
+                "A linked `mean` has no exact mean. Average draws from `sample` instead."
+            )
         return transform(jnp.zeros(self.shape()))
 
     @property
     def variance(self) -> Array:
-        """The variance, which is exact only under LCD, for a process without parents."""
+        """The prior variance of the states. It needs `LCD()` and a process without parents."""
         if isinstance(self.transforms[0], _JointTransform):
-            raise NotImplementedError("Only `LCD()` has an exact variance. Use samples.")
+            raise NotImplementedError(
+                "The `discretization` must be `LCD()` for an exact variance. Otherwise, estimate "
+                "it from draws of `sample`."
+            )
         process, grid = self.transforms[0].process, self.transforms[0].grid
         if len(list(process.walk())) > len(process.elements):
-            raise NotImplementedError("A process with parents has no exact variance. Use samples.")
+            raise NotImplementedError(
+                "A process with parents has no exact variance. Estimate it from draws of `sample`."
+            )
 
         def variances(process: Process, grid: TimeGrid) -> Array:
             elements = on_grid(process, "", grid.size).elements

@@ -69,7 +69,8 @@ class Observation(eqx.Module):
             "The size of an `observation`",
             size,
             limits.STATE_SIZE,
-            "Split it over repeats of its time, and tell the parts apart by `covariates`.",
+            "Split it into shorter vectors at the same time in `t`, and use `covariates` to tell "
+            "them apart.",
         )
         indices = [read_count(index, "angles", minimum=0) for index in np.ravel(angles)]
         if any(index >= size for index in indices):

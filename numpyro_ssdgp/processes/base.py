@@ -22,13 +22,17 @@ from numpyro_ssdgp.processes.shared_places import reject_shared_terms, shared_pl
 from numpyro_ssdgp.processes.weights import renumbered, tables_in
 
 _FEWER_STATES = (
-    "Use fewer terms, harmonics or regressors: `SpectralGP` sums many oscillators, and "
-    "`numpyro.plate` holds many series."
+    "Use fewer terms, harmonics or regressors. For a sum of many oscillators use `SpectralGP`, "
+    "and for many series use `numpyro.plate`."
 )
 
 
 class Process(Random):
-    """A GP over time whose parameters may be processes too. `a + b` sums independent ones."""
+    """The base class of all processes, which describe GPs over time and hold no data.
+
+    A hyperparameter of a process may itself be a process. `a + b` is the sum of two independent
+    processes.
+    """
 
     def __add__(self, other: "Process") -> "Sum":
         if not isinstance(other, Process):
@@ -95,16 +99,16 @@ class Process(Random):
 
 
 class Element(Process, Dynamics):
-    """One term of a process: a linear SDE, dx = A x dt + B dW, whose value is h · x.
+    """A single process, whose state x solves dx = A x dt + B dW and whose value is h · x.
 
-    To add a kind, subclass this: declare its parameters as fields, list the positive ones in
-    `arg_constraints`, and give `drift_matrix` and `dispersion_matrix`. The other methods have
-    defaults. A field called `mean` is added to the value. A field that is no parameter is an
-    `equinox.field(static=True)`. Fields called `length_scale`, `period`, `frequency`, `magnitude`
-    and `mean` may be given with a unit.
+    To write your own kind of process, subclass this. Declare its hyperparameters as fields, list
+    the positive ones in `arg_constraints`, and define `drift_matrix` and `dispersion_matrix`. The
+    other methods have defaults. Declare any field that is not a hyperparameter with
+    `equinox.field(static=True)`. A field called `mean` is added to the value. Fields called
+    `length_scale`, `period`, `frequency`, `magnitude` and `mean` accept quantities with units.
 
-    Every kind takes the keyword `name`. Its sites are then `y.<name>.*`, and `Fit.predict` takes
-    the name as its `component`.
+    Every subclass takes the keyword `name`. Under `observe("y", ...)`, its sample sites are then
+    `y.<name>.*`, and `Fit.predict` accepts the name as its `component`.
     """
 
     name: str | None = eqx.field(static=True, default=None, kw_only=True)
@@ -192,9 +196,10 @@ def require_process(process: Any) -> Process:
     """`process`, if it is one, in plain numbers and not too large."""
     if not isinstance(process, Process):
         raise TypeError(
-            f"`process` must be a process such as `Matern(1.5, 1.0, 1.0)`, not "
-            f"{type(process).__name__}. Check the order of the arguments; a link such as `Exp` "
-            "only wraps a parameter. Run a NumPyro model by `MCMC`, and see `Fit.from_mcmc`."
+            "`process` must be a process such as `Matern(1.5, 1.0, 1.0)`, not "
+            f"{type(process).__name__}. Check the order of the arguments, and note that a link "
+            "such as `Exp` can only be a hyperparameter of a process. To fit a NumPyro model, run "
+            "`MCMC` and then call `Fit.from_mcmc`."
         )
     reject_units(process)
     size = sum(element.state_dim for _, element in process.walk())

@@ -25,17 +25,20 @@ from numpyro_ssdgp.sde.definiteness import report_failure
 def conditional_covariance(process: Process, t: Any, *, substeps: int = 1) -> Array:
     """The covariance of a process's values at the times `t`, given its parents' paths.
 
-    A parameter's value at one time holds until the next, as in `MarginalGP`, and for such paths the
-    result is exact. The first state is stationary given the parameters at the earliest time.
+    Each hyperparameter is held constant from one time to the next, as in `MarginalGP`, and for such
+    paths the result is exact. The process starts from its stationary distribution, given the
+    hyperparameters at the earliest time.
 
     Args:
-        process: An element or a sum. Give each parent's path as `Known`, in natural units.
-        t: Up to 20,000 times, (T,) or (..., T), in any order.
-        substeps: How often each `Known` function is read per step. The result approaches that for
-            the continuous function with an error proportional to 1 / substeps.
+        process: A process or a sum of processes. Replace each parent, together with its link, by
+            the hyperparameter's values as `Known`.
+        t: Up to 20,000 times, of shape (T,) or (..., T), in any order.
+        substeps: How many times each `Known` function is evaluated in each step. For a function
+            that varies continuously, the error is proportional to 1 / substeps.
 
     Returns:
-        Shape (..., T, T), in the order of `t` and in squared units of the signal.
+        The covariance matrix, of shape (..., T, T), in the order of `t` and in squared units of the
+        signal.
     """
     grid, count = TimeGrid.of(t), read_count(substeps, "substeps")
     limits.check(

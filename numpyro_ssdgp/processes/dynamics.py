@@ -58,14 +58,17 @@ class Dynamics(eqx.Module):
 
     @abc.abstractmethod
     def drift_matrix(self) -> Array:
-        """A, of shape (d, d). When this is called, every parameter is a scalar."""
+        """The matrix A, of shape (d, d). Within this method, every hyperparameter is a scalar."""
 
     @abc.abstractmethod
     def dispersion_matrix(self) -> Array:
-        """B, of shape (d, w). When this is called, every parameter is a scalar."""
+        """The matrix B, of shape (d, w). Within this method, every hyperparameter is a scalar."""
 
     def initial_covariance(self) -> Array:
-        """The first state's covariance (d, d): the stationary one. Override it if there is none."""
+        """The covariance of the state at the earliest time, of shape (d, d).
+
+        The default is the stationary covariance. Override it if the process is not stationary.
+        """
         drift, dispersion = self._coefficients()
         limits.check(
             f"The state size of {type(self).__name__}",
@@ -76,7 +79,7 @@ class Dynamics(eqx.Module):
         return stationary_covariance(drift, small.matmul(dispersion, dispersion.T))
 
     def transition_matrices(self, step: Array) -> Any:
-        """F and Q, each of shape (d, d), such that x(t + step) = F x(t) + Normal(0, Q).
+        """The (d, d) matrices F and Q such that x(t + step) = F x(t) + Normal(0, Q).
 
         By default they are computed numerically from A and B. For speed, override this with closed
         forms, which must agree with A and B. The scalar `step` is zero at a repeated time.
@@ -85,7 +88,7 @@ class Dynamics(eqx.Module):
         return discretize_linear(drift, small.matmul(dispersion, dispersion.T), as_float(step))
 
     def observation_row(self) -> Array:
-        """h, of shape (d,), such that the value is h · x. By default it is the first component."""
+        """The vector h, of shape (d,), such that the value is h · x. The default selects x[0]."""
         return np.eye(self.state_dim)[0]
 
     def __check_init__(self) -> None:

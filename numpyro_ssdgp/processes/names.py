@@ -13,8 +13,8 @@ def read_name(name: Any) -> str | None:
         raise TypeError(f"`name` must be a string, not {type(name).__name__}.")
     if name is not None and (name in ("", *_RESERVED) or name.isdigit() or {*name} & {*"./"}):
         raise ValueError(
-            f"The `name` {name!r} cannot be part of a site. Choose one that is no number, holds no "
-            f"'.' or '/', and is none of {_RESERVED}."
+            f"The `name` {name!r} cannot be part of a site's name. Choose one that is not empty "
+            f"or a number, contains no '.' or '/', and is not one of {_RESERVED}."
         )
     return name
 
@@ -26,7 +26,9 @@ def check_names(terms: Sequence[Any], added: Sequence[Any] = ()) -> None:
     twice = [name for name in names if names.count(name) > 1]
     twice += sorted(stems & {term.name.split(".")[0] for term in added if term.name})
     if twice:
-        raise ValueError(f"Two terms have the `name` {twice[0]!r}. Give each its own.")
+        raise ValueError(
+            f"Two terms have the `name` {twice[0]!r}. Give each term a different name."
+        )
     if taken := stems & {key for e in terms if e.name is None for key in e.parameters}:
         raise ValueError(
             f"The `name` {min(taken)!r} is also that of an unnamed term's parameter, so their "

@@ -31,12 +31,12 @@ class Random(eqx.Module):
 
 
 class Known(eqx.Module):
-    """A parameter that varies over time in a known way.
+    """A hyperparameter that varies over time in a known way.
 
     Args:
-        values: An array (..., T) whose last axis runs over `t` in the user's order, or a function
-            from an array of times to such an array. Dates reach the function as days since the
-            series' earliest time.
+        values: An array of shape (..., T), with one value for each time in the order of `t`, or a
+            function that maps an array of times to such an array. If `t` holds dates, the function
+            receives days since the series' earliest time.
     """
 
     values: Array | None
@@ -100,10 +100,10 @@ class Growing(Known):
 
 
 class Link(eqx.Module):
-    """A parameter that follows `function(process(t))`.
+    """A hyperparameter that varies over time as `function(process(t))`.
 
     Args:
-        function: An elementwise JAX function into the parameter's range.
+        function: An elementwise JAX function whose results are valid values of the hyperparameter.
         process: The parent process.
     """
 
@@ -139,21 +139,21 @@ def _shifted_arctan(value: Array) -> Array:
 
 
 class Exp(Link):
-    """The parameter exp(process(t)), so the parent is the parameter's logarithm."""
+    """The link exp(process(t)), under which the parent is the hyperparameter's logarithm."""
 
     def __init__(self, process: Random) -> None:
         super().__init__(_exp, process)
 
 
 class Softplus(Link):
-    """The parameter log(1 + exp(process(t))), which grows only linearly with its parent."""
+    """The link log(1 + exp(process(t))), which is positive and grows only linearly."""
 
     def __init__(self, process: Random) -> None:
         super().__init__(_softplus, process)
 
 
 class Arctan(Link):
-    """The parameter arctan(process(t)) + π/2, which lies in (0, π)."""
+    """The link arctan(process(t)) + π/2, which keeps the hyperparameter between 0 and π."""
 
     def __init__(self, process: Random) -> None:
         super().__init__(_shifted_arctan, process)
@@ -197,7 +197,8 @@ def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
     if isinstance(value, Random):
         if _is_scale(constraint):
             raise TypeError(
-                f"`{name}` cannot be negative, but a process can. Link it, as in `Exp(process)`."
+                f"`{name}` cannot be negative, but a process can. Wrap it in a link, as in "
+                "`Exp(process)`."
             )
         return value
     if isinstance(value, Distribution):
@@ -320,8 +321,8 @@ def _read_prior(prior: Distribution, name: str, constraint: Any) -> Distribution
     reject_prior_with_unit(prior, name)
     if prior.event_shape:
         raise ValueError(
-            f"The prior of `{name}` has event shape {prior.event_shape}, but must be scalar. "
-            "For a path, sample it yourself and pass it as `Known`."
+            f"The prior of `{name}` has event shape {prior.event_shape}, but must be scalar. To "
+            "make it vary over time, sample its values yourself and pass them as `Known`."
         )
     if _is_scale(constraint) and _reaches_below_zero(prior.support):
         raise ValueError(

@@ -90,8 +90,9 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
             values = drop_column_axis(value.values, grid.size)
         if isinstance(value, Growing) and values.shape[-1] != grid.size:
             raise ValueError(
-                f"`{site}` grows as `fit` found on {values.shape[-1]} times, but here are "
-                f"{grid.size}. For a process that suits any times, fit with `growth=False`."
+                f"`{site}` has a growth curve that `fit` estimated at {values.shape[-1]} times, "
+                f"but `t` has {grid.size}. For a process that can be used at any times, fit with "
+                "`growth=False`."
             )
         if values.shape[-1] not in (1, grid.size):
             raise ValueError(
@@ -107,7 +108,10 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
 
 
 def _no_parents(site: str, element: Element) -> Array:
-    raise TypeError(f"`{site}` is a process, where only known values can be used.")
+    raise TypeError(
+        f"`{site}` is a process, but only known values can be used here. Give its values as "
+        "`Known`."
+    )
 
 
 def on_grid(process: Process, name: str, size: int, values_of: ValuesOf = _no_parents) -> Process:

@@ -42,7 +42,7 @@ def reject_shared_terms(process: Tree, noise: Tree = None) -> None:
     if any(terms & {*pair} for pair in shared_places(process, noise)):
         raise ValueError(
             "One process object is used as a term of a sum and again elsewhere, but only a parent "
-            "can be shared. Build a second process for an independent path; to share a term's "
+            "can be shared. Build a second process for an independent path. To share a term's "
             "path, draw it with `latent` and pass it on as `Known`."
         )
 

@@ -85,8 +85,8 @@ def warn_if_too_narrow(process: Process, grid: TimeGrid, y: Array) -> None:
     for argument, (default, is_slope) in defaults.items():
         if np.ma.filled((slope if is_slope else level) > _FAR * default, False).any():
             warnings.warn(
-                f"The data are large beside the default {argument}, which pulls on the fit. Give "
-                "one in the data's units.",
+                f"The data are large beside the default {argument}, so this prior may bias the "
+                "fit. Give that argument a value in the data's units.",
                 stacklevel=3,
             )
 

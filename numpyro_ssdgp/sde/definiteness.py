@@ -13,20 +13,21 @@ from numpyro.primitives import get_mask
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 
 _RANGE = (
-    " In float32, noise must also lie between 1e-19 and 1e19: change the units, or call "
-    "`numpyro.enable_x64()`."
+    " In float32, the size of the SDE's noise must also lie between 1e-19 and 1e19: change the "
+    "units, or call `numpyro.enable_x64()`."
 )
 INDEFINITE = (
-    "A transition covariance is indefinite or not finite. Change `discretization`: give it more "
-    "`substeps`, a higher order (3 if noise reaches a component only through another), or "
-    "`repair=True`; or use `LCD()` for a process tree. If this is the random start of NumPyro's "
-    "own `NUTS`, give it `init_strategy=init_to_median`." + _RANGE
+    "A transition covariance is indefinite or not finite. Give `discretization` more `substeps`, "
+    "a higher order or `repair=True`, or use `LCD()` for a process tree. If noise reaches a "
+    "component of the state only through another, the order must be at least 3. If this happened "
+    "at the random starting point of NumPyro's own `NUTS`, give it `init_strategy=init_to_median`."
+    + _RANGE
 )
 SINGULAR = (
     "A transition covariance is singular, indefinite or not finite, so the path has no density. "
-    "Change `discretization`: noise that reaches a component through n others needs "
-    "`TME(2 * n + 1)`, and a long step needs more `substeps`. `TransformReparam` and the Gaussian "
-    "smoother accept a singular covariance." + _RANGE
+    "If the steps are long, give `discretization` more `substeps`. If noise reaches a component "
+    "of the state only through n others, use `TME(2 * n + 1)`. `TransformReparam` and the "
+    "Gaussian smoother accept a singular covariance." + _RANGE
 )
 
 # Correlations may miss definiteness by this many rounding errors per row.

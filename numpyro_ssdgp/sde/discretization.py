@@ -25,7 +25,10 @@ from numpyro_ssdgp.sde.factors import cholesky
 
 
 class Discretization(eqx.Module):
-    """A rule for the mean and covariance of an SDE's next state. A subclass gives `moments`."""
+    """The base class of rules that approximate the mean and covariance of an SDE's next state.
+
+    To write your own, subclass this and define `moments`.
+    """
 
     @abc.abstractmethod
     def moments(self, sde: SDE, x: Array, t: Array, dt: Array) -> tuple[Array, Array]:
@@ -48,7 +51,7 @@ class Scheme(Discretization):
 
     def __check_init__(self) -> None:
         count = read_count(self.substeps, "substeps")
-        limits.check("`substeps`", count, limits.SUBSTEPS, "Use fewer, of a higher-order `TME`.")
+        limits.check("`substeps`", count, limits.SUBSTEPS, "Use fewer, with a higher-order `TME`.")
 
     @abc.abstractmethod
     def _increment(self, sde: SDE, x: Array, t: Array, dt: Array) -> tuple[Array, Array]:
@@ -60,9 +63,9 @@ class Scheme(Discretization):
     def moments(self, sde: SDE, x: Array, t: Array, dt: Array) -> tuple[Array, Array]:
         """The mean, shape (..., d), and covariance, shape (..., d, d), of X(t + dt) given X(t) = x.
 
-        `t` and `dt` broadcast against the leading axes of `x`. Substeps are joined by cubature,
+        `t` and `dt` broadcast against the leading axes of `x`. Substeps are combined by cubature,
         which is exact for a linear SDE. An indefinite covariance is returned as it is, with a
-        warning unless it is traced; one met in a substep gives NaN.
+        warning outside `jit`. If the covariance of a substep is indefinite, the result is NaN.
         """
 
         def single(x: Array, t: Array, dt: Array) -> tuple[Array, Array]:
@@ -104,7 +107,9 @@ class Scheme(Discretization):
 
 
 class Euler(Scheme):
-    """The Euler–Maruyama scheme: mean x + a dt and covariance b bᵀ dt.
+    """The Euler–Maruyama scheme, in which a step has mean x + a dt and covariance b bᵀ dt.
+
+    Here a is the drift and b is the dispersion, both evaluated at the start of the step.
 
     Args:
         substeps: The number of equal parts into which each step is cut.
@@ -154,5 +159,7 @@ def read_step(dt: Any) -> Array:
     """A checked step, on the device."""
     dt = read_finite(dt, "dt")
     if not is_traced(dt) and (dt < 0).any():
-        raise ValueError("`dt` is negative, but an SDE runs only forwards. Give a step from 0 up.")
+        raise ValueError(
+            "`dt` is negative, but an SDE runs only forwards. Give a step of 0 or more."
+        )
     return as_float(dt)

@@ -47,15 +47,17 @@ class PytreeFunction(eqx.Module):
 
 
 class SDE(eqx.Module):
-    """The Itô equation dX = drift(X, t) dt + dispersion(X, t) dW.
+    """The Itô stochastic differential equation dX = drift(X, t) dt + dispersion(X, t) dW.
 
-    Both functions take a state of shape (d,) and a scalar time, and are written with `jax.numpy`.
-    They may be closures or callable pytrees, and their parameters may be traced.
+    Both functions take a state of shape (d,) and a scalar time, and must be written with
+    `jax.numpy`. They may be closures or callable pytrees, and may use values drawn by
+    `numpyro.sample`.
 
     Args:
-        drift: Returns shape (d,), in units of the state per unit time.
-        dispersion: Returns shape (d, w) for w independent Wiener processes, in units of the state
-            per square root of time. A scalar or shape (d,) stands for a diagonal matrix.
+        drift: A function that returns shape (d,), in units of the state per unit time.
+        dispersion: A function that returns shape (d, w) for w independent Brownian motions, in
+            units of the state per square root of time. A result that is a scalar, or has shape
+            (d,), stands for a diagonal matrix.
     """
 
     drift: Callable[[Array, Array], Array]
@@ -82,7 +84,7 @@ class SDE(eqx.Module):
         if dispersion.ndim != 2 or len(dispersion) != size or dispersion.size == 0:
             raise ValueError(
                 f"`dispersion` returned shape {dispersion.shape} for a state of shape {x.shape}. "
-                f"Return a matrix of {size} rows, with one column per Wiener process."
+                f"Return a matrix of {size} rows, with one column per Brownian motion."
             )
         return drift, dispersion
 
@@ -90,7 +92,11 @@ class SDE(eqx.Module):
         """Raise if the scheme is known to fail at every step, or to lack a needed `density`."""
 
     def generator(self, function: Callable[[Array, Array], Any]) -> Callable[[Array, Array], Any]:
-        """The function 𝒜f = ∂f/∂t + ∇f·a + ½ tr(b bᵀ ∇²f) of (x, t), for each entry of f(x, t)."""
+        """Apply the SDE's generator 𝒜 to each entry of `function(x, t)`.
+
+        The result is the function 𝒜f = ∂f/∂t + ∇f·a + ½ tr(b bᵀ ∇²f) of (x, t), where a is the
+        drift and b is the dispersion.
+        """
 
         def applied(x: Array, t: Array) -> Any:
             return ito_terms(self, function, jnp.atleast_1d(as_float(x)), as_float(t))[1]

@@ -19,11 +19,11 @@ class ConditionallyLinearSDE(SDE):
 
 
 class LCD(Scheme):
-    """The locally conditional discretisation of a process tree.
+    """The locally conditional discretisation, which holds each parent constant over a step.
 
-    Each element takes the exact step of its linear SDE, with its parents held at their values at
-    the start of the step. It is exact for constant parameters, and its covariance is sound at any
-    step.
+    Each parent keeps its value from the start of the step. The SDE of each element is then linear,
+    and is solved exactly. LCD makes no error if the hyperparameters are constant, and its
+    covariance is valid however long the step is. It applies only to processes and their `JointSDE`.
 
     Args:
         substeps: The number of equal parts into which each step is cut.

@@ -82,19 +82,24 @@ def simulate(
     discretization: Discretization,
     sample_shape: tuple[int, ...] = (),
 ) -> Array:
-    """Draw paths of an SDE at the times `t`, with fresh noise in every substep.
+    """Draw paths of an SDE at the times `t`.
 
     Args:
         key: A JAX random key.
         sde: The equation.
-        t: T times in any order, with repeats allowed. Dates count days from the earliest.
-        initial: The distribution of the state at the earliest time, or that state, shape (d,).
-        discretization: The scheme. With many substeps the paths approach the SDE's own law.
-        sample_shape: The shape of the array of independent paths.
+        t: The T times. They may be in any order, and may repeat. Dates are converted to days since
+            the earliest.
+        initial: The state at the earliest time, as a distribution or as a fixed value of shape
+            (d,).
+        discretization: The approximation of each time step, such as `TME(3)`. Each of its
+            `substeps` gets fresh noise, so with many substeps the paths approach those of the exact
+            SDE.
+        sample_shape: How many independent paths to draw, as a shape such as `(100,)`.
 
     Returns:
-        Shape sample_shape + batch shape + (T, d), in the order of `t`. An indefinite covariance
-        raises `ValueError`, or under `jit` warns and makes the rest of that path NaN.
+        The paths, of shape sample_shape + batch shape + (T, d), in the order of `t`. If a step's
+        covariance is indefinite, `ValueError` is raised. Under `jit` there is a warning instead,
+        and the rest of that path is NaN.
     """
     check_model(sde, discretization)
     grid, initial = TimeGrid.of(t), read_initial(initial)
@@ -105,7 +110,7 @@ def simulate(
         "The count of normal draws that `sample_shape`, `t` and `substeps` call for",
         math.prod(map(int, (*sample_shape, *batch_shape, grid.size, count, *initial.event_shape))),
         limits.STORED_NUMBERS,
-        "Draw the paths in several calls, or use fewer `substeps` of a higher-order `TME`.",
+        "Draw the paths in several calls, or use fewer `substeps` with a higher-order `TME`.",
     )
     first = initial.expand(batch_shape).sample(first_key, tuple(sample_shape))
     noise = jax.random.normal(noise_key, (*first.shape[:-1], grid.size - 1, count, first.shape[-1]))

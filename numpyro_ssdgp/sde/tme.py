@@ -22,15 +22,18 @@ _LOWER_ORDER = "Use a lower order with more `substeps`."
 
 
 class TME(Scheme):
-    """The Taylor moment expansion: E[f(X(t + dt)) | X(t) = x] ≈ Σᵣ 𝒜ʳf(x, t) dtʳ / r!.
+    """The Taylor moment expansion, which expands a step's mean and covariance in its length dt.
 
-    The error of one step is O(dt^(order + 1)). The SDE's functions need 2 (order − 1) derivatives.
+    It uses E[f(X(t + dt)) | X(t) = x] ≈ Σᵣ 𝒜ʳf(x, t) dtʳ / r!, where 𝒜 is the SDE's generator. The
+    error of one step is O(dt^(order + 1)). The drift and the dispersion must have 2·(order − 1)
+    derivatives.
 
     Args:
-        order: The highest power of the step, from 1 (Euler's moments) to 5.
+        order: The highest power of dt, from 1 to 5. Order 1 is the same as `Euler()`.
         substeps: The number of equal parts into which each step is cut.
-        repair: Whether to replace an indefinite covariance by a semi-definite one with the same
-            absolute variances and smaller correlations, instead of reporting it.
+        repair: If true, an indefinite covariance is not reported as a failure, but is made positive
+            semi-definite by taking the absolute values of its variances and shrinking its
+            correlations.
     """
 
     order: int = eqx.field(static=True)
@@ -48,9 +51,10 @@ class TME(Scheme):
     def expectation(
         self, function: Callable[[Array, Array], Array], sde: SDE, x: Array, t: Array, dt: Array
     ) -> Array:
-        """E[function(X(t + dt), t + dt) | X(t) = x], for x of shape (d,) and scalar t.
+        """Approximate E[function(X(t + dt), t + dt) | X(t) = x].
 
-        The result has the shape of `dt` followed by that of the function's value.
+        `x` has shape (d,), and `t` is a scalar. The result has the shape of `dt` followed by that
+        of the function's value.
         """
         if self.substeps > 1:
             raise ValueError(
@@ -70,19 +74,19 @@ class TME(Scheme):
         return value + _series(rates, dt.reshape(dt.shape + (1,) * value.ndim))
 
     def theta(self, sde: SDE, x: Array, t: Array) -> Array:
-        """The matrices Θ₁ … Θ_order, shape (order, d, d), of the covariance Σᵣ Θᵣ dtʳ / r!."""
+        """The matrices Θᵣ in the step's covariance Σᵣ Θᵣ dtʳ / r!, with shape (order, d, d)."""
         derivatives = jax.jit(functools.partial(_derivatives, sde, self.order))
         return jnp.stack(derivatives(*_read_one(sde, x, t))[1])
 
     def eigenvalue_bound(self, sde: SDE, x: Array, t: Array, dt: Array) -> Array:
-        """Σᵣ λmin(Θᵣ) dtʳ / r!, below which no eigenvalue of a single step's covariance lies."""
+        """A lower bound on the eigenvalues of one step's covariance: Σᵣ λmin(Θᵣ) dtʳ / r!."""
         return _series(list(jnp.linalg.eigvalsh(self.theta(sde, x, t))[:, 0]), read_step(dt))
 
     def largest_safe_step(self, sde: SDE, x: Array, t: Array) -> float:
-        """The length up to which a single step from x has a semi-definite covariance.
+        """The length up to which one step from `x` has a positive semi-definite covariance.
 
-        It may be 0 or infinite. It is found from the covariance itself, on the host, so it is
-        never shorter than `eigenvalue_bound` would allow, and its arguments cannot be traced.
+        The result may be 0 or infinite. It is computed from the covariance itself, so it is at
+        least as long as `eigenvalue_bound` would suggest. This method cannot be used under `jit`.
         """
         theta = np.asarray(self.theta(sde, x, t))
         if not np.isfinite(theta).all():

@@ -47,25 +47,30 @@ def estimate_drift(
     dispersion: Any = None,
     max_gap: float | None = None,
 ) -> DriftEstimate:
-    """Estimate the function a in dX = a(X) dt + b dW, under a zero-mean Matérn prior.
+    """Estimate the drift function a of the SDE dX = a(X) dt + b dW from observed paths.
 
-    Time and memory are linear in the number of samples, but for one sort. A scale is a number, a
-    NumPyro prior, or None for a prior scaled to the data; those with priors are set to their
-    posterior mode.
+    The drift has a zero-mean Matérn GP prior. Each of `length_scale`, `magnitude` and `dispersion`
+    may be a number, a NumPyro prior, or None for a default prior that is scaled to the data. Any
+    that has a prior is estimated by its posterior mode. Apart from one sort, time and memory are
+    linear in the number of observations.
 
     Args:
-        t: The times, (T,) or (paths, T): numbers or dates, in any order, at any spacing.
-        y: X at those times, without noise, (T,) or (paths, T). A step spans any NaN within it.
-        method: "euler", which is GP regression on the increments, or "ito15", the Itô–Taylor
-            scheme of order 1.5 by iterated posterior linearisation, less biased on long steps.
-        nu: The prior's smoothness, a half-integer; at least 2.5 for "ito15".
+        t: The times, of shape (T,) or (paths, T). They may be numbers or dates, in any order and at
+            any spacing.
+        y: The values of X at those times, observed without noise, of shape (T,) or (paths, T). A
+            NaN is skipped, so that one longer step joins its neighbours.
+        method: "euler" is GP regression on the increments of X. "ito15" is less biased when steps
+            are long. It fits the Itô–Taylor scheme of order 1.5 by iterated posterior
+            linearisation.
+        nu: The prior's smoothness, a half-integer. "ito15" needs at least 2.5.
         length_scale: The prior's length scale, in the units of `y`.
-        magnitude: The prior's standard deviation, in units of `y` per unit of `t` (day for dates).
-        dispersion: b, in units of `y` per square root of a unit of `t`.
+        magnitude: The prior's standard deviation, in units of `y` per unit of `t`
+            (per day for dates).
+        dispersion: The constant b, in units of `y` per square root of a unit of `t`.
         max_gap: Steps longer than this, such as gaps in a recording, are left out.
 
     Warns:
-        ConvergenceWarning: If the linearisation or the scales do not settle.
+        ConvergenceWarning: If the linearisation or the search for the mode does not converge.
     """
     size = Matern(nu, 1.0, 1.0).state_dim
     _check_scheme(method, size)
@@ -107,7 +112,9 @@ def _check_scheme(method: str, size: int) -> None:
     if method not in ("euler", "ito15"):
         raise ValueError(f"`method` must be 'euler' or 'ito15', not {method!r}.")
     if method == "ito15" and size < 3:
-        raise ValueError("'ito15' needs two derivatives of the drift. Raise `nu` to 2.5 or more.")
+        raise ValueError(
+            "`method='ito15'` needs two derivatives of the drift. Raise `nu` to 2.5 or more."
+        )
 
 
 def _units(increments: Increments, y: np.ndarray, learning: bool) -> tuple[float, float]:
@@ -118,8 +125,9 @@ def _units(increments: Increments, y: np.ndarray, learning: bool) -> tuple[float
         return length, 1 / float(np.nanmean(diffusions))
     if learning and not np.isnan(y).all():
         raise ValueError(
-            "No path in `y` moves from one time to another, so no scale can be learnt. Check that "
-            "time runs along the last axis of `y`, or give every scale."
+            "No path in `y` moves from one time to another, so no hyperparameter can be "
+            "estimated. Check that time runs along the last axis of `y`, or give `length_scale`, "
+            "`magnitude` and `dispersion`."
         )
     return length, float(increments.duration.mean())
 
@@ -154,9 +162,9 @@ def _iterate(model: DriftModel, scales: dict[str, Scale]) -> _Solution:
         previous, model = mean, dataclasses.replace(model, ito=terms)
     else:
         warnings.warn(
-            f"The Itô-1.5 linearisation still moved after {_MAX_LINEARIZATIONS} iterations, as it "
-            "does when steps are long for the drift's slope. Leave those out with `max_gap`, or "
-            "use `method='euler'`.",
+            f"The Itô-1.5 linearisation had not converged after {_MAX_LINEARIZATIONS} iterations. "
+            "This happens when the drift changes much within a step. Leave the long steps out "
+            "with `max_gap`, or use `method='euler'`.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -21,13 +21,15 @@ _CURVE_POINTS = 400
 
 
 class DriftEstimate:
-    """What `estimate_drift` found, in the user's units.
+    """The posterior of a drift function, as returned by `estimate_drift`, in the data's units.
 
     Attributes:
-        states: The states at which the drift was measured, in increasing order, (K,).
-        dispersion: b, as given or learnt.
-        length_scale: That of the drift's prior, likewise, in the units of the state.
-        magnitude: That of the drift's prior, likewise, in state per unit time.
+        states: The state at the start of each of the K steps that were used, in increasing order,
+            of shape (K,).
+        dispersion: The dispersion b, as given or estimated.
+        length_scale: The prior's length scale, as given or estimated, in the units of the state.
+        magnitude: The prior's standard deviation, as given or estimated, in units of the state per
+            unit of time.
     """
 
     states: np.ndarray
@@ -59,7 +61,7 @@ class DriftEstimate:
         )
 
     def predict(self, x: Any) -> Curve:
-        """The drift's `mean`, `std` and `interval(probability)` at states `x` of any shape."""
+        """The posterior of the drift at the states `x`, which may have any shape."""
         x = self._read(x)
         padded = np.append(x, np.zeros(_CHUNK - x.size % _CHUNK))
         chunks = np.hstack([self._moments(chunk) for chunk in padded.reshape(-1, _CHUNK)])
@@ -67,11 +69,11 @@ class DriftEstimate:
         return Curve(self._unit * mean, self._unit * np.sqrt(np.maximum(variance, 0)))
 
     def plot(self, x: Any = None, *, probability: float = 0.9) -> "Figure":
-        """The drift with its interval, above a histogram of the states that the paths visited.
+        """Plot the drift and its credible interval, above a histogram of the observed states.
 
         Args:
-            x: The states at which to draw it. The default spans the visited ones.
-            probability: The mass inside the interval.
+            x: The states at which to draw the drift. By default they span the observed states.
+            probability: The posterior probability of the interval.
         """
         if x is None:
             x = np.linspace(self.states[0], self.states[-1], _CURVE_POINTS)

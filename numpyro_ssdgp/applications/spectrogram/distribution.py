@@ -53,19 +53,22 @@ def read_frequencies(frequencies: Any, length: int) -> Array:
 
 
 class SpectralGP(NoisySeries):
-    """The distribution of y = mean + Σ αₙ(t) cos 2πfₙt + βₙ(t) sin 2πfₙt + noise.
+    """The distribution of y = mean + Σ [αₙ(t) cos 2πfₙt + βₙ(t) sin 2πfₙt] + noise.
 
-    The Ornstein–Uhlenbeck coefficients are integrated out exactly. It equals `MarginalGP` of a sum
-    of N `Oscillator`s, but a step costs O(N²), and O(N) on even steps with nothing missing. The
-    event shape is (T,), in the order of `t`. NaN in a value is a missing observation.
+    The coefficients αₙ and βₙ are Matérn-1/2 processes, and are integrated out exactly. The
+    distribution is the `MarginalGP` of a sum of N `Oscillator`s, but each time costs only O(N²).
+    That falls to O(N) if the times are evenly spaced, the noise is constant and nothing is missing.
+    The event shape is (T,), in the order of `t`. NaN marks a missing observation.
 
     Args:
-        t: The times, (T,) or (..., T), in any order, repeats allowed.
-        frequencies: (..., N), in cycles per unit of `t` (per day for dates).
-        length_scale: The time over which every coefficient is forgotten. Its axes are batch axes.
+        t: The times, of shape (T,) or (..., T). They may be in any order, and may repeat.
+        frequencies: The frequencies, of shape (..., N), in cycles per unit of `t`
+            (per day for dates).
+        length_scale: The length scale of all the coefficients. Its axes are batch axes.
         magnitude: The coefficients' standard deviation. It broadcasts against `frequencies`.
-        noise_scale: The noise's standard deviation. It broadcasts against y, as in `Normal`.
-        mean: Added to the signal. It broadcasts against y.
+        noise_scale: The standard deviation of the noise. It broadcasts against y, like the scale of
+            a `Normal`.
+        mean: The mean of the signal. It broadcasts against y.
     """
 
     pytree_data_fields = ("grid", "parameters")
@@ -105,7 +108,7 @@ class SpectralGP(NoisySeries):
         super().__init__(batch_shape, (size,), validate_args=validate_args)
 
     def log_prob(self, value: Any) -> Array:
-        """The log density of the observed entries of `value` (..., T)."""
+        """The log density of `value`, of shape (..., T). Missing entries are integrated out."""
         y = self._sorted(value).value
 
         def even() -> Array:

@@ -44,24 +44,29 @@ def spectrogram(
     mean: float | None = None,
     method: str = "exact",
 ) -> Spectrogram:
-    """Estimate α and β in y = mean + Σ αₙ(t) cos 2πfₙτ + βₙ(t) sin 2πfₙτ + noise, τ = t − min t.
+    """Estimate how the amplitude and phase at each frequency change over time.
 
-    Each coefficient is an Ornstein–Uhlenbeck process. A scale is a number, a NumPyro prior, or None
-    for a prior scaled to the data; those with priors are set to their posterior mode.
+    The model is y = mean + Σ [αₙ(t) cos 2πfₙτ + βₙ(t) sin 2πfₙτ] + noise, where τ = t − min t. Each
+    coefficient αₙ and βₙ is a Matérn-1/2 (Ornstein–Uhlenbeck) process. Each of `length_scale`,
+    `magnitude` and `noise_scale` may be a number, a NumPyro prior, or None for a default prior that
+    is scaled to the data. Any that has a prior is estimated by its posterior mode.
 
     Args:
-        t: The times (T,): numbers or dates, in any order, repeats allowed.
-        y: The observations (T,), with NaN where missing. The result covers those times too.
-        frequencies: (N,), in cycles per unit of `t` (per day for dates); at most 1000. Include 0
-            for a wandering baseline. The default is 50, from 0 to half the median sampling rate.
-        length_scale: The time over which every coefficient is forgotten, in the units of `t`. It
-            plays the part of a window's length. The default prior ends at a tenth of the span.
-        magnitude: The coefficients' standard deviation, () or (N,). By default each frequency
-            learns its own.
-        noise_scale: The noise's standard deviation, () or (T,).
+        t: The times, of shape (T,). They may be numbers or dates, in any order, and may repeat.
+        y: The observations, of shape (T,). NaN marks a missing one, and the result covers its time
+            too.
+        frequencies: Up to 1,000 frequencies, of shape (N,), in cycles per unit of `t`
+            (per day for dates). Include 0 to allow for a wandering baseline. By default there are
+            50, evenly spaced from 0 to just below half the median sampling rate.
+        length_scale: The length scale of all the coefficients, in the units of `t`. It plays the
+            part of a window's length. The default prior limits it to a tenth of the span of `t`.
+        magnitude: The coefficients' standard deviation, as one number or one for each frequency. By
+            default it is estimated separately for each frequency.
+        noise_scale: The noise's standard deviation, as one number or one for each time.
         mean: The constant level. The default is the mean of `y`.
-        method: "exact", or "steady" for the steady-state smoother: O(N) a step in place of O(N²),
-            but it needs even steps and no missing value, and is approximate near both ends.
+        method: "exact" or "steady". The steady-state smoother costs O(N) for each time instead of
+            O(N²). It needs evenly spaced times, no missing values and a single `noise_scale`, and
+            it is approximate near both ends of the series.
     """
     if method not in ("exact", "steady"):
         raise ValueError(f"`method` must be 'exact' or 'steady', not {method!r}.")

@@ -20,17 +20,19 @@ _RATIOS = np.concatenate([np.linspace(0, 5, 251), np.geomspace(5.1, 200, 100)])
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrogram(Curve):
-    """What `spectrogram` found at T times and N frequencies, in the user's units and order.
+    """The result of `spectrogram` at T times and N frequencies, in the data's units and order.
 
     Attributes:
         mean: The posterior mean of the signal, (T,).
         std: Its posterior standard deviation, without the noise, (T,).
         t: The times, (T,).
         y: The observations, (T,).
-        frequencies: (N,).
-        coefficients: The posterior means of α and β, (T, N, 2).
+        frequencies: The frequencies, (N,).
+        coefficients: The posterior means of the coefficients α and β, (T, N, 2).
         coefficient_covariance: Their posterior covariance, (T, N, 2, 2).
-        length_scale: As given or learnt; so are `magnitude` and `noise_scale`.
+        length_scale: The coefficients' length scale, as given or estimated.
+        magnitude: The coefficients' prior standard deviation, as given or estimated.
+        noise_scale: The noise's standard deviation, as given or estimated.
     """
 
     t: Any
@@ -47,31 +49,41 @@ class Spectrogram(Curve):
 
     @property
     def amplitude(self) -> np.ndarray:
-        """A, of shape (T, N), with which a term's mean is A cos(2π f (t − min t) + φ)."""
+        """The amplitude A, of shape (T, N), at the posterior mean of the coefficients.
+
+        The frequency f contributes A cos(2π f (t − min t) + φ) to `mean`, where φ is `phase`.
+        """
         return np.hypot(self.coefficients[..., 0], self.coefficients[..., 1])
 
     @property
     def phase(self) -> np.ndarray:
-        """φ, of shape (T, N), in radians from −π to π."""
+        """The phase φ, of shape (T, N), in radians from −π to π."""
         return np.arctan2(-self.coefficients[..., 1], self.coefficients[..., 0])
 
     @property
     def amplitude_std(self) -> np.ndarray:
-        """The standard deviation (T, N) of (α, β) along their mean: the amplitude's, if small."""
+        """The posterior standard deviation of the amplitude, of shape (T, N).
+
+        It is a first-order approximation, which is accurate when it is small beside `amplitude`.
+        """
         return self._std_along(-self.phase)
 
     @property
     def phase_std(self) -> np.ndarray:
-        """The phase's standard deviation (T, N) to first order, at most a uniform phase's π/√3."""
+        """The posterior standard deviation of the phase, of shape (T, N).
+
+        It is a first-order approximation, capped at π/√3, which is the value for a uniform phase.
+        """
         with np.errstate(divide="ignore", invalid="ignore"):
             first_order = self._std_along(math.pi / 2 - self.phase) / self.amplitude
         return np.fmin(first_order, math.pi / math.sqrt(3))
 
     def amplitude_interval(self, probability: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The ends, each (T, N), of the central interval of √(α² + β²).
+        """The lower and upper ends, each (T, N), of the amplitude's central credible interval.
 
-        It is Rice's distribution with `amplitude_std` in every direction (folded normal at f = 0).
-        That is never zero, so the interval may lie above an `amplitude` that is lost in the noise.
+        The posterior of √(α² + β²) is approximated by a Rice distribution with the scale
+        `amplitude_std`, or by a folded normal at frequency 0. The lower end is always positive, so
+        the interval may lie above an `amplitude` that is small beside its uncertainty.
         """
         tail, amplitude, std = tail_of(probability), self.amplitude, self.amplitude_std
         ratio = np.divide(amplitude, std, out=np.zeros_like(std), where=std > 0)
@@ -88,11 +100,12 @@ class Spectrogram(Curve):
         return quantile(tail), quantile(1 - tail)
 
     def plot(self, *, probability: float = 0.9, decibels: bool = False) -> "Figure":
-        """The signal with its interval, above images of the amplitude and its standard deviation.
+        """Plot the signal, above images of the amplitude and of its standard deviation.
 
         Args:
-            probability: The mass inside the signal's interval.
-            decibels: Show 20 log₁₀ of the amplitudes, over the top 50 dB.
+            probability: The posterior probability of the interval around the signal.
+            decibels: Whether to show the amplitudes in decibels (20 log₁₀), down to 50 dB below the
+                largest.
         """
         images = {"amplitude": self.amplitude, "standard deviation": self.amplitude_std}
         return plot_spectrogram(

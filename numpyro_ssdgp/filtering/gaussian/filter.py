@@ -27,20 +27,21 @@ from numpyro_ssdgp.sde.tme import TME
 DEFAULT_DISCRETIZATION = TME(3)
 DEFAULT_RULE = Cubature()
 FAILURE = (
-    f"The Gaussian filter failed. {INDEFINITE} If none helps, check that `initial` and "
-    "`observation` have finite moments, and that the noise is positive where the state is known."
+    f"The Gaussian filter failed. {INDEFINITE} If none of this helps, check that `initial` and "
+    "`observation` have finite moments, and that the observation noise is positive wherever the "
+    "state is known exactly."
 )
 
 
 class GaussianEstimate(eqx.Module):
-    """Gaussian marginals of the state, in the user's order.
+    """A Gaussian approximation of the state's posterior at each time, in the order of `t`.
 
     Attributes:
-        mean: Shape (T, d).
-        covariance: Shape (T, d, d).
-        log_likelihood: The filter's approximation of log p(y); −inf if it failed.
-        valid: Shape (T,). Under `jit`, false from the time at which the filter failed; estimates
-            that depend on such a time are NaN. Outside `jit` a failure raises `ValueError`.
+        mean: The mean of the state, of shape (T, d).
+        covariance: The covariance of the state, of shape (T, d, d).
+        log_likelihood: The filter's approximation of log p(y), or −inf if the filter failed.
+        valid: Whether the filter had not yet failed at each time, of shape (T,). Estimates that
+            depend on a failed step are NaN. Outside `jit`, a failure raises `ValueError` instead.
     """
 
     mean: Array
@@ -185,19 +186,25 @@ def gaussian_filter(
     angles: Sequence[int] = (),
     covariates: Any = None,
 ) -> GaussianEstimate:
-    """Approximate the state at each time, given the observations up to it, by a Gaussian.
+    """Approximate the posterior of an SDE's state at each time, given the observations so far.
+
+    The approximation is Gaussian. With `rule=Extended()`, this is an extended Kalman filter.
 
     Args:
         sde: The equation of the state.
-        t: T times in any order, with repeats allowed. Dates count days from the earliest.
-        initial: The distribution of the state at the earliest time, or that state, shape (d,).
-        observation: From (x, t) to the NumPyro distribution of a scalar or a vector. Only its
-            mean and covariance are used.
-        y: Shape (T, d_y), or (T,) for scalars. NaN entries are integrated out.
-        discretization: The source of the transitions' moments.
-        rule: `Extended()`, `Cubature()`, `Unscented()` or `GaussHermite()`.
+        t: The T times. They may be in any order, and may repeat. Dates are converted to days since
+            the earliest.
+        initial: The state at the earliest time, as a distribution or as a fixed value of shape
+            (d,).
+        observation: The likelihood, as a function of (x, t) that returns the NumPyro distribution
+            of a scalar or a vector. Only that distribution's mean and covariance are used.
+        y: The observations, of shape (T, d_y), or (T,) for scalars. NaN marks a missing entry.
+        discretization: The approximation of each time step.
+        rule: How expectations under a Gaussian are approximated: `Extended()`, `Cubature()`,
+            `Unscented()` or `GaussHermite()`.
         angles: The indices of the components of y that are angles in radians.
-        covariates: Shape (T, ...); if given, `observation` takes a row as its third argument.
+        covariates: An array of shape (T, ...). If it is given, `observation` receives the row for
+            each time as its third argument.
     """
     problem = read_problem(t, initial, observation, y, covariates, angles)
     return _estimate(sde, problem, discretization, rule, smoothed=False)
@@ -215,9 +222,10 @@ def gaussian_smoother(
     angles: Sequence[int] = (),
     covariates: Any = None,
 ) -> GaussianEstimate:
-    """Approximate the state at each time, given all observations, by a Gaussian.
+    """Approximate the posterior of an SDE's state at each time, given all the observations.
 
-    The arguments are those of `gaussian_filter`. To predict at a time, add it with NaN in `y`.
+    The approximation is Gaussian, and the arguments are those of `gaussian_filter`. To predict at a
+    new time, add that time to `t`, with NaN in `y`.
     """
     problem = read_problem(t, initial, observation, y, covariates, angles)
     return _estimate(sde, problem, discretization, rule, smoothed=True)

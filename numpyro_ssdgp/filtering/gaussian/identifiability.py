@@ -25,10 +25,10 @@ def warn_if_unidentifiable(sde: SDE) -> None:
     ]
     if sites:
         warnings.warn(
-            f"A Gaussian filter cannot learn the parent of {' or '.join(sites)}, which drives only "
-            "the size of the noise: unless `observation` reads that parent, its estimate stays at "
-            "the prior. `marginal_particle_smoother`, `particle_smoother`, `fit` and `observe` can "
-            "learn it.",
+            f"A Gaussian filter cannot learn the parent of {' or '.join(sites)}, because it "
+            "controls only the size of the SDE's noise. Unless `observation` depends on that "
+            "parent directly, its estimate stays at the prior. `marginal_particle_smoother`, "
+            "`particle_smoother`, `fit` and `observe` can learn it.",
             stacklevel=2,
         )
 

@@ -28,7 +28,7 @@ class Rule(eqx.Module):
 
 
 class Extended(Rule):
-    """The first-order Taylor expansion at the mean, as in the extended Kalman filter."""
+    """The rule of the extended Kalman filter, which linearises a function at the mean."""
 
     def linearize(self, moments: ConditionalMoments, about: Gaussian) -> Linearization:
         def with_value(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -72,7 +72,10 @@ class SigmaPointRule(Rule):
 
 
 class Cubature(SigmaPointRule):
-    """The spherical cubature rule: 2d points, exact for polynomials of degree 3."""
+    """The spherical cubature rule, which is exact for polynomials up to degree 3.
+
+    It uses 2d points for a state of d components.
+    """
 
     def nodes(self, size: int) -> Nodes:
         axes = np.sqrt(size) * np.eye(size)
@@ -80,11 +83,14 @@ class Cubature(SigmaPointRule):
 
 
 class Unscented(SigmaPointRule):
-    """The unscented transform: 2d + 1 points, exact for polynomials of degree 3.
+    """The unscented transform, which is exact for polynomials up to degree 3.
+
+    It uses 2d + 1 points for a state of d components.
 
     Args:
-        kappa: Gives the centre the weight κ / (d + κ). With κ = 3 − d, the fourth moment of each
-            component is exact. It may not be negative, so that covariances stay semi-definite.
+        kappa: The κ in the central point's weight, κ / (d + κ). With κ = 3 − d, the fourth moment
+            of each component is exact. κ cannot be negative, because a covariance could then be
+            indefinite.
     """
 
     kappa: float = eqx.field(static=True, default=1.0)
@@ -103,10 +109,12 @@ class Unscented(SigmaPointRule):
 
 
 class GaussHermite(SigmaPointRule):
-    """The product Gauss–Hermite rule: order^d points, at most 100,000.
+    """Gauss–Hermite quadrature, which uses order^d points for a state of d components.
 
     Args:
-        order: Points per component, from 2 to 100; exact to degree 2·order − 1 in each.
+        order: The number of points for each component, from 2 to 100. The rule is exact for
+            polynomials up to degree 2·order − 1 in each component. The total number of points is
+            limited to 100,000.
     """
 
     order: int = eqx.field(static=True, default=3)

@@ -162,11 +162,14 @@ def particle_filter(
     num_particles: int = 1000,
     covariates: Any = None,
 ) -> ParticleEstimate:
-    """Weighted draws of the state at each time, given the observations up to it.
+    """Draw weighted particles of an SDE's state at each time, given the observations so far.
 
-    `key` is a JAX random key, and the other arguments are those of `gaussian_filter`, except that
-    `initial` needs only `sample` and `observation` only `log_prob`. Particles move by the
-    transitions of `SDEPath`. The estimate of p(y) is unbiased, but not differentiable.
+    This is the bootstrap filter, and its particles take the same Gaussian steps as `SDEPath`. Its
+    estimate of the marginal likelihood p(y) is unbiased, but is not differentiable.
+
+    `key` is a JAX random key. The other arguments are those of `gaussian_filter`, but the
+    distributions need no moments: `initial` needs only a `sample` method, and the result of
+    `observation` needs only a `log_prob`.
     """
     problem = read_problem(t, initial, observation, y, covariates)
     return _estimate(key, sde, problem, discretization, num_particles, None)
@@ -185,10 +188,11 @@ def particle_smoother(
     num_paths: int = 100,
     covariates: Any = None,
 ) -> ParticleEstimate:
-    """Joint draws of the path given all observations: `particles[j]` is path j.
+    """Draw `num_paths` whole paths of an SDE from their posterior, given all the observations.
 
-    The other arguments are those of `particle_filter`. The transitions must have a density, and
-    the cost is proportional to T × num_particles × num_paths.
+    In the result, `particles[j]` is path j. The other arguments are those of `particle_filter`. The
+    covariance of a step must not be singular. The cost is proportional to T × num_particles ×
+    num_paths.
     """
     problem = read_problem(t, initial, observation, y, covariates)
     num_paths = read_count(num_paths, "num_paths")

@@ -33,7 +33,8 @@ from numpyro_ssdgp.sde.definiteness import report_failure
 
 _FAILURE = (
     "No particle explains an observation, or a parent's transition has no density. Check that "
-    "`noise_scale` is positive where times repeat, and that noise reaches every state of a parent."
+    "`noise_scale` is positive where times repeat, and that every component of a parent's state "
+    "is random."
 )
 
 
@@ -46,17 +47,19 @@ def marginal_particle_filter(
     *,
     num_particles: int = 1000,
 ) -> SignalEstimate:
-    """The signal and its parents at each time, given y = process(t) + Gaussian noise up to it.
+    """Estimate the signal and its parents at each time, given the observations so far.
 
-    The model is that of `observe`. Particles carry the parents alone, and Kalman steps integrate
-    the signal out, so few particles do the work of many in `particle_filter`.
+    The model is y = process(t) + Gaussian noise, as in `observe`. Only the parents are sampled, and
+    a Kalman filter integrates the signal out. This Rao–Blackwellised filter therefore needs far
+    fewer particles than `particle_filter`.
 
     Args:
         key: A JAX random key.
-        process: A tree without priors or batch axes.
-        t: T times in any order, with repeats allowed.
-        noise_scale: A number, one per time, a linked process or `Known`.
-        y: Shape (T,), with NaN where missing.
+        process: A process without priors or batch axes.
+        t: The T times. They may be in any order, and may repeat.
+        noise_scale: The standard deviation of the noise: a number, an array of shape (T,), a linked
+            process or `Known`.
+        y: The observations, of shape (T,). NaN marks a missing one.
         num_particles: The number N of particles.
     """
     return _estimate(key, process, t, noise_scale, y, num_particles, None)
@@ -72,10 +75,10 @@ def marginal_particle_smoother(
     num_particles: int = 1000,
     num_paths: int = 100,
 ) -> SignalEstimate:
-    """`num_paths` joint draws of the signal and its parents, given all observations.
+    """Draw `num_paths` whole paths of the signal and its parents, given all the observations.
 
-    The other arguments are those of `marginal_particle_filter`, but the noise may not be zero. The
-    cost is proportional to T × num_particles × num_paths.
+    The other arguments are those of `marginal_particle_filter`, but `noise_scale` must be positive.
+    The cost is proportional to T × num_particles × num_paths.
     """
     num_paths = read_count(num_paths, "num_paths")
     return _estimate(key, process, t, noise_scale, y, num_particles, num_paths)
@@ -106,7 +109,9 @@ def _estimate(
     known_noise = parent_of(noise_scale) is None and not is_traced(noise_scale)
     known_scales = getattr(noise_scale, "factors", noise_scale)
     if num_paths and known_noise and not all(map(np.all, jax.tree.leaves(known_scales))):
-        raise ValueError("`noise_scale` reaches 0, but the smoother needs it positive. Raise it.")
+        raise ValueError(
+            "`noise_scale` reaches 0, but the smoother needs it to be positive. Increase it."
+        )
     size = sum(element.state_dim for _, element in process.walk())
     check_size(num_particles, num_paths, grid.size, size**2)
     estimate = _run(key, process, noise_scale, grid, grid.sort(y), num_particles, num_paths)

@@ -7,15 +7,17 @@ from numpyro_ssdgp.inputs.arrays import Array
 
 
 class ParticleEstimate(eqx.Module):
-    """N weighted draws of the state at each time, in the user's order.
+    """N weighted draws of the state at each time, in the order of `t`.
 
     Attributes:
-        particles: Shape (N, T, d). From the smoother, `particles[j]` is one joint path.
-        log_weights: Normalised at each time, shape (N, T).
-        log_likelihood: The logarithm of the filter's estimate of p(y); −inf if it failed.
-        effective_sample_size: Of the filter's weights before resampling, shape (T,).
-        valid: Shape (T,). Under `jit`, false where a failure has made the particles NaN. Outside
-            `jit` a failure raises `ValueError`.
+        particles: The draws, of shape (N, T, d). From the smoother, `particles[j]` is one joint
+            path.
+        log_weights: The draws' log weights, of shape (N, T), normalised at each time.
+        log_likelihood: The logarithm of the filter's estimate of p(y), or −inf if it failed.
+        effective_sample_size: The effective sample size of the filter's weights before resampling,
+            of shape (T,).
+        valid: Whether the particles at each time are usable, of shape (T,). They are NaN where it
+            is false. Outside `jit`, a failure raises `ValueError` instead.
     """
 
     particles: Array
@@ -39,19 +41,22 @@ class ParticleEstimate(eqx.Module):
 
 
 class SignalEstimate(eqx.Module):
-    """A mixture over N draws of the parents, given each of which the signal is Gaussian.
+    """The posterior of the signal, as a mixture of N Gaussians: one for each draw of the parents.
 
     Attributes:
-        conditional_means: The signal's mean given each draw, shape (N, T), in the user's order.
-        conditional_stds: Its standard deviation, without the noise, shape (N, T).
-        samples: From the smoother, joint draws of the signal, shape (N, T); else None.
-        parents: Each parameter that a process drives, by a path such as "length_scale", in natural
-            units; shape (N, T).
-        log_weights: Normalised at each time, shape (N, T).
-        log_likelihood: The logarithm of the filter's unbiased estimate of p(y); −inf if it failed.
-        effective_sample_size: Of the filter's weights before resampling, shape (T,).
-        valid: Shape (T,). Under `jit`, false throughout if a failure has made the estimates NaN.
-            Outside `jit` a failure raises `ValueError`.
+        conditional_means: The signal's mean given each draw, of shape (N, T), in the order of `t`.
+        conditional_stds: The signal's standard deviation given each draw, of shape (N, T). It does
+            not include the noise.
+        samples: The smoother's joint draws of the signal, of shape (N, T). The filter gives None.
+        parents: The draws of each hyperparameter that has a parent, after the link is applied. The
+            keys are names such as "length_scale", and each value has shape (N, T).
+        log_weights: The draws' log weights, of shape (N, T), normalised at each time.
+        log_likelihood: The logarithm of the filter's unbiased estimate of p(y), or −inf if it
+            failed.
+        effective_sample_size: The effective sample size of the filter's weights before resampling,
+            of shape (T,).
+        valid: Whether the estimates are usable, of shape (T,). After a failure it is false at all
+            times, and they are NaN. Outside `jit`, a failure raises `ValueError` instead.
     """
 
     conditional_means: Array

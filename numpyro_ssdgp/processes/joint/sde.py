@@ -27,14 +27,16 @@ from numpyro_ssdgp.sde.tme import TME
 
 
 class JointSDE(ConditionallyLinearSDE):
-    """The SDE of all the elements of a process tree, for any filter, `simulate` or `SDEPath`.
+    """The single SDE that a process and all its parents solve together.
 
-    The state has the columns of `SSDGP`: an element's, then its parents' depth first in argument
-    order. Unlike there, it excludes each element's `mean`, and a warped Matérn or a `Seasonal`
-    has the state of its unit process. `signal` and `parents` read a state in natural units.
+    Pass it to `simulate`, `SDEPath`, or a filter or smoother that takes an `sde`. The components of
+    its state are in the same order as the columns of `SSDGP`, but their values differ in two ways.
+    They do not include any `mean`, and a warped `Matern` or a `Seasonal` has its state before it is
+    multiplied by its magnitude. Use `signal` and `parents` to convert a state to the values of the
+    signal and its hyperparameters.
 
     Args:
-        process: A tree whose parameters are scalars, processes, or `Known` functions of time
+        process: A process whose hyperparameters are scalars, parents, or `Known` functions of time
             written with `jax.numpy`.
     """
 
@@ -54,21 +56,26 @@ class JointSDE(ConditionallyLinearSDE):
     def initial(self, t: Any) -> Distribution:
         """The distribution of the state at the earliest of the times `t`.
 
-        Each element is stationary given its parents. A Gaussian filter starts from the normal
-        distribution in which every element has its parents at their means.
+        Each element starts from its stationary distribution, given its parents. A Gaussian filter
+        approximates this by a normal distribution, in which each element's parents are at their
+        means.
         """
         grid = TimeGrid.of(t)
         return JointInitial(self.process, as_float(grid.times[..., 0]))
 
     def signal(self, x: Array, t: Array) -> Array:
-        """The process's value, shape (...), for states (..., d) at times that broadcast with them.
+        """The signal, of shape (...), for the states `x` of shape (..., d) at the times `t`.
 
-        The times matter only to `Known` functions, and are numbers: days, if the series has dates.
+        `t` broadcasts against the leading axes of `x`, and matters only to `Known` functions. It
+        must hold numbers, so give dates as days since the earliest.
         """
         return self._read(x, t)[0]
 
     def parents(self, x: Array, t: Array) -> dict[str, Array]:
-        """Like `signal`, each parameter that a process drives, by a path such as "length_scale"."""
+        """The values of each hyperparameter that has a parent, after the link is applied.
+
+        The keys are names such as "length_scale". The arguments and shapes are as for `signal`.
+        """
         return self._read(x, t)[1]
 
     def coefficients(self, x: Array, t: Array) -> tuple[Array, Array]:
@@ -100,8 +107,8 @@ def hold_tree(process: Process, x: Array, t: Array) -> tuple[Array, dict[str, He
     size = max(column.stop for column in columns.values())
     if x.shape != (size,):
         raise ValueError(
-            f"A state has shape {x.shape}, but this process's has {size} components. Start from "
-            "`sde.initial(t)`, or give the states of the signal and of all its parents."
+            f"A state has shape {x.shape}, but the state of this process has {size} components. "
+            "Start from `sde.initial(t)`, or give the states of the signal and of all its parents."
         )
     value, held = evaluate(at_time(process, t), "", lambda site, _: x[columns[site]])
     return value, {site: held[site] for site in columns}
@@ -148,7 +155,7 @@ def require_density(process: Process, name: str) -> None:
     for site, element in process.walk(name):
         if element._is_fixed:
             raise ValueError(
-                f"`{site}` does not drift, so its path has no density. Give it a finite "
+                f"`{site}` does not drift over time, so its path has no density. Give it a finite "
                 "`length_scale`, or use `observe` or `latent` with the default `discretization`."
             )
 

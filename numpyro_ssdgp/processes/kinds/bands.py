@@ -17,27 +17,31 @@ from numpyro_ssdgp.processes.weights import Weights, site_parts, weights_in, wit
 
 
 class Bands(Sum):
-    """Series that share a process. In band b the signal is scale[b] shared + offset[b] + own[b].
+    """Several series, called bands, that measure one shared process.
 
-    The data are in long format: `t`, `y` and `band` have one entry per observation. For a noise
-    scale per band, give `noise_scale` as a dictionary by band. `Fit.predict` and `Fit.plot` take
-    the band as their `covariates`.
+    In band b, the signal is scale[b] × shared + offset[b] + own[b]. The data are in long format:
+    `t`, `y` and `band` have one entry per observation. To give each band its own noise scale, pass
+    `noise_scale` as a dictionary keyed by band. `Fit.predict` and `Fit.plot` take the band as their
+    `covariates`.
 
     Args:
-        band: The label of each observation (T,), such as "g" or 1. A series that is indexed by
-            dates is matched to `t` as the X of a `Regression` is.
-        shared: The process.
-        scale: A dictionary of numbers or priors by band, which is 1 for a band that it leaves out.
-            One prior, by default LogNormal(0, 1.5), serves each band but the first in sorted order.
-            The sites are `y.scale.<band>`, with "_" for "." and "/", and with a number after it
-            if two bands would then have one site.
-        offset: The standard deviation of the bands' offsets, which are integrated out: 100 by
-            default, which `fit` scales as for `Trend`. With 0 there are none. Their component is
-            "offset", and `Fit.coefficients` gives their posterior. The default says nothing about
-            the level of a band without observations, so `Fit.predict` refuses such a band.
-        own: Further terms: a dictionary of processes by band, or one process of which each band
-            gets an independent copy. Their components are named after the bands, as "g" or "band1".
-        name: Comes before the names of all these sites and components.
+        band: The band of each observation, of shape (T,), as labels such as "g" or 1. A pandas
+            series that is indexed by dates is matched to `t` by date, as in `Regression`.
+        shared: The process that all the bands share.
+        scale: The factor that multiplies the shared process in each band. Give a dictionary of
+            numbers or priors, keyed by band, in which a band that is left out has the factor 1. Or
+            give a single prior: the first band in sorted order then has the factor 1, and each
+            other band has its own factor with that prior. The default is LogNormal(0, 1.5). The
+            sample sites are named `y.scale.<band>`.
+        offset: The prior standard deviation of the bands' offsets, or 0 for no offsets. The default
+            is 100, which `fit` rescales if it does not suit the data. The offsets are integrated
+            out. They form the component "offset", and `Fit.coefficients` gives their posterior.
+            With the default, `Fit.predict` refuses a band that has no observations, because nothing
+            is known about its level.
+        own: Terms that belong to one band alone. Give a dictionary of processes, keyed by band, or
+            one process, of which each band gets an independent copy. Their components are named
+            after the bands, such as "g" or "band1".
+        name: A prefix for the names of all these sites and components.
     """
 
     def __init__(
@@ -83,7 +87,10 @@ def band_table(process: Process) -> Table | None:
 def noise_by_band(process: Process, scales: Mapping[Any, Parameter]) -> Weights:
     """The noise scale that a dictionary by band stands for."""
     if (table := band_table(process)) is None:
-        raise TypeError("`noise_scale` is a dictionary by band, but `process` has no `Bands`.")
+        raise TypeError(
+            "`noise_scale` is a dictionary by band, but `process` has no `Bands`. Give a single "
+            "noise scale."
+        )
     given, labels = _by_band(scales, table, "noise_scale"), table.source.labels
     if absent := [label for column, label in enumerate(labels) if column not in given]:
         raise ValueError(f"`noise_scale` lacks the bands {absent}. Give one for each band.")
@@ -113,7 +120,10 @@ def _by_band(entries: Mapping[Any, Any], table: Table, name: str) -> dict[int, A
     """A dictionary by band as one by column."""
     labels = table.source.labels
     if unseen := [band for band in entries if label_of(band) not in labels]:
-        raise ValueError(f"`{name}` has the bands {unseen}, but the data have {list(labels)}.")
+        raise ValueError(
+            f"`{name}` has the bands {unseen}, but the data have {list(labels)}. Use only those "
+            "labels."
+        )
     return {labels.index(label_of(band)): entry for band, entry in entries.items()}
 
 

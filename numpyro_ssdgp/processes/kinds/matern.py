@@ -23,8 +23,8 @@ MAX_NU = 10.5
 def _read_order(nu: Any) -> float:
     if not isinstance(nu, int | float | np.floating) or nu <= 0 or nu % 1 != 0.5:
         raise ValueError(
-            f"`nu` must be a positive half-integer such as 0.5, 1.5 or 2.5, not {nu!r}: "
-            "only those have a state-space form."
+            f"`nu` must be a positive half-integer such as 0.5, 1.5 or 2.5, not {nu!r}. Only "
+            "those Matérn GPs have a state-space form."
         )
     if nu > MAX_NU:
         raise ValueError(f"`nu` is {nu}, past the limit of {MAX_NU}. Use a lower order.")
@@ -32,20 +32,39 @@ def _read_order(nu: Any) -> float:
 
 
 class Matern(Element):
-    """A Matérn GP, whose state is its value and its first `nu - 1/2` derivatives.
+    """A Gaussian process with a Matérn covariance.
 
-    Each parameter is a number, an array (its axes are batch axes), a NumPyro prior, a linked
-    process or `Known`.
+    Its state holds its value and its first `nu - 1/2` derivatives. Each of `length_scale`,
+    `magnitude` and `mean` may be a number, an array whose axes are batch axes, or a NumPyro prior.
+    To make one vary over time, give a parent process inside a link such as `Exp`, or give its
+    values as `Known`.
 
     Args:
-        nu: The smoothness, a half-integer from 0.5 to 10.5.
-        length_scale: ℓ, in the units of `t` (days for dates); the rate is κ = √(2ν)/ℓ.
-        magnitude: σ, the standard deviation, in the units of the signal.
-        mean: Added to the value. A process needs no link here.
-        warped: Matters only when ℓ or σ varies. By default they are the coefficients of the SDE.
-            If true, the value is mean + σ(t) z(∫dt/ℓ) for a unit Matérn z: its variance is
-            exactly σ(t)², and it carries no slope out of a jump.
-        name: Names the term's sites and its component.
+        nu: The smoothness ν, a half-integer from 0.5 to 10.5.
+        length_scale: The length scale ℓ, in the units of `t` (days for dates). As is usual, the
+            rate in the covariance's exponential is √(2ν)/ℓ.
+        magnitude: The standard deviation σ, in the units of the signal.
+        mean: The mean of the process. It may be negative, so its parent needs no link.
+        warped: How a varying ℓ or σ acts. By default, it takes the place of the constant in the
+            SDE. If `warped` is true, ℓ sets how fast time passes for a stationary Matérn, and σ
+            multiplies the result. The variance is then exactly σ(t)², and the signal can level off
+            at once after a jump.
+        name: A name for this term. It appears in the names of its sample sites, and selects its
+            `component` in a prediction.
+
+    Examples:
+        A Matérn-3/2 whose length scale varies over time, and whose magnitude has a prior:
+
+        >>> import numpy as np
+        >>> import numpyro
+        >>> import numpyro.distributions as dist
+        >>> import numpyro_ssdgp as ssdgp
+        >>> parent = ssdgp.Matern(0.5, length_scale=2.0, magnitude=1.0)
+        >>> process = ssdgp.Matern(1.5, ssdgp.Exp(parent), magnitude=dist.HalfNormal(1.0))
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     f = ssdgp.latent("f", process, np.linspace(0, 10, 50))  # one draw from the prior
+        >>> f.shape
+        (50,)
     """
 
     nu: float = eqx.field(static=True, converter=_read_order)

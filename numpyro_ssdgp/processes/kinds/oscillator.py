@@ -20,17 +20,18 @@ _QUARTER_TURN = np.array([[0, -1], [1, 0]], dtype=np.float32)
 
 
 class Oscillator(Element):
-    """A quasi-periodic GP, with covariance σ² exp(-|τ|/ℓ) cos(2π f τ).
+    """A quasi-periodic GP, with covariance σ² exp(−|τ|/ℓ) cos(2π f τ) at a lag τ.
 
-    The state is the value and its quadrature component. Each parameter is a number, an array (its
-    axes are batch axes), a NumPyro prior, a linked process or `Known`.
+    Its state holds its value and the quadrature component, which is a quarter of a cycle out of
+    phase. Each hyperparameter may be given in any of the ways that `Matern` accepts.
 
     Args:
-        frequency: f, in cycles per unit of `t` (per day for dates).
-        length_scale: ℓ, the time over which amplitude and phase are forgotten.
-        magnitude: σ, the standard deviation, in the units of the signal.
-        mean: Added to the value.
-        name: Names the term's sites and its component.
+        frequency: The frequency f, in cycles per unit of `t` (per day for dates).
+        length_scale: The time ℓ over which the amplitude and the phase change appreciably.
+        magnitude: The standard deviation σ, in the units of the signal.
+        mean: The mean of the process.
+        name: A name for this term. It appears in the names of its sample sites, and selects its
+            `component` in a prediction.
     """
 
     frequency: Parameter

@@ -86,22 +86,25 @@ class Coefficients(Element):
 
 
 class Regression(Sum):
-    """X β, with β ~ Normal(0, `scale`). Under `observe` and `fit`, β is integrated out.
+    """A linear regression term X β, whose coefficients β have Normal(0, `scale`) priors.
 
-    `Fit.coefficients` gives its posterior, and `Fit.predict` takes X at the new times as its
-    `covariates`. There is no intercept unless X has a column of ones.
+    `observe` and `fit` integrate β out, and `Fit.coefficients` gives its posterior. To predict,
+    pass X at the new times to `Fit.predict` as `covariates`. There is no intercept unless X has a
+    column of ones.
 
     Args:
-        X: The regressors: an array (T,) or (..., T, p), or a data frame, whose labels are kept.
-            If `t` holds dates and so does the index or one column of X, each time gets the row of
-            its date. Otherwise the rows are in the order of `t`. A categorical column, or one of
-            text, gets a coefficient for each category, labelled as "shop=north". X may be NaN
-            where y is.
-        scale: The coefficients' standard deviation, in units of y per unit of X: a number, a prior,
-            a linked process or `Known`. A process without a link is instead the coefficient itself,
-            an independent one for each column. A list, a dictionary by label or an array (..., p)
-            gives each column its own, which the categories of a column share.
-        name: Names the term's sites and its component.
+        X: The regressors, as an array of shape (T,) or (..., T, p), or as a data frame, whose
+            column labels are kept. If `t` holds dates and so does the index or one column of X,
+            each time gets the row of its date. Otherwise the rows are in the order of `t`. A
+            categorical column, or a column of text, gets a coefficient for each category, labelled
+            as "shop=north". X may be NaN wherever y is missing.
+        scale: The prior standard deviation of the coefficients, in units of y per unit of X. It may
+            be a number, a prior, a linked process or `Known`. If you give a process without a link,
+            the coefficients themselves vary over time, and each follows an independent copy of that
+            process. To give each column its own scale, pass a list, a dictionary keyed by column,
+            or an array of shape (..., p). The categories of a column share that column's scale.
+        name: A name for this term. It appears in the names of its sample sites, and selects its
+            `component` in a prediction.
     """
 
     def __init__(self, X: Any, scale: Parameter, *, name: str | None = None) -> None:
@@ -163,7 +166,8 @@ def _by_column(scale: Parameter, labels: list[str]) -> list[Parameter] | None:
         given = {str(label): value for label, value in scale.items()}
         if set(given) != set(labels):
             raise ValueError(
-                f"`scale` has the keys {list(given)}, but the columns are {list(labels)}."
+                f"`scale` has the keys {list(given)}, but the columns are {list(labels)}. Give "
+                "one entry for each column of `X`."
             )
         return [given[label] for label in labels]
     if isinstance(scale, list | tuple):

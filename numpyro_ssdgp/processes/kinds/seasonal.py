@@ -57,26 +57,29 @@ def _is_day_or_week(period: Parameter) -> bool:
 
 
 class Seasonal(Element):
-    """A zero-mean periodic shape, which may drift.
+    """A periodic pattern with mean zero, whose shape may change slowly over time.
 
-    The covariance is σ² exp(−|τ|/ℓ) Σ wⱼ cos(2π j τ / period), with weights wⱼ ∝ 1/j^falloff that
-    add up to 1. The state is each harmonic and its quadrature. Each parameter is a number, an array
-    (its axes are batch axes), a NumPyro prior, a linked process or `Known`.
+    The covariance at a lag τ is σ² exp(−|τ|/ℓ) Σ wⱼ cos(2π j τ / period), with weights wⱼ ∝
+    1/j^falloff that add up to 1. The state has two components for each harmonic j. Each
+    hyperparameter may be given in any of the ways that `Matern` accepts.
 
     If `t` holds dates with a time zone, a period that is fixed at a day or a week follows the local
     clock: a peak at 8:00 stays there when the clocks change. For a season that follows the sun,
     convert the dates to UTC.
 
     Args:
-        period: In the units of `t` (days for dates), or a duration. A calendar year is
-            `pd.DateOffset(years=1)`.
-        magnitude: σ, in the units of the signal. If it varies, it scales the same shape.
-        length_scale: ℓ, the time over which the shape is forgotten. By default it never is, which
-            is much faster.
-        harmonics: How many. By default 6; `fit` takes as many as the times resolve, up to 10.
-        falloff: By default 2. Toward 0 the shape may be spiky, and higher it is near a sine. It is
-            a number or a prior.
-        name: Names the term's sites and its component.
+        period: The period, as a duration or as a number in the units of `t` (days for dates). A
+            calendar year is `pd.DateOffset(years=1)`.
+        magnitude: The standard deviation σ, in the units of the signal. If it varies, the pattern
+            grows and shrinks but keeps its shape.
+        length_scale: The time ℓ over which the shape changes appreciably. By default the shape is
+            fixed, which is much faster to compute.
+        harmonics: The number of harmonics. The default is 6, except that `fit` uses as many as the
+            spacing of the times can resolve, up to 10.
+        falloff: How fast the higher harmonics lose variance, as a number or a prior. Values near 0
+            allow a spiky shape, and large values give nearly a sine wave. The default is 2.
+        name: A name for this term. It appears in the names of its sample sites, and selects its
+            `component` in a prediction.
     """
 
     period: Parameter

@@ -24,18 +24,21 @@ _FORGOTTEN = 800.0
 
 
 class SHO(Element):
-    """A damped harmonic oscillator driven by white noise, as for stellar rotation and granulation.
+    """A damped harmonic oscillator driven by white noise, often used for the variability of stars.
 
-    It is celerite2's `SHOTerm(rho=period, Q=quality, sigma=magnitude)`. The state is the value and
-    its slope times period / 2π. Each parameter is a number, an array (its axes are batch axes), a
-    NumPyro prior, a linked process or `Known`. A period that varies keeps the phase and amplitude.
+    It is celerite2's `SHOTerm(rho=period, Q=quality, sigma=magnitude)`. Its state holds its value,
+    and its slope multiplied by period / 2π. Each hyperparameter may be given in any of the ways
+    that `Matern` accepts. If the period varies, the phase and the amplitude carry on without a
+    jump.
 
     Args:
-        period: That of the undamped oscillator, in the units of `t` (days for dates).
-        quality: Q. Above 1/2 it rings, for about Q/π periods. At 1/2 it is a Matérn-3/2.
-        magnitude: σ, the standard deviation, in the units of the signal.
-        mean: Added to the value.
-        name: Names the term's sites and its component.
+        period: The period of the undamped oscillator, in the units of `t` (days for dates).
+        quality: The quality factor Q. Above 1/2 the process oscillates, and an oscillation dies
+            away over about Q/π periods. At 1/2 the process is a Matérn-3/2.
+        magnitude: The standard deviation σ, in the units of the signal.
+        mean: The mean of the process.
+        name: A name for this term. It appears in the names of its sample sites, and selects its
+            `component` in a prediction.
     """
 
     period: Parameter

@@ -28,19 +28,24 @@ class Trend(Element):
 
         d level = slope dt + level_scale dW₁,    d slope = −damping slope dt + slope_scale dW₂
 
-    The state is the level and the slope. At the earliest time they are independent normals, and
-    before it they wander backward in the same way. Each of the first three parameters is a number,
-    an array (its axes are batch axes), a NumPyro prior, a linked process or `Known`.
+    The state holds the level and the slope. At the earliest time they have independent normal
+    priors, and predictions before that time run the same model backwards. `slope_scale`,
+    `level_scale` and `damping` may be given in any of the ways that `Matern` accepts.
+
+    If the defaults of `mean`, `initial_level` and `initial_slope` do not suit the data, `fit`
+    scales them to the data. `observe` keeps them, and warns if they are too narrow.
 
     Args:
-        slope_scale: The slope's standard deviation after one unit of `t` (a day for dates).
-        level_scale: Likewise for the level's own random walk.
-        damping: The rate at which the slope dies out, per unit of `t`.
-        mean: The first level's mean, by default 0.
-        initial_level: Its standard deviation, by default 100.
-        initial_slope: The first slope's, around 0, by default 10. Where these three defaults do
-            not suit the data, `fit` scales them and `observe` warns.
-        name: Names the term's sites and its component.
+        slope_scale: The standard deviation of the slope's random change over one unit of `t`
+            (a day for dates).
+        level_scale: The standard deviation of the level's own random change over one unit of `t`.
+        damping: The rate at which the slope decays towards zero, per unit of `t`.
+        mean: The prior mean of the first level. The default is 0.
+        initial_level: The prior standard deviation of the first level. The default is 100.
+        initial_slope: The prior standard deviation of the first slope, whose mean is 0. The default
+            is 10.
+        name: A name for this term. It appears in the names of its sample sites, and selects its
+            `component` in a prediction.
     """
 
     slope_scale: Parameter
