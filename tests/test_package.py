@@ -16,6 +16,7 @@ LAYERS = [
     "inference",
     "models",
     "statements",
+    "likelihoods",
     "distributions",
     "filtering",
     "processes",

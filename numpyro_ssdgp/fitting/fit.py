@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF
 from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.auto.choice import choose
 from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.options import Setup, read_method
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean
 from numpyro_ssdgp.fitting.result import Fit
+from numpyro_ssdgp.likelihoods.student_t import DEFAULT_DF
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Process
@@ -115,7 +115,7 @@ def build_model(given: FitInput, l1: Any = None) -> FitModel:
         process = scaled_to_data(process, grid, y)
         warn_if_far_from_mean(process, y)
         if noise_scale is None:
-            noise_scale = defaults.noise_scale_for(process, *data, noise_df)
+            noise_scale = defaults.noise_scale_for(process, *data, noise_df is not None)
     model = RegressionModel.of(
         process, noise_scale, grid, y, given.knots, given.units, error_bars, noise_df
     )

@@ -17,6 +17,7 @@ from numpyro_ssdgp.inputs.arrays import (
 )
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
+from numpyro_ssdgp.likelihoods.student_t import read_noise_df
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
@@ -24,7 +25,6 @@ from numpyro_ssdgp.processes.parameters import (
     Known,
     Parameter,
     read_error_bars,
-    read_noise_df,
     read_noise_scale,
 )
 from numpyro_ssdgp.processes.weights import aligned, check_tables

@@ -180,7 +180,7 @@ class Potential(eqx.Module):
 
 
 def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
-    weights = jax.tree.map(as_float, layout.zeros(Role.NOISE_WEIGHTS))
+    weights = jax.tree.map(as_float, layout.zeros(Role.POINTS))
 
     def draw(key: Any) -> Array:
         trace = trace_of(FixedKey(NonCentred(model)), weights, key)

@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from numpyro_ssdgp.distributions.noise_weights import DEFAULT_DF, StandardLogGamma
 from numpyro_ssdgp.inference.descent import Objective, descend, objective_of
 from numpyro_ssdgp.inference.layout import Layout
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
-from numpyro_ssdgp.statements.roles import Role, weights_site
+from numpyro_ssdgp.statements.roles import Role, innovations_site
 from numpyro_ssdgp.statements.statement import observations_of
 
 _CANDIDATES = 64
@@ -40,7 +38,7 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
     The search starts from the unconstrained values `first`, by site, if they are given. Otherwise
     it starts from the priors' medians and from the best few of their draws. A vague prior says
     nothing of where the posterior lies or how wide it is, and then NumPyro's start and unit serve
-    instead. Under Student-t noise, only the lone points of a series may take a weight other than 1.
+    instead. If the noise gives each point a weight, only those that start as outliers may move.
     """
     layout = potential.layout
     if not layout.priors:
@@ -135,21 +133,20 @@ class _Search(NamedTuple):
 
 
 def _first_weights(potential: Potential) -> Arrays:
-    """For each site of Student-t weights, values that discount the series' lone points."""
-    zeros = potential.layout.zeros(Role.NOISE_WEIGHTS)
+    """For each site of the points' weights, the values that its observation model starts from."""
+    zeros = potential.layout.zeros(Role.POINTS)
 
     def weights_of(trace: Trace) -> Arrays:
         found = dict(zeros)
         for name, statement in statements_of(trace).items():
-            if weights_site(name) in zeros and trace[name]["is_observed"]:
-                y, df = (
-                    statement.tree.grid.sort(observations_of(trace[name])),
-                    statement.tree.noise_df,
-                )
-                if not is_traced(y):
-                    sizes = np.apply_along_axis(lone_points, -1, np.asarray(y, float))[..., None]
-                    df = DEFAULT_DF if is_traced(df) else np.asarray(df)[..., None, None]
-                    found[weights_site(name)] += StandardLogGamma.at_residual(sizes, df)
+            if not (statement.tree.points and trace[name]["is_observed"]):
+                continue
+            y = statement.tree.grid.sort(observations_of(trace[name]))
+            likelihood = statement.tree.likelihood
+            first = {} if is_traced(y) else likelihood.first_points(np.asarray(y, float))
+            for key, values in first.items():
+                if (site := innovations_site(f"{name}.{key}")) in zeros:
+                    found[site] += values[..., None]
         return found
 
     return inspect_trace(potential.model, weights_of, own_paths=False) if zeros else {}

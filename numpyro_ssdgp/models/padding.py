@@ -22,13 +22,15 @@ from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.parameters import Known
 from numpyro_ssdgp.processes.realization import all_elements
 from numpyro_ssdgp.processes.weights import Weights
-from numpyro_ssdgp.statements.roles import innovations_site, weights_site
+from numpyro_ssdgp.statements.roles import innovations_site
 
 
 def padded(model: RegressionModel) -> Program | None:
     """None if there are knots, penalties or functions of time, which may depend on all times."""
-    # Under a prior on `noise_df`, a guide or a mode would feel each weight.
-    if model.knots or model.penalties or isinstance(model.noise_df, Distribution):
+    likelihood = model.likelihood
+    given = {key: likelihood.parameters[key] for key in likelihood.point_priors}
+    # If the prior of the points' own variables is learnt, a guide or a mode would feel each one.
+    if model.knots or model.penalties or any(isinstance(x, Distribution) for x in given.values()):
         return None
     grid, size = model.grid, model.grid.size
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
@@ -48,16 +50,16 @@ def padded(model: RegressionModel) -> Program | None:
     held, clock = jax.tree.map(lambda x: np.pad(x, extra, "edge"), (grid.times, grid.utc_offsets))
     times = TimeGrid(held, np.pad(grid.steps, extra), utc_offsets=clock)
     y = np.pad(grid.sort(model.y), extra, constant_values=np.nan)
-    elements = all_elements(model.process, model.noise_scale)
-    sites = frozenset({weights_site("y"), *(innovations_site("y" + own) for own in elements)})
+    priors = dict.fromkeys(all_elements(model.process, likelihood), stats.norm)
+    priors |= {f".{key}": likelihood.point_priors[key].to_scipy(x) for key, x in given.items()}
+    sites = {innovations_site("y" + own): prior for own, prior in priors.items()}
     longer = FixedOrder.of(model.with_points(at_points, times, y))
-    return _Padded(longer, index, np.argsort(index[:size]), sites=sites, noise_df=model.noise_df)
+    return _Padded(longer, index, np.argsort(index[:size]), sites=sites)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _Padded(Program):
-    sites: frozenset[str]  # those that have a row for each point
-    noise_df: Any
+    sites: dict[str, Any]  # those that have a row for each point, with SciPy's form of its prior
 
     def to_series(self, values: Values) -> Values:
         size = len(self.rank)
@@ -73,11 +75,8 @@ class _Padded(Program):
     def surplus(self, values: Values) -> tuple[Any, int]:
         total, count = 0.0, 0
         for site in filter(self.sites.__contains__, values):
-            excess, prior = values[site][..., len(self.rank) :, :], stats.norm
-            if site == weights_site("y"):
-                half = float(self.noise_df) / 2
-                prior = stats.loggamma(half, -np.sqrt(half) * np.log(half), np.sqrt(half))
-            total = total + prior.logpdf(excess).sum((-2, -1))
+            excess = values[site][..., len(self.rank) :, :]
+            total = total + self.sites[site].logpdf(excess).sum((-2, -1))
             count += excess.shape[-2] * excess.shape[-1]
         return total, count
 

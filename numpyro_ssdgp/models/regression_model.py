@@ -12,6 +12,8 @@ from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import Units
+from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.student_t import noise_model
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Known, Parameter, with_frozen_functions
 from numpyro_ssdgp.processes.paths import map_leaves
@@ -58,6 +60,11 @@ class RegressionModel(eqx.Module):
         return jax.tree.map(np.array, with_frozen_functions(model, model.sizes))
 
     @property
+    def likelihood(self) -> ObservationModel:
+        """The observation model of its statement."""
+        return noise_model(self.noise_scale, self.error_bars, self.noise_df)
+
+    @property
     def sizes(self) -> list[int]:
         """The lengths of its paths."""
         return sorted({self.grid.size, min(self.knots or self.grid.size, self.grid.size)})
@@ -71,7 +78,7 @@ class RegressionModel(eqx.Module):
         """The model under the argument `l1` of `fit`."""
         if l1 is None:
             return self
-        sites = ["y" + site for site in all_elements(self.process, self.noise_scale)]
+        sites = ["y" + site for site in all_elements(self.process, self.likelihood)]
         if not isinstance(l1, Mapping):
             signal = dict(self.process.named_elements("y"))
             l1 = {site: l1 for site in sites if site not in signal}

@@ -1,5 +1,6 @@
 """What a prediction is asked for, checked: its terms, derivative and covariates."""
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -29,19 +30,21 @@ class Request(eqx.Module):
         derivative: Its order.
         tables: The covariates at the new times, or None for the model's own.
         shares: In place of `terms`, whether each element counts. One program then serves every sum.
+        is_part: Whether it is a component or a derivative. As an array, it compiles nothing.
     """
 
     terms: tuple[int, ...] | None = eqx.field(static=True, default=None)
     derivative: int = eqx.field(static=True, default=0)
     tables: tuple[Table, ...] | None = None
     shares: Event | None = None
+    is_part: Any = np.False_
 
     def at(self, columns: np.ndarray) -> "Request":
         """The request for these of its times."""
         if self.tables is None:
             return self
         tables = tuple(Table(table.values[..., columns, :], table.source) for table in self.tables)
-        return Request(self.terms, self.derivative, tables, self.shares)
+        return dataclasses.replace(self, tables=tables)
 
 
 class Term(NamedTuple):
@@ -71,9 +74,9 @@ class Terms(NamedTuple):
     def of(cls, statement: Statement | RegressionModel) -> "Terms":
         """Those of a statement in a trace, or of the one that a model of `fit` makes."""
         terms = tuple(_term(*named) for named in statement.process.named_elements(""))
-        tables = tables_in((statement.process, statement.noise_scale))
+        tables = tables_in((statement.process, statement.likelihood))
         known = {source: None if is_traced(x) else np.asarray(x) for source, x in tables.items()}
-        return cls(terms, tuple(tables_in(statement.noise_scale)), known)
+        return cls(terms, tuple(tables_in(statement.likelihood)), known)
 
     @property
     def names(self) -> list[str]:
@@ -115,20 +118,22 @@ class Terms(NamedTuple):
                     f"{term.derivatives or 'none'}: {term.roughness}. Choose a smoother process, "
                     "or a `component` without that term."
                 )
-        needed = self.needed(component)
+        needed, is_part = self.needed(component), np.bool_(component is not None or order > 0)
         if covariates is not None:
             # Bands that only the noise needs are taken if they are given in the plainest way.
             optional = self.noise_sources if len(self.tables) == 1 else ()
             needed = list(dict.fromkeys([*needed, *optional]))
-            return Request(positions, order, read_new_tables(covariates, [*self.tables], needed, t))
+            tables = read_new_tables(covariates, [*self.tables], needed, t)
+            return Request(positions, order, tables, is_part=is_part)
         if needed and not at_data:
             raise ValueError(
                 f"To predict at new times, give {' and '.join(map(str, needed))} there as "
                 "`covariates`, or choose a `component` that needs none."
             )
         if not (order or self.tables) and len(self.terms) > 1:
-            return Request(shares=Event(np.isin(np.arange(len(self.terms)), positions)))
-        return Request(positions, order, None if at_data else ())
+            shares = Event(np.isin(np.arange(len(self.terms)), positions))
+            return Request(shares=shares, is_part=is_part)
+        return Request(positions, order, None if at_data else (), is_part=is_part)
 
     def observed(self, source: Source, y: np.ndarray | None) -> np.ndarray:
         """For each column of a table, whether it is positive at any observed point, (..., k)."""

@@ -262,15 +262,6 @@ def read_error_bars(value: Any, size: int, y: Array | None) -> Known | None:
     return bars if isinstance(bars, Known) else Known(bars)
 
 
-def read_noise_df(value: Any) -> Parameter:
-    """The argument `noise_df`, or None for Gaussian noise."""
-    if value is None or value is False or (isinstance(value, float) and value == np.inf):
-        return None
-    if value is True:
-        raise TypeError("`noise_df` must be a number or a prior, not True. Try 4.")
-    return read_constant(value, "noise_df", constraints.positive)
-
-
 def read_constant(value: Any, name: str, constraint: Any) -> Parameter:
     """`read_parameter` for one that cannot vary over time."""
     if isinstance(value, Random | Link | Known):

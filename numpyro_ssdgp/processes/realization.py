@@ -1,7 +1,7 @@
 """A process tree with its random inputs drawn, and the paths that follow from them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,10 +26,8 @@ from numpyro_ssdgp.processes.paths import (
     state_columns,
 )
 from numpyro_ssdgp.processes.readout import own_mean
-from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.sde.discretization import Discretization
 
-NOISE_DF = ".noise_df"
 # Given a site, its element on a grid, the grid's steps and the innovations, returns the path.
 PathOf = Callable[[str, Element, Array, Array], ElementPath]
 
@@ -44,17 +42,20 @@ class Realization(NamedTuple):
     """One series' tree in increasing time. Keys are site names less the statement's name."""
 
     signal: Process  # on the grid
-    jitter: Array  # the noise scale without the error bars, () or (T,); None for a latent signal
+    likelihood: Any  # with each parameter's values, () or (T,); None for a latent signal
     paths: dict[str, ElementPath]  # each element that has innovations; parents are on the knots
     driven: dict[str, Array]  # each parameter that a process drives, (T,)
-    error_bars: Array | None = None
-    log_weights: Array | None = None  # of Student-t noise, (T,)
+    points: dict[str, Array] | None = None  # the likelihood's own variables, (T,)
 
     @property
     def noise_scale(self) -> Array:
-        """The standard deviation of all the noise, given any weights."""
-        scale = self.jitter if self.error_bars is None else jnp.hypot(self.jitter, self.error_bars)
-        return scale if self.log_weights is None else scale * jnp.exp(-self.log_weights / 2)
+        """The standard deviation of the noise, if it is Gaussian given the `points`; or None."""
+        return self.likelihood and self.likelihood.noise_scale(self.points)
+
+    @property
+    def values(self) -> Array:
+        """Those (T,) of a signal that is sampled."""
+        return small.total(self.paths[site].values for site, _ in self.signal.named_elements(""))
 
 
 class PriorChain(NamedTuple):
@@ -71,29 +72,25 @@ class DrawnTree(eqx.Module):
 
     Attributes:
         process: Tabulated, with each prior replaced by its draw.
-        noise_scale: Likewise, or None if the signal is latent.
+        likelihood: Likewise the `ObservationModel`, or None if the signal is latent.
         grid: The times.
         innovations: For each parent, and for a latent signal, standard normals (..., K, d).
             An element that is fixed has one row.
         knots: The number K of times at which the parents live, or None for every time.
         joint: For a latent signal under another scheme than LCD, the untabulated process and that
             scheme.
-        error_bars: Tabulated, if there are any.
-        noise_df: The degrees of freedom of Student-t noise, if it is that.
-        noise_weights: Its `StandardLogGamma` values (..., T, 1).
+        points: The variables (..., T) that the likelihood gives each point, in time order.
         is_stationary: Whether each parent stays at its first value.
         is_centred: Whether `innovations` holds the elements' natural states instead.
     """
 
     process: Process
-    noise_scale: Parameter | None
+    likelihood: Any
     grid: TimeGrid
     innovations: dict[str, Event]
     knots: int | None = eqx.field(static=True)
     joint: tuple[Process, Discretization] | None = None
-    error_bars: Known | None = None
-    noise_df: Array | None = None
-    noise_weights: Event | None = None
+    points: dict[str, Event] = eqx.field(default_factory=dict)
     is_stationary: bool = eqx.field(static=True, default=False)
     is_centred: bool = eqx.field(static=True, default=False)
 
@@ -113,9 +110,8 @@ class DrawnTree(eqx.Module):
 
     def signal_and_parents(self) -> tuple[Array, dict[str, Array]]:
         """A latent signal and each driven parameter, (T,) in the user's order."""
-        signal, _, paths, driven, *_ = self.realize()
-        values = small.total(paths[site].values for site, _ in signal.named_elements(""))
-        return jax.tree.map(self.grid.unsort, (values, driven))
+        realization = self.realize()
+        return jax.tree.map(self.grid.unsort, (realization.values, realization.driven))
 
     def realize(self, path_of: PathOf | None = None) -> Realization:
         """The paths, for a tree without batch axes."""
@@ -140,7 +136,7 @@ class DrawnTree(eqx.Module):
             return apply_link(parameter, knots.spread(on_knots))
 
         signal = map_parameters(values, self.process, "")
-        noise_scale = None if self.noise_scale is None else values(NOISE, self.noise_scale)
+        likelihood = self.likelihood and self.likelihood.map(values)
         signal_elements = dict(signal.named_elements(""))
         for site, key in self.driven_parameters():
             if site in signal_elements:
@@ -148,19 +144,14 @@ class DrawnTree(eqx.Module):
             else:
                 path = getattr(paths[site].element, key)
                 driven[f"{site}.{key}"] = path if knots is None else knots.spread(path)
-        if parent_of(self.noise_scale) is not None:
-            driven[NOISE] = noise_scale
+        for key, value in self.likelihood.parameters.items() if likelihood else ():
+            if parent_of(value) is not None:
+                driven[f".{key}"] = likelihood.parameters[key]
         for site, element in signal_elements.items():
             if site in self.innovations:
                 paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
-        error_bars = None if self.error_bars is None else values("", self.error_bars)
-        return Realization(signal, noise_scale, paths, driven, error_bars, self.log_weights())
-
-    def log_weights(self) -> Array | None:
-        """The logarithm (..., T) of each point's weight under Student-t noise, in time order."""
-        if self.noise_weights is None:
-            return None
-        return self.noise_weights.value[..., 0] * jnp.sqrt(2 / as_float(self.noise_df))[..., None]
+        points = {key: event.value for key, event in self.points.items()}
+        return Realization(signal, likelihood, paths, driven, points)
 
     def _own_paths(self) -> PathOf:
         if self.is_centred:
@@ -192,7 +183,7 @@ class DrawnTree(eqx.Module):
 
     def parents_first(self) -> list[str]:
         """The sites of all elements, each after those that drive it."""
-        elements = all_elements(self.process, self.noise_scale)
+        elements = all_elements(self.process, self.likelihood)
         ordered: dict[str, None] = {}
 
         def visit(site: str) -> None:
@@ -209,15 +200,23 @@ class DrawnTree(eqx.Module):
         """The site of each element with a parent, and the parameter that the parent drives."""
         return [
             (site, key)
-            for site, element in all_elements(self.process, self.noise_scale).items()
+            for site, element in all_elements(self.process, self.likelihood).items()
             for key in element._parents
         ]
 
 
-def all_elements(process: Process, noise_scale: Parameter | None) -> dict[str, Element]:
-    """Every element of a statement's signal and noise scale, by site."""
-    noise = parent_of(noise_scale)
-    return dict(process.walk()) | ({} if noise is None else dict(noise.walk(NOISE)))
+def all_elements(process: Process, likelihood: Any) -> dict[str, Element]:
+    """Every element of a statement's signal and of its observation model, by site."""
+    return elements_with(process, likelihood.parameters if likelihood else {})
+
+
+def elements_with(process: Process, parameters: dict[str, Parameter]) -> dict[str, Element]:
+    """Every element of a signal and of the parents of further `parameters`, by site."""
+    elements = dict(process.walk())
+    for key, value in parameters.items():
+        if (parent := parent_of(value)) is not None:
+            elements |= parent.walk(f".{key}")
+    return elements
 
 
 def _value_first(row: Array, transition: Array, factor: Array) -> tuple[Array, Array]:

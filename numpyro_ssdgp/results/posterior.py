@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import read_count, read_only, read_seed
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.bound import BoundModel, Program
 from numpyro_ssdgp.models.replay import Model, concatenate, inspect_trace, map_draws
 from numpyro_ssdgp.models.request import Request, Term
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.prediction.conditional import conditional
 from numpyro_ssdgp.results.prediction.new_times import bucketed, place
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.results.prediction.result import MARGINALS, Prediction
 from numpyro_ssdgp.statements.roles import Roles
 
@@ -115,12 +115,12 @@ class Posterior:
         return concatenate(jax.tree.map(lambda x: x[..., program.rank], c) for c in chunks)
 
     def marginals(self, name: str, chosen: np.ndarray, count: int) -> Pointwise:
-        """The signal and the noise (draws, n) at the n `chosen` (..., T) of the data's points."""
+        """The predictive (draws, n) of the n `chosen` (..., T) of the data's points."""
         series = self.series[name]
         request = series.terms.request(None, 0, None, series.labels, True)
         chunks = self._conditionals(name, series.offsets, request, count, 0, MARGINALS)
         found = concatenate(jax.tree.map(lambda x: x[:, chosen].astype(float), c) for c in chunks)
-        return Pointwise(*(found[field] for field in Pointwise._fields))
+        return Pointwise(**found)
 
     def observed(self, site: str | None, purpose: str) -> str:
         """`choose`, for a `purpose` that needs the data of an `observe`."""
@@ -161,7 +161,9 @@ class Posterior:
         has_gaps = request.tables is None and series.terms.has_gaps()
         details = series.y_unit, has_gaps, request.derivative, series.time_label
         index = np.zeros(num_samples, int) if self.is_point else self.some_draws(num_samples)
-        return Prediction(copy.deepcopy(labels), name, stream, *details, index)
+        return Prediction(
+            copy.deepcopy(labels), name, stream, *details, index, bool(request.is_part)
+        )
 
     def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         """See `Fit.coefficients`."""

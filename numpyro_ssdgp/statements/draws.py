@@ -7,17 +7,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpyro
-from numpyro.distributions import Distribution, Normal, constraints
+from numpyro.distributions import Distribution, Normal
 
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp.distributions.noise_weights import StandardLogGamma
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
-from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
+from numpyro_ssdgp.processes.parameters import Growing, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
-from numpyro_ssdgp.processes.realization import NOISE, NOISE_DF, DrawnTree, PriorChain, all_elements
+from numpyro_ssdgp.processes.realization import DrawnTree, PriorChain, all_elements
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.roles import Role, declare, innovations_site
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN, Statement
@@ -27,13 +27,11 @@ from numpyro_ssdgp.statements.stationary import is_stationary
 def declare_draws(
     name: str,
     process: Process,
-    noise_scale: Parameter | None,
+    likelihood: ObservationModel | None,
     t: Any,
     grid: TimeGrid,
     knots: int | None,
     discretization: Discretization = DEFAULT_DISCRETIZATION,
-    error_bars: Known | None = None,
-    noise_df: Parameter | None = None,
 ) -> Statement:
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
@@ -43,22 +41,22 @@ def declare_draws(
         knots = None
     sample_prior = functools.partial(_sample_prior, {})
     process = map_leaves(sample_prior, process, name)
-    noise_scale = map_leaves(sample_prior, noise_scale, name + NOISE)
-    noise_df = sample_prior(name + NOISE_DF, noise_df, None)
-    error_bars = error_bars and tabulate(error_bars, "yerr", grid)
+    likelihood = map_likelihood(sample_prior, likelihood, name)
     scheme = read_discretization(discretization, process, name)
     if scheme is not None:  # A joint SDE runs on elapsed time.
         grid = dataclasses.replace(grid, utc_offsets=None)
-    tables = tabulate_parameters(name, process, noise_scale, grid)
+    tables = tabulate_parameters(name, process, likelihood, grid)
     if scheme is not None and knots is not None:
         raise ValueError(
             "`knots` put the parents on a grid of their own, but this `discretization` moves all "
             "elements together. Drop `knots`, or use `LCD()`."
         )
-    batch_shape = batch_shape_of(tables, grid)
+    own = tables[1].parameters if tables[1] else {}
+    unbatched = likelihood.unbatched if likelihood else ()
+    batch_shape = batch_shape_of(tables[0], [own[key] for key in own if key not in unbatched], grid)
     signal_sites = dict(process.named_elements(""))
-    elements = all_elements(process, noise_scale)
-    if noise_scale is not None:
+    elements = all_elements(process, likelihood)
+    if likelihood and likelihood.integrates_signal:
         elements = {site: e for site, e in elements.items() if site not in signal_sites}
 
     innovations = {}
@@ -67,9 +65,7 @@ def declare_draws(
         size = 1 if element._is_fixed else size
         innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
     joint = None if scheme is None else (process, scheme)
-    tree = DrawnTree(
-        *tables, grid, innovations, knots, joint, error_bars, is_stationary=is_stationary.get()
-    )
+    tree = DrawnTree(*tables, grid, innovations, knots, joint, is_stationary=is_stationary.get())
     # Parents go first, so that a guide can build on each element's prior given its parents.
     for site in filter(elements.__contains__, tree.parents_first()):
         chain = functools.partial(_prior_chain, tree, site)
@@ -78,23 +74,20 @@ def declare_draws(
         normals = Normal().expand(innovations[site].value.shape).to_event(2)
         drawn = Event(_sample_innovations(name + site, role, normals, infer), 2)
         tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
-    if noise_df is not None:
-        tree = _with_weights(tree, name, noise_df, batch_shape)
-    return Statement(t, process, noise_scale, tree)
-
-
-def _with_weights(tree: DrawnTree, name: str, df: Array, batch_shape: tuple[int, ...]) -> DrawnTree:
-    shape = (*jnp.broadcast_shapes(batch_shape, jnp.shape(df)), tree.grid.size, 1)
-    prior = StandardLogGamma(as_float(df)[..., None, None]).expand(shape).to_event(2)
-    weights = Event(_sample_innovations(name + NOISE_DF, Role.NOISE_WEIGHTS, prior), 2)
-    return dataclasses.replace(tree, noise_df=df, noise_weights=weights)
+    for key, kind in likelihood.point_priors.items() if likelihood else ():
+        prior = kind(as_float(own[key])[..., None, None])
+        prior = prior.expand(jnp.broadcast_shapes(prior.batch_shape, (*batch_shape, grid.size, 1)))
+        values = _sample_innovations(f"{name}.{key}", Role.POINTS, prior.to_event(2))
+        tree = dataclasses.replace(tree, points=tree.points | {key: Event(values[..., 0])})
+    return Statement(t, process, likelihood, tree)
 
 
 def tabulate_parameters(
-    name: str, process: Process, noise_scale: Parameter | None, grid: TimeGrid
-) -> tuple[Process, Parameter | None]:
-    noise_table = tabulate(noise_scale, name + NOISE, grid, constraints.nonnegative)
-    return tabulate(process, name, grid), noise_table
+    name: str, process: Process, likelihood: ObservationModel | None, grid: TimeGrid
+) -> tuple[Process, ObservationModel | None]:
+    """A statement's parameters, with every `Known` turned into values in increasing time."""
+    tables = likelihood and likelihood.map(lambda site, x, c: tabulate(x, site, grid, c), name)
+    return tabulate(process, name, grid), tables
 
 
 def _sample_innovations(owner: str, role: Role, normals: Distribution, infer: Any = None) -> Array:

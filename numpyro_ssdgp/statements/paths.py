@@ -10,11 +10,12 @@ import numpyro
 
 from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters
-from numpyro_ssdgp.processes.realization import NOISE, DrawnTree
-from numpyro_ssdgp.processes.sharing import with_parent
+from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.processes.sharing import NOISE, with_parent
 from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.draws import tabulate_parameters
 from numpyro_ssdgp.statements.statement import Statement
@@ -52,6 +53,21 @@ def observed_parts(tree: DrawnTree) -> tuple[tuple[Process, Parameter], dict[str
     return (map_parameters(known, signal, ""), noise_scale), jax.tree.map(tree.grid.unsort, driven)
 
 
+def sampled_parts(tree: DrawnTree) -> tuple[tuple[Array, ObservationModel], dict[str, Array]]:
+    """The signal's values and the observation model (T,), and the parents, in the user's order."""
+    realization = tree.realize()
+    return _at_data(tree, ((realization.values, realization.likelihood), realization.driven))
+
+
+def likelihood_at_data(tree: DrawnTree) -> ObservationModel:
+    """The observation model, with its parameters' values (..., T) in the user's order."""
+    return map_batch(lambda one: _at_data(one, one.realize().likelihood), tree)
+
+
+def _at_data(tree: DrawnTree, arrays: Any) -> Any:
+    return jax.tree.map(lambda x: tree.grid.unsort(jnp.broadcast_to(x, tree.grid.size)), arrays)
+
+
 def _with_known_path(name: str, statement: Statement, target: str, path: Known) -> Statement:
     def replaced(site: str, parameter: Parameter, _: Any = None) -> Parameter:
         if site == target:
@@ -61,7 +77,7 @@ def _with_known_path(name: str, statement: Statement, target: str, path: Known) 
         return with_parent(parameter, map_parameters(replaced, parent, site))
 
     process = map_parameters(replaced, statement.process, "")
-    noise_scale, tree = replaced(NOISE, statement.noise_scale), statement.tree
-    tables = tabulate_parameters(name, process, noise_scale, tree.grid)
-    tree = dataclasses.replace(tree, process=tables[0], noise_scale=tables[1])
-    return Statement(statement.t, process, noise_scale, tree)
+    likelihood, tree = statement.likelihood and statement.likelihood.map(replaced), statement.tree
+    tables = tabulate_parameters(name, process, likelihood, tree.grid)
+    tree = dataclasses.replace(tree, process=tables[0], likelihood=tables[1])
+    return Statement(statement.t, process, likelihood, tree)

@@ -131,7 +131,7 @@ class penalize(Messenger):
             and penalty.operator != "differences"
         }
         for name, statement in statements.items():
-            sites = [name + s for s in all_elements(statement.process, statement.noise_scale)]
+            sites = [name + s for s in all_elements(statement.process, statement.likelihood)]
             known += sites
             chosen = {s: pending.pop(s) for s in sites if s in pending and s not in of_states}
             msg, plates = seen[name]

@@ -11,13 +11,15 @@ from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.inputs.arrays import Array, names_of, read_series, warn_if_misaligned
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
+from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.pointwise import Readings
+from numpyro_ssdgp.likelihoods.student_t import noise_model, read_noise_df
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION
 from numpyro_ssdgp.processes.parameters import (
     Parameter,
     read_error_bars,
-    read_noise_df,
     read_noise_scale,
 )
 from numpyro_ssdgp.processes.realization import DrawnTree
@@ -27,7 +29,7 @@ from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, re
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
 from numpyro_ssdgp.statements.draws import declare_draws
-from numpyro_ssdgp.statements.paths import declare_paths, observed_parts
+from numpyro_ssdgp.statements.paths import declare_paths, observed_parts, sampled_parts
 from numpyro_ssdgp.statements.statement import STATEMENT, Attach
 
 # The key of the series' `Units` in the `infer` dictionary of the site of an `observe`.
@@ -84,21 +86,33 @@ def observe(
     if obs is not None:
         check_tables(process, grid.size, obs)
         warn_if_too_narrow(require_process(process), grid, obs)
+    likelihood = noise_model(noise_scale, error_bars, read_noise_df(noise_df))
+    return declare_observations(name, process, likelihood, t, grid, obs, knots, infer)
+
+
+def declare_observations(
+    name: str,
+    process: Process,
+    likelihood: ObservationModel,
+    t: Any,
+    grid: TimeGrid,
+    obs: Array | None,
+    knots: int | None = None,
+    infer: dict[str, Any] | None = None,
+) -> Array:
+    """`observe` for any observation model, once its arguments have been read."""
     with KeepUnmasked():
-        statement = declare_draws(
-            name,
-            process,
-            noise_scale,
-            t,
-            grid,
-            knots,
-            error_bars=error_bars,
-            noise_df=read_noise_df(noise_df),
-        )
-    (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
-    marginal = MarginalGP(signal, grid, noise_scale)
+        statement = declare_draws(name, process, likelihood, t, grid, knots)
+    if likelihood.integrates_signal:
+        (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
+        observed: Any = MarginalGP(signal, grid, noise_scale)
+    else:
+        parts, statement = declare_paths(name, statement, sampled_parts)
+        observed = Readings(*parts)
     with RejectBatchOverTime():
-        return numpyro.sample(name, marginal, obs=obs, infer=infer | {STATEMENT: statement})
+        return numpyro.sample(
+            name, observed, obs=obs, infer={**(infer or {}), STATEMENT: statement}
+        )
 
 
 def latent(

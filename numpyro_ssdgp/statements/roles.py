@@ -24,13 +24,13 @@ class Role(enum.Flag):
     HYPERPARAMETER = enum.auto()  # a parameter of a statement that has a prior
     PARENT = enum.auto()  # the innovations of a parent
     SIGNAL = enum.auto()  # the innovations of a signal that is not integrated out
-    NOISE_WEIGHTS = enum.auto()  # the precision of the noise at each point, in a standard form
+    POINTS = enum.auto()  # what an observation model gives each point, such as its weight
     PENALIZED_SIGNAL = enum.auto()  # normals that place a signal within its Gaussian posterior
     REPARAMETERIZED = enum.auto()  # what `reparam` adds in place of innovations or of states
     STATES = enum.auto()  # the states of an `SSDGP`
 
     # These have the shape (..., K, d), in time order, and rows that are independent a priori.
-    INNOVATIONS = PARENT | SIGNAL | NOISE_WEIGHTS | PENALIZED_SIGNAL
+    INNOVATIONS = PARENT | SIGNAL | POINTS | PENALIZED_SIGNAL
     # These mean nothing to a user, so results leave them out.
     INTERNAL = INNOVATIONS | REPARAMETERIZED
 
@@ -76,11 +76,6 @@ def innovations_site(owner: str) -> str:
 def signal_site(statement: str) -> str:
     """The name of the site of the `PENALIZED_SIGNAL` of an `observe` statement."""
     return innovations_site(f"{statement}.signal")
-
-
-def weights_site(statement: str) -> str:
-    """The name of the site of the `NOISE_WEIGHTS` of an `observe` statement."""
-    return innovations_site(f"{statement}.noise_df")
 
 
 def declare(name: str, role: Role, prior: Distribution, infer: Any = None) -> Array:

@@ -8,8 +8,8 @@ from numpyro.primitives import Messenger
 
 from numpyro_ssdgp.distributions.masking import mask_of
 from numpyro_ssdgp.inputs.arrays import Array, read_series
+from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.processes.base import Process
-from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.realization import DrawnTree
 
 # The key of a `Statement` in the `infer` dictionary of the site that has the statement's name.
@@ -24,12 +24,17 @@ class Statement:
 
     t: Any  # as the user gave it
     process: Process  # priors drawn, but functions of time still functions
-    noise_scale: Parameter | None  # likewise
+    likelihood: ObservationModel | None  # likewise; None unless it is an `observe`
     tree: DrawnTree
     # What the tree gives its deterministic sites, by their names less the statement's.
     paths: dict[str, Array] = dataclasses.field(default_factory=dict)
     # Whether the site holds an `SSDGP`'s states. Its `paths` then have no sites of their own.
     has_states: bool = False
+
+    @property
+    def integrates_signal(self) -> bool:
+        """Whether the Kalman filter integrates the signal out. Otherwise it is sampled."""
+        return self.likelihood is not None and self.likelihood.integrates_signal
 
 
 def observations_of(site: dict[str, Any]) -> Array:

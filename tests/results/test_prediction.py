@@ -11,6 +11,7 @@ from scipy import stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import Exp, Known, Matern
+from numpyro_ssdgp.likelihoods.gaussian import Gaussian
 from numpyro_ssdgp.results.prediction import new_times
 from numpyro_ssdgp.results.prediction import result as prediction
 from tests import oracles
@@ -206,9 +207,8 @@ def test_the_mixture_s_summaries_when_draws_are_streamed(monkeypatch):
 
     def stream(_):
         for rows in np.split(np.arange(40), 10):
-            noise = np.full((4, 5), 0.5)
-            noises = {"noise_scale": noise, "jitter": noise, "noise_df": None}
-            yield {"mean": means[rows], "std": stds[rows]} | noises
+            noise = Gaussian(np.full((4, 5), 0.5))
+            yield {"mean": means[rows], "std": stds[rows], "likelihood": noise}
 
     whole = ssdgp.Prediction(np.arange(5), "y", stream)
     for bound, level in zip(whole.interval(0.9, with_noise=True), (0.05, 0.95), strict=True):

@@ -10,7 +10,7 @@ from numpyro.infer import MCMC, Predictive
 from scipy import integrate, stats
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.distributions.noise_weights import StandardLogGamma, log_density_with_noise
+from numpyro_ssdgp.likelihoods.student_t import StandardLogGamma, log_density_with_noise
 from numpyro_ssdgp.results.posterior import Posterior
 from tests import terms
 from tests.bound import bind

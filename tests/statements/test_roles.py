@@ -16,7 +16,7 @@ PARENT, LEVEL = "y.mean.innovations", "y.mean.mean"
 DECLARED = {
     LEVEL: Role.HYPERPARAMETER,
     PARENT: Role.PARENT,
-    "y.noise_df.innovations": Role.NOISE_WEIGHTS,
+    "y.noise_df.innovations": Role.POINTS,
 }
 
 

@@ -15,7 +15,8 @@ from numpyro_ssdgp.processes.joint.instant import Held, driven_values, evaluate,
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_leaves, unit_of
 from numpyro_ssdgp.processes.readout import mean_of
-from numpyro_ssdgp.processes.realization import NOISE, all_elements
+from numpyro_ssdgp.processes.realization import elements_with
+from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.processes.weights import Weights
 
 # The state (d,) of each parent, by site.
@@ -123,7 +124,7 @@ class MarginalModel(NamedTuple):
 
     def parent_sizes(self) -> dict[str, int]:
         """The size of each parent's state, by site."""
-        elements = all_elements(self.process, self.noise_scale)
+        elements = elements_with(self.process, {"noise_scale": self.noise_scale})
         signal = dict(self.process.named_elements(""))
         return {site: e.state_dim for site, e in elements.items() if site not in signal}
 
@@ -156,7 +157,7 @@ class MarginalModel(NamedTuple):
         _, held = evaluate(map_leaves(now, self.process, ""), "", any_state)
         noise_scale, others = evaluate(map_leaves(now, self.noise_scale, NOISE), NOISE, state_of)
         held |= others
-        driven = driven_values(all_elements(self.process, self.noise_scale), held)
+        driven = driven_values(elements_with(self.process, {"noise_scale": self.noise_scale}), held)
         if parent_of(self.noise_scale) is not None:
             driven["noise_scale"] = noise_scale
         signal = tuple(held.pop(site) for site in sites)

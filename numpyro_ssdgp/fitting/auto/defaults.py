@@ -42,10 +42,10 @@ def default_noise_scale(choice: Choice) -> Parameter:
 
 
 def noise_scale_for(
-    process: Process, grid: TimeGrid, y: np.ndarray, error_bars: Known | None, noise_df: Parameter
+    process: Process, grid: TimeGrid, y: np.ndarray, error_bars: Known | None, heavy_tails: bool
 ) -> Parameter:
     """The default noise scale beside a user's process: one prior, or one for each band."""
-    parts = ModelOptions(False, {}, False, noise_df is not None)
+    parts = ModelOptions(False, {}, False, heavy_tails)
     if (table := band_table(process)) is None:
         return default_noise_scale(choose(grid, y, error_bars, parts))
     priors = {}
@@ -61,12 +61,13 @@ def rescaled(bound: Any, chosen: tuple[str, ...]) -> FitModel:
     """A `FitModel` with the same parts, and its `chosen` fields scaled anew to its y."""
     model = bound.model
     data, fields = (model.grid, model.y, model.error_bars), {}
+    heavy_tails = model.likelihood.has_heavy_tails
     if "process" in chosen:
         pinned = _candidate_of(model.process, float(model.grid.steps.sum()) or 1.0)
-        choice = choose(*data, ModelOptions(heavy_tails=model.noise_df is not None, pinned=pinned))
+        choice = choose(*data, ModelOptions(heavy_tails=heavy_tails, pinned=pinned))
         fields = {"process": default_process(choice), "noise_scale": default_noise_scale(choice)}
     elif chosen:
-        fields = {"noise_scale": noise_scale_for(model.process, *data, model.noise_df)}
+        fields = {"noise_scale": noise_scale_for(model.process, *data, heavy_tails)}
     arrays = {key: jax.tree.map(np.array, fields[key]) for key in chosen}
     return dataclasses.replace(bound, regression=dataclasses.replace(model, **arrays))
 

@@ -4,6 +4,7 @@ import bisect
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -12,9 +13,9 @@ from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
 from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
+from numpyro_ssdgp.likelihoods import mixtures
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.series_data import SeriesData
-from numpyro_ssdgp.results.prediction import mixtures
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.results.tables import point_table
 
 # The CRPS is twice the mean pinball loss over the levels.
@@ -112,14 +113,14 @@ def cross_validate(
 
 def scores_of(draws: Pointwise, y: np.ndarray, tail: float) -> dict[str, np.ndarray]:
     """The columns of `CrossValidation.points` for predictions of `y` (n,)."""
-    some: Any = [x if x is None else x[:_QUANTILE_DRAWS] for x in draws]
-    normals, mean = mixtures.as_normals(*some), draws.mean.mean(0)
-    low, high, *rest = (mixtures.quantile(*normals, level) for level in (tail, 1 - tail, *_LEVELS))
+    some = jax.tree.map(lambda values: values[:_QUANTILE_DRAWS], draws)
+    low, high, *rest = some.quantiles([tail, 1 - tail, *_LEVELS])
+    mean = draws.expected()[0].mean((0, 1))
     excess = y - np.array(rest)
     return {
         "mean": mean,
         "error": y - mean,
-        "log_density": mixtures.log_density(draws, y),
+        "log_density": mixtures.log_mean(draws.log_density(y)),
         "crps": 2 * np.mean(excess * (_LEVELS[:, None] - (excess < 0)), axis=0),
         "covered": (low <= y) & (y <= high),
     }

@@ -10,10 +10,10 @@ from numpyro_ssdgp.fitting.refits.elpd import elpd_data, good_k, smoothed_weight
 from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.likelihoods import mixtures
 from numpyro_ssdgp.models.replay import Trace
 from numpyro_ssdgp.results.checks.jump_neighbours import jump_neighbours
-from numpyro_ssdgp.results.prediction import mixtures
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction.given_others import given_others
 from numpyro_ssdgp.statements.roles import signal_site
 from numpyro_ssdgp.statements.statement import observations_of
 
@@ -46,7 +46,8 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
     groups = _groups(doubted, np.broadcast_to(series.offsets, y.shape), max_refits)
     with Progress("Refits", refitter.method.progress_bar and bool(groups), len(groups)) as bar:
         for group in groups:
-            found[group[seen]] = mixtures.log_density(refitter.predict(group, group), y[group])
+            draws = refitter.predict(group, group)
+            found[group[seen]] = mixtures.log_mean(draws.log_density(y[group]))
             k[group[seen]] = 0.0
             bar.update(1)
     refitter.warn()
@@ -55,7 +56,7 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
 
 
 def _log_densities(trace: Trace, _: Any, name: str) -> Array:
-    return Pointwise.given_others(trace[name]).log_density(observations_of(trace[name]))
+    return given_others(trace[name]).log_density(observations_of(trace[name]))
 
 
 def _weighed(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -30,9 +30,11 @@ def overconfidence(refitter: Refitter) -> list[str]:
     if not (held := every_nth(series, y, 5) == 2).any():
         return []
     draws = refitter.predict(held, held)
-    sizes = np.abs(y[held] - draws.mean[0]) / np.hypot(draws.std[0], draws.noise_scale[0])
-    # Student-t noise allows for some of them.
-    far = np.sum(sizes > _FAR * (1 if draws.noise_df is None else 2))
+    (means, stds), scale = draws.expected(), draws.likelihood.noise_scale()
+    variance = draws.noise_variance() if scale is None else scale**2
+    spread = np.sqrt(means.var(0) + (stds**2).mean(0) + variance)
+    sizes = (np.abs(y[held] - means.mean(0)) / spread)[0]
+    far = np.sum(sizes > _FAR * (2 if draws.likelihood.has_heavy_tails else 1))
     if far < max(_TOLERATED * held.sum(), 3):
         return []
     return [

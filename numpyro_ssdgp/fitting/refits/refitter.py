@@ -12,9 +12,9 @@ from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning, sampling_problems
 from numpyro_ssdgp.inference.method import Method, Run
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.replay import Trace, is_latent
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.roles import Role, role_of
 
 _START_DRAWS, _SCORED_DRAWS = 20, 1000

@@ -6,15 +6,17 @@ new points. Copies of a draw lie side by side, so the loss of variety shows in t
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.distributions.masking import innermost
+from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, is_latent, statements_of
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.penalties import PENALTY
-from numpyro_ssdgp.statements.roles import Role, role_of, weights_site
+from numpyro_ssdgp.statements.roles import Role, role_of
 
 # The model is refitted once all updates so far leave less than this share of the draws distinct,
 # and also fewer than a prediction mixes.
@@ -29,8 +31,7 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
     if shapes is None or (after[..., size:] < after[..., :size].max(-1, keepdims=True)).any():
         return None
     random, draws = np.random.default_rng([seed, size]), dict(old.draws)
-    paths = old.roles.sites(Role.INNOVATIONS)
-    weighted = {weights_site(statement): statement for statement in old.series}
+    paths, points = old.roles.sites(Role.INNOVATIONS), old.roles.sites(Role.POINTS)
     for site, shape in shapes.items():
         values = draws[site]
         if values.shape[2:] == shape:
@@ -38,8 +39,12 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
         if site not in paths or values.shape[2:] != (*shape[:-2], size, shape[-1]):
             return None
         further = random.normal(size=(*values.shape[:-2], added, shape[-1]))
-        if site in weighted:
-            further = _prior_weights(old, weighted[site], further.shape, random)
+        if site in points:
+            prior = old.collect(_point_prior, site)
+            prior = prior.to_scipy(
+                *(x.reshape(*old.shape, *x.shape[1:]) for x in jax.tree.leaves(prior))
+            )
+            further = prior.rvs(further.shape, random)
         draws[site] = np.concatenate([values, further.astype(values.dtype)], -2)
     new.set_draws(draws)
     logs = (new.collect(_log_density).astype(float) - old.collect(_log_density)).reshape(old.shape)
@@ -72,14 +77,10 @@ def _shapes_if_plain(trace: Trace) -> dict[str, tuple[int, ...]] | None:
     return {name: np.shape(site["value"]) for name, site in trace.items() if is_latent(site)}
 
 
-def _prior_weights(old: Posterior, name: str, shape: tuple[int, ...], random: Any) -> np.ndarray:
-    half = old.collect(_noise_df, name).reshape(*shape[:-2], 1, 1).astype(float) / 2
-    return np.sqrt(half) * np.log(random.gamma(half, 1 / half, shape))
-
-
-def _noise_df(trace: Trace, _: Any, name: str) -> Array:
-    shape = trace[weights_site(name)]["value"].shape[:-2]
-    return jnp.broadcast_to(as_float(statements_of(trace)[name].tree.noise_df), shape)
+def _point_prior(trace: Trace, _: Any, site: str) -> Any:
+    """The prior of one point's variable, whose parameter has all the axes of the `site`."""
+    shape = (*trace[site]["value"].shape[:-2], 1, 1)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), innermost(trace[site]["fn"]))
 
 
 def _log_density(trace: Trace, _: Any) -> Array:

@@ -58,7 +58,7 @@ def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density
     energy = -sum(term for name, term in terms.items() if PENALTY not in trace[name]["infer"])
     volumes = [s["infer"][VOLUME]() for s in trace.values() if VOLUME in s.get("infer", {})]
     for name, statement in statements_of(trace).items():
-        observed = joint and statement.noise_scale is not None
+        observed = joint and statement.integrates_signal
         y = statement.tree.grid.sort(observations_of(trace[name])) if observed else None
         volumes.append(map_batch(_tree_volume, statement.tree, Event(y)))
     return Density(energy, as_float(sum(map(jnp.sum, volumes))), trace)

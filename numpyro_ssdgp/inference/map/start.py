@@ -37,7 +37,7 @@ def first_problem(
     layout = inspect_trace(model, Layout.of)
     zeros = layout.unpack(layout.origin())
     problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
-    if zeros.keys() <= layout.roles.sites(Role.INNOVATIONS & ~Role.NOISE_WEIGHTS):
+    if zeros.keys() <= layout.roles.sites(Role.INNOVATIONS & ~Role.POINTS):
         return problem, ()
     start = stationary_start(untilted(Potential.of(_Unpenalized(model))), first)
     problem = _moved(problem, start, _NARROWING)

@@ -54,7 +54,8 @@ class Resampling:
         found = []
         for name, statement in statements_of(trace).items():
             site, places = trace[name], tuple(statement.tree.innovations)
-            if not (places and site.get("is_observed") and site["scale"] is None):
+            is_plain = statement.integrates_signal and site["is_observed"] and site["scale"] is None
+            if not (places and is_plain):
                 continue
             batch = jnp.broadcast_shapes(site["fn"].batch_shape, site["value"].shape[:-1])
             paths = [trace.get(innovations_site(name + place)) for place in places]

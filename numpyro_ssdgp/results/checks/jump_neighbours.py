@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction.given_others import given_others
 
 # A step is a jump if its spread, and a parent before it, are this many times off those nearby.
 _WIDER, _ABRUPT, _NEARBY = 2.5, 2.0, 11
@@ -44,7 +44,9 @@ def _off_median(values: np.ndarray) -> np.ndarray:
 
 def _logs(trace: Trace, _: Any, name: str) -> Any:
     """The logarithms of the one-step spread, and of the parents' paths."""
-    step = Pointwise.given_others(trace[name], only_earlier=True)
-    spread, paths = jnp.hypot(step.std, step.noise_scale), statements_of(trace)[name].paths
+    step = given_others(trace[name], only_earlier=True)
+    spread, paths = jnp.ones(step.mean.shape), statements_of(trace)[name].paths
+    if step.std is not None:  # A signal that is sampled has no such spread, and so shows no jump.
+        spread = jnp.hypot(step.std, step.likelihood.noise_scale())
     sizes = [jnp.broadcast_to(jnp.abs(path), spread.shape) for path in paths.values()]
     return jnp.log(spread), [jnp.log(size) for size in sizes]

@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import special, stats
 
 from numpyro_ssdgp.inputs.dates import split_zone
+from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.replay import Trace
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.checks.patterns import autocorrelation, find_patterns
 from numpyro_ssdgp.results.plots.figures import label_time_axis, member_of, unit_name
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.results.prediction import mixtures
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
+from numpyro_ssdgp.results.prediction.given_others import given_others
 from numpyro_ssdgp.results.tables import point_table
 
 if TYPE_CHECKING:
@@ -49,8 +50,11 @@ class Residuals:
         count = int(np.clip(_VALUES // series.num_points, _MIN_DRAWS, _DRAWS))
         one_step, others = posterior.at_data(_predictions, name, count=count)
         self.t, y = series.labels, np.broadcast_to(np.asarray(series.y), others.mean.shape[1:])
-        self.one_step, self.leave_one_out = _scores(one_step, y, False), _scores(others, y, True)
-        self.warnings = list(self._findings(others.noise_df is None))
+        self.leave_one_out = _scores(others, y, True)
+        # A signal that is sampled has seen the later points too.
+        self._has_steps = others.likelihood.integrates_signal
+        self.one_step = _scores(one_step, y, False) if self._has_steps else np.full(y.shape, np.nan)
+        self.warnings = list(self._findings(others.likelihood))
 
     def __repr__(self) -> str:
         return f"Residuals(shape={self.one_step.shape}, warnings={self.warnings})"
@@ -74,7 +78,7 @@ class Residuals:
         times = np.broadcast_to(split_zone(self.t, "t")[0], self.one_step.shape)[member][order]
         axes["t"].plot(times, values, ".", markersize=3)
         axes["t"].axhspan(-1.96, 1.96, color="0.9", zorder=0)
-        axes["t"].set_ylabel("one-step residual")
+        axes["t"].set_ylabel("one-step residual" if self._has_steps else "leave-one-out residual")
         label_time_axis(axes["t"], self._series.clock, self._series.time_label)
         found = autocorrelation(values, min(40, len(values) // 2))
         axes["c"].bar(np.arange(len(found)) + 1, found, width=0.5)
@@ -82,7 +86,8 @@ class Residuals:
         axes["c"].set(xlabel="lag (points)", ylabel="autocorrelation")
         normal = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
         axes["q"].axline((0, 0), slope=1, color="0.6", linewidth=1)
-        axes["q"].plot(normal, np.sort(values), ".", markersize=3, label="one step")
+        if self._has_steps:
+            axes["q"].plot(normal, np.sort(values), ".", markersize=3, label="one step")
         others = np.sort(self.leave_one_out[member][order])
         axes["q"].plot(normal, others, ".", markersize=3, label="leave one out")
         axes["q"].set(xlabel="normal quantile", ylabel="residual")
@@ -91,15 +96,15 @@ class Residuals:
 
     def _in_order(self, member: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The positions of one series' observed points in time order, and their residuals."""
-        values = self.one_step[member]
+        values = (self.one_step if self._has_steps else self.leave_one_out)[member]
         order = np.argsort(_offsets(self._series, self.one_step)[member], kind="stable")
         order = order[np.isfinite(values[order])]
         return order, values[order]
 
-    def _findings(self, is_gaussian: bool) -> Any:
+    def _findings(self, likelihood: ObservationModel) -> Any:
         unit = unit_name(self._series.clock.unit)
         members: dict[str, list[tuple[tuple[int, ...], str]]] = {}
-        for member in np.ndindex(self.one_step.shape[:-1]):
+        for member in np.ndindex(self.one_step.shape[:-1]) if self._has_steps else ():
             order, values = self._in_order(member)
             t = _offsets(self._series, self.one_step)[member][order]
             for kind, message in find_patterns(t, values, unit and f" {unit}"):
@@ -108,10 +113,11 @@ class Residuals:
             where = f"Series {list(member)}{f' and {len(others)} more' * bool(others)}: "
             yield where * bool(member) + message
         sizes = np.abs(self.leave_one_out[np.isfinite(self.leave_one_out)])
-        if is_gaussian and (far := sizes > stats.norm.isf(_CHANCE / (2 * sizes.size + 1))).any():
+        far = sizes > stats.norm.isf(_CHANCE / (2 * sizes.size + 1))
+        if likelihood.outlier_remedy and far.any():
             yield (
-                f"{far.sum()} point(s) lie too far off for Gaussian noise, by up to "
-                f"{sizes.max():.1f} standard deviations. Give `noise_df=4`."
+                f"{far.sum()} point(s) lie too far off for {type(likelihood).__name__} noise, by "
+                f"up to {sizes.max():.1f} standard deviations. {likelihood.outlier_remedy}"
             )
 
 
@@ -120,21 +126,17 @@ def _offsets(series: SeriesData, like: np.ndarray) -> np.ndarray:
 
 
 def _predictions(trace: Trace, _: Any, name: str) -> tuple[Pointwise, Pointwise]:
-    return Pointwise.given_others(trace[name], True), Pointwise.given_others(trace[name])
+    return given_others(trace[name], True), given_others(trace[name])
 
 
 def _scores(draws: Pointwise, y: np.ndarray, reweigh: bool) -> np.ndarray:
     """The normal scores of `y` in the mixture of `draws`, with each point's own say taken out."""
-    mean, std, noise = (np.asarray(x, float) for x in draws[:3])
+    # Where a value has a probability of its own, as a count has, its score is drawn within that.
+    draws, share = draws.in_float64(), np.random.default_rng(0).uniform(size=y.shape)
     with np.errstate(all="ignore"):
-        logs = -mixtures.log_densities(y - mean, std, noise, draws.noise_df) * reweigh
+        logs = -np.asarray(draws.log_density(y), float) * reweigh
         # Truncating the weights bounds their variance.
         logs = np.minimum(logs, special.logsumexp(logs, 0) - np.log(len(logs)) / 2)
-        means, stds = mixtures.as_normals(mean, std, noise, draws.noise_df)
-        logs = np.concatenate([logs] * (len(means) // len(logs)))
         logs -= special.logsumexp(logs, 0)
-        below, above = (
-            special.logsumexp(logs + special.log_ndtr(sign * (y - means) / stds), 0)
-            for sign in (1, -1)
-        )
+        below, above = (special.logsumexp(logs + tail, 0) for tail in draws.log_tails(y, share))
         return np.where(below < above, special.ndtri_exp(below), -special.ndtri_exp(above))

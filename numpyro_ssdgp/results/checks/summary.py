@@ -13,7 +13,8 @@ from numpyro_ssdgp.inference.diagnostics import Convergence, sampling_problems
 from numpyro_ssdgp.inputs.arrays import tail_of
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.models.series_data import SeriesData
-from numpyro_ssdgp.processes.realization import NOISE, all_elements
+from numpyro_ssdgp.processes.realization import all_elements
+from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.tree import draw_tree
@@ -179,7 +180,7 @@ def _read(trace: Trace, posterior: Posterior, ranges: dict[str, str]) -> tuple[s
 def _units(statement: Statement, series: SeriesData) -> dict[str, str]:
     time, value = unit_name(series.clock.unit), unit_name(series.y_unit)
     units, signal = {NOISE: value}, dict(statement.process.named_elements(""))
-    for site, element in all_elements(statement.process, statement.noise_scale).items():
+    for site, element in all_elements(statement.process, statement.likelihood).items():
         for key in element.parameters.keys() & element._dimensions.keys():
             t, y, _ = element._dimensions[key]
             parts = [(value, y if site in signal else 0), (time, t)]

@@ -19,13 +19,11 @@ _Node = tuple[str, list[Any]]
 def draw_tree(name: str, statement: Statement, notes: dict[str, str]) -> str:
     """The terms and their parents. `notes`, by site, follow a parent's name or a constant."""
     nodes = [_element(*named, notes) for named in statement.process.named_elements(name)]
-    if statement.noise_scale is not None:
-        df, site = statement.tree.noise_df, f"{name}.noise_scale"
-        kind = "Gaussian" if df is None else f"Student-t ({_value(df)} degrees of freedom)"
-        bars = ", and error bars" * (statement.tree.error_bars is not None)
-        parents = _parent(site, statement.noise_scale, notes)
-        scale = "" if parents else f", scale {_value(statement.noise_scale)}"
-        nodes.append((f"noise: {kind}{scale}{bars}", parents))
+    if (likelihood := statement.likelihood) is not None:
+        own = likelihood.parameters
+        parents = {key: _parent(f"{name}.{key}", value, notes) for key, value in own.items()}
+        values = {key: _value(value) for key, value in own.items() if not parents[key]}
+        nodes.append((likelihood.describe(values), [x for key in own for x in parents[key]]))
     return "\n".join([name, *_lines(nodes, "")])
 
 

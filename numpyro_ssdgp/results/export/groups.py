@@ -19,6 +19,7 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import Unmaskable, mask_of, unwrapped
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise, Readings
 from numpyro_ssdgp.models.replay import Trace, concatenate, is_latent, statements_of
 from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.models.series_data import SeriesData
@@ -27,8 +28,8 @@ from numpyro_ssdgp.results.export.rounding import untied
 from numpyro_ssdgp.results.export.sample_stats import sample_stats
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.conditional import conditional
+from numpyro_ssdgp.results.prediction.given_others import given_others
 from numpyro_ssdgp.results.prediction.new_times import NewTimes, place_among
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.roles import Role, Roles, signal_site
 from numpyro_ssdgp.statements.statement import observations_of
 
@@ -115,7 +116,7 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, _Plan], joint: bool
     likelihood, predictive, observed, masks = {}, {}, {}, {}
     for name, site in trace.items():
         key, signal_key, noise_key = jax.random.split(key, 3)
-        if name in plans and (statement := statements[name]).noise_scale is None:
+        if name in plans and (statement := statements[name]).likelihood is None:
             if plans[name].named or plans[name].coefficients:
                 _draw_signal(trace, signal_key, name, plans[name], posterior)
             if statement.has_states:
@@ -131,21 +132,22 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, _Plan], joint: bool
         # Neither a factor nor a statement's prior that `condition` has fixed is data.
         if isinstance(inner, Unit) or isinstance(site["fn"], Unmaskable):
             continue
+        is_series = isinstance(inner, MarginalGP | Readings)
         if (mask := mask_of(site["fn"])) is not None:
-            masks[name] = mask[..., None] if isinstance(inner, MarginalGP) else mask
-        if not isinstance(inner, MarginalGP):
+            masks[name] = mask[..., None] if is_series else mask
+        if not is_series:
             terms = likelihood[name] = site["fn"].log_prob(site["value"])
             observed[name] = jnp.broadcast_to(site["value"], terms.shape + inner.event_shape)
             with contextlib.suppress(NotImplementedError):  # Inference needs only `log_prob`.
                 predictive[name] = site["fn"].expand(terms.shape).sample(noise_key)
             continue
-        y, replicate = observations_of(site), Pointwise.given_others(site)
-        is_gaussian = replicate.noise_df is None
-        likelihood[name] = inner.pointwise_log_prob(y) if is_gaussian else replicate.log_density(y)
+        y, replicate = observations_of(site), given_others(site)
+        is_weighted = replicate.likelihood.point_priors  # A point's own weight goes with it.
+        likelihood[name] = replicate.log_density(y) if is_weighted else inner.pointwise_log_prob(y)
         if name in statements:
             drawn = _draw_signal(trace, signal_key, name, plans[name], posterior)
             signal = posterior[name + SIGNAL] = drawn["sample"]
-            given = Pointwise(signal, 0 * signal, drawn["noise_scale"], drawn["noise_df"])
+            given = Pointwise(signal, None, drawn["likelihood"])
             if signal_site(name) in trace:  # A penalised signal is sampled, like a parent.
                 likelihood[name], replicate = given.log_density(y), given
             replicate = given if joint else replicate
@@ -159,7 +161,7 @@ def _draw_signal(
     trace: Trace, key: Any, name: str, plan: _Plan, posterior: dict[str, Array]
 ) -> dict[str, Any]:
     """A draw of a signal and its noise. Its named terms and coefficients go to `posterior`."""
-    fields = "sample", "noise_scale", "noise_df", "coefficients", *["terms"] * bool(plan.named)
+    fields = "sample", "likelihood", "coefficients", *["terms"] * bool(plan.named)
     drawn = conditional(trace, key, name, plan.times, Request(), fields)
     for own, positions in plan.named.items():
         posterior[name + own] = small.total(drawn["terms"][k] for k in positions)

@@ -9,7 +9,7 @@ from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.models.request import ONLY_UNNAMED, Request
 from numpyro_ssdgp.models.series_data import SeriesData
-from numpyro_ssdgp.processes.realization import NOISE
+from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.plots.figures import (
     draw_curve,
@@ -251,6 +251,7 @@ def _after_the_data(series: SeriesData, forecast: _Curve) -> _Curve:
 
 
 def _owner(parent: str, series: SeriesData) -> Any:
-    """The term whose parent has this site, or None for one of the noise scale."""
+    """The term whose parent has this site, or None for one of the observation model."""
     terms = [term for term in series.terms.terms if parent.startswith(f"{term.site}.")]
-    return None if parent.startswith(NOISE) else max(terms, key=lambda term: len(term.site))
+    owner = max(terms, key=lambda term: len(term.site), default=None)
+    return None if parent.startswith(NOISE) else owner

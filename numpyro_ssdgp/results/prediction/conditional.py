@@ -11,6 +11,7 @@ from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, signal_paths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
+from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
@@ -24,7 +25,7 @@ from numpyro_ssdgp.processes.readout import (
     row_of,
     unweighted_values,
 )
-from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization
+from numpyro_ssdgp.processes.realization import DrawnTree, Realization
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in
 from numpyro_ssdgp.results.prediction.extrapolation import Extrapolation, take
@@ -42,9 +43,7 @@ class Conditional(NamedTuple):
     mean: Array
     std: Array
     sample: Array
-    noise_scale: Array | None
-    jitter: Array | None  # the noise scale without the error bars
-    noise_df: Array | None  # None for Gaussian noise
+    likelihood: ObservationModel | None
     parents: dict[str, Array]
     terms: dict[int, Array]  # each element's share of `sample`, by its position
     # Likewise the coefficients in that draw: (k, N), or (k,) if they are constant.
@@ -79,8 +78,9 @@ def conditional(
     `known` has the `known_parameters` of the same statement at the new times, if it was run there.
     """
     statement, known = statements_of(trace)[name], known or {}
-    is_observed = statement.noise_scale is not None
-    y = statement.tree.grid.sort(observations_of(trace[name])) if is_observed else None
+    y = None
+    if statement.integrates_signal:
+        y = statement.tree.grid.sort(observations_of(trace[name]))
     if statement.tree.grid.utc_offsets is None:
         new = new.on_elapsed_time()
     before, after = (
@@ -102,7 +102,9 @@ def conditional(
     return {field: getattr(result, field) for field in fields}
 
 
-def known_parameters(process: Process, noise_scale: Parameter, size: int) -> dict[str, Known]:
+def known_parameters(
+    process: Process, likelihood: ObservationModel | None, size: int
+) -> dict[str, Known]:
     """Each `Known` of a statement over `size` times by site: a function, or values (..., size)."""
     found = {}
 
@@ -115,14 +117,14 @@ def known_parameters(process: Process, noise_scale: Parameter, size: int) -> dic
         return value
 
     map_leaves(note, process, "")
-    map_leaves(note, noise_scale, NOISE)
+    map_likelihood(note, likelihood)
     return found
 
 
 def _evaluate_functions(
     statement: Statement, times: Array, order: int, known: dict[str, Known]
 ) -> dict[str, Array]:
-    """The noise scale, and each mean's derivative, where those are known at the new times."""
+    """The likelihood's parameters and each mean's derivative, if known at the new times."""
 
     def derivative(function: Any, order: int, t: Array) -> Array:
         if not order:
@@ -130,7 +132,8 @@ def _evaluate_functions(
         lower = functools.partial(derivative, function, order - 1)
         return jax.jvp(lower, (as_float(t),), (jnp.ones(t.shape),))[1]
 
-    candidates = {NOISE: (statement.noise_scale, 0)} | {
+    own = statement.likelihood.parameters if statement.likelihood else {}
+    candidates = {f".{key}": (value, 0) for key, value in own.items()} | {
         f"{site}.mean": (own_mean(element), order)
         for site, element in statement.process.named_elements("")
     }
@@ -204,7 +207,7 @@ def _at_new_times(
     tree, evaluated, request = series.tree, series.evaluated.value, series.request
     tables = {table.source: table.values for table in request.tables or ()}
     if request.tables is None:
-        own = tables_in((tree.process, tree.noise_scale))
+        own = tables_in((tree.process, tree.likelihood))
         tables = {source: tree.grid.unsort(values, -2) for source, values in own.items()}
 
     def value_at(site: str, values: Array, _: Any = None) -> Array:
@@ -221,13 +224,16 @@ def _at_new_times(
         map_parameters(value_at, on_grid.signal, "").elements, tree.process.elements, strict=True
     )
     elements = [old._map_weights(weights_at)._with_parameters(new.parameters) for new, old in pairs]
-    by_band = isinstance(tree.noise_scale, Weights)
+
+    def likelihood_at(site: str, values: Array, _: Any) -> Array:
+        own = tree.likelihood.parameters[site[1:]]
+        return weights_at(own) if isinstance(own, Weights) else value_at(site, values)
+
     return Realization(
         from_elements(elements),
-        weights_at(tree.noise_scale) if by_band else value_at(NOISE, on_grid.jitter),
+        on_grid.likelihood and on_grid.likelihood.map(likelihood_at),
         {},
         {site: take(path, index) for site, path in on_grid.driven.items()},
-        take(on_grid.error_bars, index),
     )
 
 
@@ -260,8 +266,8 @@ def _read(
         term: offsets[term] + posterior.read({term: rows[term]}, index)[2]
         for term in (terms if "terms" in fields else ())
     }
-    noise = at_index.noise_scale, at_index.jitter, series.tree.noise_df
-    result = Conditional(offset + mean, std, offset + sample, *noise, at_index.driven, shares, {})
+    given = at_index.likelihood, at_index.driven
+    result = Conditional(offset + mean, std, offset + sample, *given, shares, {})
     return jax.tree.map(lambda values: jnp.broadcast_to(values, index.shape), result)
 
 

@@ -10,11 +10,12 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
 from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
-from numpyro_ssdgp.processes.realization import NOISE, DrawnTree, Realization, all_elements
+from numpyro_ssdgp.processes.realization import DrawnTree, Realization, all_elements
 from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.results.prediction.new_times import Outside
 from numpyro_ssdgp.statements.statement import Statement
@@ -25,7 +26,7 @@ class Extrapolation(NamedTuple):
 
     grid: Outside
     process: Process
-    noise_scale: Parameter
+    likelihood: ObservationModel | None
 
     @classmethod
     def of(
@@ -53,14 +54,16 @@ class Extrapolation(NamedTuple):
             return Known._unchecked(values[..., edge, None] * growth)
 
         process = map_leaves(table, statement.process, "")
-        parts = process, map_leaves(table, statement.noise_scale, NOISE)
-        if grid.utc_offsets is None:
-            return cls(grid, *parts)
-        return cls(grid, *(on_local_clock(x, Known._unchecked(grid.utc_offsets)) for x in parts))
+        likelihood = map_likelihood(table, statement.likelihood)
+        if grid.utc_offsets is not None:
+            offsets = Known._unchecked(grid.utc_offsets)
+            process = on_local_clock(process, offsets)
+            likelihood = likelihood and likelihood.map(lambda _, x, __: on_local_clock(x, offsets))
+        return cls(grid, process, likelihood)
 
     def simulate_parents(self, fitted: Realization, edge: int, key: Any) -> Realization:
         """The parents on this grid, continued from the fit."""
-        grid, parents = self.grid, all_elements(self.process, self.noise_scale)
+        grid, parents = self.grid, all_elements(self.process, self.likelihood)
         for site, _ in self.process.named_elements(""):
             del parents[site]
         innovations = {
@@ -76,8 +79,8 @@ class Extrapolation(NamedTuple):
             return simulate_element(element, steps, normals, first, backward=edge == 0)
 
         times = TimeGrid(grid.times, grid.steps)
-        tree = DrawnTree(self.process, self.noise_scale, times, innovations, None)
-        return tree.realize(continued)._replace(error_bars=take(fitted.error_bars, edge))
+        tree = DrawnTree(self.process, self.likelihood, times, innovations, None)
+        return tree.realize(continued)
 
     def extend(
         self, posterior: SignalPosterior, index: Array, signal: Process, edge: int, key: Any

@@ -14,10 +14,11 @@ import numpy as np
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp.distributions.masking import innermost
-from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.inputs.covariates import Source, Table
+from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.replay import (
     Model,
     Trace,
@@ -28,14 +29,13 @@ from numpyro_ssdgp.models.replay import (
 )
 from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.parameters import parent_of
-from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.results.export.labels import SIGNAL
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.conditional import conditional, known_parameters
 from numpyro_ssdgp.results.prediction.new_times import NewTimes, place_among
-from numpyro_ssdgp.results.prediction.pointwise import Pointwise
 from numpyro_ssdgp.statements.discovery import BASE, statements_of
+from numpyro_ssdgp.statements.paths import likelihood_at_data
 from numpyro_ssdgp.statements.roles import Role, Roles, sampled_origin
 from numpyro_ssdgp.statements.statement import STATEMENT, Statement
 
@@ -148,14 +148,14 @@ class _Continued(Messenger):
     def process_message(self, msg: dict[str, Any]) -> None:
         name, statement = msg.get("name"), msg.get("infer", {}).get(STATEMENT)
         if statement is not None and name in self.plans:
-            drawn = self._draw(name, statement.process, statement.noise_scale, "jitter")
+            drawn = self._draw(name, statement.process, statement.likelihood, "likelihood")
             self.parents |= {name + site: path for site, path in drawn["parents"].items()}
-            if statement.noise_scale is None:
+            if statement.likelihood is None:
                 msg["value"] = _shaped(name, drawn["sample"], jnp.shape(msg["value"]))
                 return
             signal = self.extras[name + SIGNAL] = drawn["sample"]
             if is_latent(msg):
-                noisy = _with_noise(statement, signal, drawn["jitter"], self.keys[name][1])
+                noisy = _observed(statement, signal, drawn["likelihood"], self.keys[name][1])
                 msg["value"] = _shaped(name, noisy, msg["fn"].shape())
         elif name and (found := sampled_origin(msg)) and msg["value"] is None:
             origin, is_states = found
@@ -170,14 +170,14 @@ class _Continued(Messenger):
                 msg["value"] = jnp.zeros_like(states)
                 origin.transform.known = msg["value"], states
 
-    def _draw(self, name: str, process: Any, noise_scale: Any, field: str) -> dict[str, Any]:
+    def _draw(self, name: str, process: Any, likelihood: Any, field: str) -> dict[str, Any]:
         fitted = statements_of(self.old)[name]
-        tables = tables_in((process, noise_scale))
-        sources = tables_in((fitted.process, fitted.noise_scale))
+        tables = tables_in((process, likelihood))
+        sources = tables_in((fitted.process, fitted.likelihood))
         request = Request(tables=tuple(_as_fitted(source, tables) for source in sources))
         fields, known = (
             ("sample", "parents", field),
-            known_parameters(process, noise_scale, self.plans[name].choice.shape[-1]),
+            known_parameters(process, likelihood, self.plans[name].choice.shape[-1]),
         )
         return conditional(
             self.old, self.keys[name][0], name, self.plans[name], request, fields, known
@@ -219,18 +219,10 @@ def _as_fitted(source: Source, tables: dict[Source, Array]) -> Table:
     return Table(xp.stack(list(columns), -1) - np.array(source.origins or 0.0), source)
 
 
-def _with_noise(statement: Statement, signal: Array, continued: Array, key: Any) -> Array:
-    """New observations. The noise is the new run's, unless a parent has `continued` it."""
-
-    def scales(tree: DrawnTree) -> tuple[Array, Array]:
-        found = tree.realize()
-        parts = found.jitter, 0.0 if found.error_bars is None else found.error_bars
-        return tuple(tree.grid.unsort(jnp.broadcast_to(x, tree.grid.size)) for x in parts)
-
-    jitter, error_bars = map_batch(scales, statement.tree)
-    jitter = jitter if parent_of(statement.noise_scale) is None else continued
-    signal, scale = jnp.broadcast_arrays(signal, jnp.hypot(jitter, error_bars))
-    df = statement.tree.noise_df
-    return Pointwise(
-        signal, 0 * signal, scale, None if df is None else as_float(df)[..., None]
-    ).sample(key)
+def _observed(statement: Statement, signal: Array, continued: ObservationModel, key: Any) -> Array:
+    """New observations. The parameters are the new run's, unless a parent has `continued` them."""
+    likelihood, own = likelihood_at_data(statement.tree), statement.tree.likelihood.parameters
+    driven = {k: continued.parameters[k] for k in own if parent_of(own[k]) is not None}
+    likelihood = likelihood.with_parameters(likelihood.parameters | driven)
+    signal = jnp.broadcast_arrays(signal, *jax.tree.leaves(likelihood))[0]
+    return Pointwise(signal, None, likelihood).sample(key)

@@ -14,14 +14,15 @@ from scipy import special
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
+from numpyro_ssdgp.likelihoods.gaussian import Gaussian
+from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.replay import concatenate
-from numpyro_ssdgp.results.prediction import mixtures
 from numpyro_ssdgp.results.tables import point_table
 
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
 Stream = Callable[[tuple[str, ...]], Iterator[dict[str, Any]]]
 
-MARGINALS = ("mean", "std", "noise_scale", "jitter", "noise_df")
+MARGINALS = Pointwise._fields
 # A prediction keeps the marginals of as many draws as make this many values, and at least a few.
 _KEPT_VALUES = 2**23
 _MIN_KEPT_DRAWS = 16
@@ -55,21 +56,23 @@ class Prediction:
         derivative: int = 0,
         time_name: str = "time",
         index: np.ndarray | None = None,
+        is_part: bool = False,
     ) -> None:
         """`stream` yields the draws at `index`, whose order is random so that the first few stand
-        for all. With `has_gaps`, regressors may be NaN, and the signal is unknown there."""
-        self._derivative, self._time_name = derivative, time_name
+        for all. With `has_gaps`, regressors may be NaN, and the signal is unknown there. The
+        whole signal is shown as the expected observation, and one that `is_part` as it is."""
+        self._derivative, self._time_name, self._is_part = derivative, time_name, is_part
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
         kept: list[dict[str, Any]] = []
         count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
         for chunk in stream(MARGINALS):
-            means, stds = chunk["mean"].astype(float), chunk["std"].astype(float)
-            centre = centre if count else means[0]
-            first = first + (means - centre).sum(0)
-            second = second + ((means - centre) ** 2 + stds**2).sum(0)
+            means, stds = self._signal(chunk).expected()
+            centre = centre if count else means[0, 0]
+            first = first + (means - centre).sum((0, 1)) / len(means)
+            second = second + ((means - centre) ** 2 + stds**2).sum((0, 1)) / len(means)
             if count < _MIN_KEPT_DRAWS or count * centre.size < _KEPT_VALUES:
                 kept.append(chunk)
-            count += len(means)
+            count += means.shape[1]
         self.mean = centre + first / count
         self.std = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0.0))
         self._kept, self._count = concatenate(iter(kept)), count
@@ -92,7 +95,11 @@ class Prediction:
     @functools.cached_property
     def samples(self) -> np.ndarray:
         """Joint draws of the signal, (draws, N), computed on first use."""
-        return concatenate(self._stream(("sample",)))["sample"][self._order]
+        likelihood = self._kept["likelihood"]
+        if self._is_part or likelihood is None or likelihood.integrates_signal:
+            return concatenate(self._stream(("sample",)))["sample"][self._order]
+        drawn = concatenate(self._stream(("sample", "likelihood")))
+        return Pointwise(drawn["sample"], None, drawn["likelihood"]).expected()[0][0, self._order]
 
     @functools.cached_property
     def parents(self) -> dict[str, np.ndarray]:
@@ -111,16 +118,15 @@ class Prediction:
             yerr: As for `log_density`. It implies `with_noise`.
         """
         tail = tail_of(probability)
-        means, stds = self._normals(with_noise, yerr)
-        return mixtures.quantile(means, stds, tail), -mixtures.quantile(-means, stds, tail)
+        low, high = self._mixture(with_noise, yerr).quantiles([tail, 1 - tail])
+        return low, high
 
     def quantile(self, levels: Any, *, with_noise: bool = False, yerr: Any = None) -> np.ndarray:
         """The quantiles (L, N) at `levels` (L,) between 0 and 1, or (N,) at one. See `interval`."""
         levels = read_finite(levels, "levels")
         if np.any((levels <= 0) | (levels >= 1)):
             raise ValueError(f"`levels` must lie between 0 and 1, as 0.05 does, not {levels}.")
-        means, stds = self._normals(with_noise, yerr)
-        found = [mixtures.quantile(means, stds, level) for level in levels.ravel()]
+        found = self._mixture(with_noise, yerr).quantiles(levels.ravel().tolist())
         return np.reshape(found, levels.shape + self.mean.shape)
 
     def to_dataframe(
@@ -134,8 +140,7 @@ class Prediction:
         low, high = self.interval(probability, with_noise=with_noise, yerr=yerr)
         std = self.std
         if with_noise or yerr is not None:
-            scale = self._noise_scale(self._kept, None, self._read_noise(yerr, "yerr"))
-            std = np.sqrt(std**2 + mixtures.noise_variance(scale, self._kept["noise_df"]).mean(0))
+            std = np.sqrt(std**2 + self._mixture(True, yerr).noise_variance().mean(0))
         columns = {"mean": self.mean, "std": std, "lower": low, "upper": high}
         return point_table(columns, self.t, self._time_name)
 
@@ -156,25 +161,21 @@ class Prediction:
         given = self._read_noise(noise_scale, "noise_scale"), self._read_noise(yerr, "yerr")
         complete = len(self._kept["mean"]) == self._count
         total = np.full(np.broadcast_shapes(self.mean.shape, y_new.shape), -np.inf)
+        # `y_new` may bring batch axes of its own, which go after the draws.
+        axes = tuple(range(1, 1 + total.ndim - self.mean.ndim))
         for chunk in [self._kept] if complete else self._stream(MARGINALS):
-            noise = np.broadcast_to(self._noise_scale(chunk, *given), chunk["std"].shape)
-            # The draws go last, so that `y_new` may bring batch axes of its own.
-            means, *spreads = jax.tree.map(
-                lambda array: np.moveaxis(array, 0, -1).astype(float),
-                (chunk["mean"], chunk["std"], noise, chunk["noise_df"]),
-            )
-            terms = mixtures.log_densities(y_new[..., None] - means, *spreads)
+            widened = jax.tree.map(lambda array: np.expand_dims(array, axes), chunk)
+            terms = self._observation(widened, *given).log_density(y_new)
             with np.errstate(invalid="ignore"):
-                total = np.logaddexp(total, special.logsumexp(terms, axis=-1))
+                total = np.logaddexp(total, special.logsumexp(terms, axis=0))
         return total - math.log(self._count)
 
-    def _normals(self, with_noise: bool, yerr: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The means and standard deviations of a mixture for the signal, or for an observation."""
-        means, stds = self._kept["mean"].astype(float), self._kept["std"].astype(float)
-        if not with_noise and yerr is None:
-            return means, stds
-        noise = self._noise_scale(self._kept, None, self._read_noise(yerr, "yerr"))
-        return mixtures.as_normals(means, stds, noise, self._kept["noise_df"])
+    def _mixture(self, with_noise: bool, yerr: Any) -> Pointwise:
+        """The kept draws of what `mean` describes, or of a new observation."""
+        if with_noise or yerr is not None:
+            return self._observation(self._kept, None, self._read_noise(yerr, "yerr"))
+        means, stds = (x.reshape(-1, *self.mean.shape) for x in self._signal(self._kept).expected())
+        return Pointwise(means, stds, Gaussian(0.0))
 
     def _read_noise(self, scale: Any, name: str) -> np.ndarray | None:
         if scale is None:
@@ -182,23 +183,36 @@ class Prediction:
         scale = read_scale(self._units.convert(scale, SPREAD, name), name, allow_zero=True)
         return read_series(scale, self.mean.shape[-1], name) if scale.ndim else scale
 
-    def _noise_scale(self, chunk: dict[str, Any], given: Any, error_bars: Any) -> np.ndarray:
-        """All the noise of new observations, with what the user has given in place of the fit's."""
-        if given is not None:
-            return given if error_bars is None else np.hypot(given, error_bars)
+    def _signal(self, chunk: dict[str, Any]) -> Pointwise:
+        """Draws whose expected observation is what `mean` describes."""
+        if self._is_part or chunk["likelihood"] is None:
+            chunk = chunk | {"likelihood": Gaussian(np.zeros(()))}
+        return Pointwise(**chunk).in_float64()
+
+    def _observation(self, chunk: dict[str, Any], noise_scale: Any, yerr: Any) -> Pointwise:
+        """New observations, with the noise that the user has given in place of the fit's."""
+        draws = Pointwise(**chunk).in_float64()
+        if noise_scale is None:
+            self._require_noise(chunk["likelihood"])
+        if noise_scale is yerr is None:
+            return draws
+        likelihood = chunk["likelihood"] or Gaussian(0.0)
+        return draws._replace(likelihood=likelihood.with_noise(noise_scale, yerr)).in_float64()
+
+    def _require_noise(self, likelihood: Any) -> None:
         if self._derivative:
             raise ValueError(
                 "This is a `derivative`, which the fit's noise is not added to. Drop `with_noise`, "
                 "or give `log_density` a `noise_scale`."
             )
-        if chunk["noise_scale"] is None:
+        if likelihood is None:
             raise ValueError(
                 f"`{self._name}` is a latent site, so its noise is not known here. For new "
                 "observations call `Fit.predictive`, or give `log_density` a `noise_scale`."
             )
-        if np.isnan(chunk["jitter"]).all() and np.isfinite(self.mean).any():
+        is_unknown = any(np.isnan(values).all() for values in likelihood.parameters.values())
+        if is_unknown and np.isfinite(self.mean).any():
             raise ValueError(
                 "The noise depends on the band, which this `component` was predicted without. Give "
                 "`log_density` a `noise_scale`, or predict the whole signal."
             )
-        return chunk["noise_scale"] if error_bars is None else np.hypot(chunk["jitter"], error_bars)

@@ -11,9 +11,9 @@ from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction import new_times
 from numpyro_ssdgp.results.prediction.conditional import conditional
+from numpyro_ssdgp.results.prediction.result import MARGINALS
 from numpyro_ssdgp.statements.roles import Role, innovations_site, role_of
 
-_FIELDS = ("mean", "std", "noise_scale")
 # A change counts past this share of a standard deviation, or of a nat, plus what rounding explains.
 _TOLERANCE = 0.01
 _ROUNDING = 100 * float(np.finfo(np.float32).eps)
@@ -47,7 +47,7 @@ def difference(saved: dict[str, Any], found: dict[str, Any]) -> str | None:
         spread = std + std.mean(-1, keepdims=True)
         size = np.abs(np.nan_to_num(old["mean"])).max(-1, keepdims=True)
         margin = _TOLERANCE * spread / 2 + rounding * size
-        for field in _FIELDS:
+        for field in ("mean", "std", "noise_scale"):
             if not _agree(old[field], new[field], margin, rounding):
                 return f"the {field} of `{name}`"
     old, new = saved["log_densities"], found["log_densities"]
@@ -69,11 +69,14 @@ def _agree(old: Any, new: Any, margin: Any, rounding: float) -> bool:
 def _of_draw(trace: Trace, key: Any, plans: dict[str, Any]) -> dict[str, Any]:
     statements, log_densities = statements_of(trace), {}
     for name, site in trace.items():
-        is_signal = name in statements and not statements[name].has_states
+        is_signal = name in statements and statements[name].integrates_signal
         if site["type"] == "sample" and not is_signal and role_of(site) not in Role.INNOVATIONS:
             scale = 1.0 if site["scale"] is None else site["scale"]
             log_densities[name] = jnp.sum(scale * site["fn"].log_prob(site["value"]))
     signals = {
-        name: conditional(trace, key, name, plans[name], Request(), _FIELDS) for name in plans
+        name: conditional(trace, key, name, plans[name], Request(), MARGINALS) for name in plans
     }
+    for found in signals.values():
+        likelihood = found.pop("likelihood")
+        found["noise_scale"] = likelihood and likelihood.noise_scale()
     return {"signals": signals, "log_densities": log_densities}

@@ -14,6 +14,7 @@ from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.inputs.columns import Column
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
+from numpyro_ssdgp.likelihoods.student_t import read_noise_df
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
 from numpyro_ssdgp.processes.conversion import in_units
@@ -29,7 +30,6 @@ from numpyro_ssdgp.processes.parameters import (
     Growing,
     Known,
     Softplus,
-    read_noise_df,
     read_noise_scale,
 )
 from numpyro_ssdgp.processes.term_defaults import scaled_to_data

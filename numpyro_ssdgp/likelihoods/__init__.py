@@ -1,0 +1,1 @@
+"""How a signal is observed: the kinds of observation model, and what they predict."""
