@@ -10,7 +10,18 @@ import pytest
 
 import numpyro_ssdgp as ssdgp
 
-ENTRY_POINTS = {"NUTS", "AutoGaussMarkov", "find_map", "Fit.predict", "Fit.predictive"}
+ENTRY_POINTS = {
+    "fit",
+    "observe",
+    "latent",
+    "SSDGP",
+    "Matern",
+    "NUTS",
+    "AutoGaussMarkov",
+    "find_map",
+    "Fit.predict",
+    "Fit.predictive",
+}
 
 
 def public_examples():

@@ -42,43 +42,68 @@ def fit(
     tolerance: float | None = None,
     progress_bar: bool = True,
 ) -> Fit:
-    """Fit y = process(t) + noise. The model is one `observe` statement named "y".
+    """Fit the model y = signal(t) + noise to a series, in one call.
+
+    The model is a single `observe` statement named "y", so its sites have names such as
+    "y.magnitude". Where an option depends on `method`, its default is given in parentheses.
 
     Args:
-        t: The times (T,): numbers or dates, in any order, repeats allowed.
-        y: The observations (T,), with NaN where missing.
-        process: The signal, in the units of `t` (days for dates) and `y`. By default it is chosen
-            from the data: a Matérn level whose log length scale is a Matérn-1/2, and a trend and
-            seasons where there is evidence for them. `Fit.process` shows the choice.
-        noise_scale: As in `observe`. The default is a prior scaled to the data, and with `Bands`
-            one for each band.
-        yerr: Known error bars (T,), which add to `noise_scale` in quadrature.
-        noise_df: The degrees of freedom of Student-t noise, a number or a prior; False for Gaussian
-            noise. Without `process` and `noise_scale`, it is 4 if the series has lone outliers.
-        trend: Whether the default process has a trend. None leaves it to the data.
-        seasons: Its seasons, or False for none: a period, a list of them, or a dictionary of them
-            by name. With dates, a period may be a duration, "hour", "day", "week" or "year".
-        growth: Whether its seasons and its noise grow with the series' level.
-        method: "nuts"; "svi", with the guide `AutoGaussMarkov`; or "map", as in `find_map`.
-        seed: Seeds the inference.
-        knots: If given, the parents live on this many of the times.
-        l1: A strength or an `L1` for every parent, or a dictionary of them by site: "y" is the
-            signal, "y.length_scale" a parent. "map" gives exact zeros. See also `score_l1`.
-        num_samples: For "nuts", the draws of each chain (1,000). For "svi", the draws from the
-            guide (1,000, and fewer past 100,000 innovations).
-        num_warmup: For "nuts", the adaptation steps of each chain (400).
-        num_chains: For "nuts" (4). The chains run side by side, one per core or device.
-        target_accept_prob: For "nuts" (0.9). Higher values take smaller steps and diverge less.
-        max_tree_depth: For "nuts" (10). A draw takes at most 2 to this power steps.
-        max_steps: "svi" and "map" stop after about this many steps (20,000), converged or not.
-        objective: For "map": "marginal" (the default) integrates the signal out, and "joint"
-            maximises over it.
-        tolerance: For "map", the bound on its residuals (0.001).
+        t: The times, of shape (T,). They may be numbers or dates, in any order, and may repeat.
+        y: The observations, of shape (T,), with NaN where one is missing.
+        process: The prior of the signal, in the units of `t` (days for dates) and `y`. By default
+            it is chosen from the data: a Matérn whose log length scale is a Matérn-1/2, plus a
+            trend and seasons if there is evidence for them. `Fit.process` shows the choice.
+        noise_scale: The noise's standard deviation, in any form that `observe` takes. The default
+            is a prior scaled to the data, with one for each band if the process has `Bands`.
+        yerr: Known error bars, of shape (T,). Their squares add to the square of `noise_scale`.
+        noise_df: The degrees of freedom of Student-t noise, as a number or a prior, or False for
+            Gaussian noise. If you give neither `process` nor `noise_scale` and the series has
+            isolated outliers, the default is 4. Otherwise the noise is Gaussian by default.
+        trend: Whether the default process has a trend. With None, the data decide.
+        seasons: The seasons of the default process: a period, a list of periods, a dictionary of
+            periods by name, or False for none. With None, the data decide. If the times are dates,
+            a period may be a duration, "hour", "day", "week" or "year".
+        growth: Whether the default seasons and noise grow with the level of the series. With None,
+            the data decide.
+        method: "nuts" samples the posterior, "svi" approximates it with the guide
+            `AutoGaussMarkov`, and "map" finds its mode, as `find_map` does.
+        seed: The random seed for inference.
+        knots: If given, the parents are sampled at only this many of the times and interpolated
+            between them, which speeds up a long series.
+        l1: An L1 penalty. Give a strength or an `L1` to penalise every parent, or a dictionary of
+            them by site, where "y" is the signal and "y.length_scale" is a parent. Only "map" gives
+            exact zeros. `score_l1` helps to choose the strength.
+        num_samples: For "nuts", the number of draws in each chain (1,000). For "svi", the number of
+            draws from the guide (1,000, or fewer if the model has over 100,000 innovations).
+        num_warmup: For "nuts", the number of warm-up steps in each chain (400).
+        num_chains: For "nuts", the number of chains (4). They run in parallel, one on each core or
+            device.
+        target_accept_prob: For "nuts", the target acceptance probability (0.9). A higher value
+            gives smaller steps and fewer divergences.
+        max_tree_depth: For "nuts", the largest tree depth (10). A draw takes at most
+            `2**max_tree_depth` steps.
+        max_steps: For "svi" and "map", roughly the number of steps after which the optimiser stops
+            even if it has not converged (20,000).
+        objective: For "map", whether to integrate the signal out ("marginal", the default) or to
+            maximise over it as well ("joint").
+        tolerance: For "map", the convergence tolerance, as in `find_map` (0.001).
         progress_bar: Whether to show progress.
 
     Warns:
-        ConvergenceWarning: On divergences, if the chains disagree, at `max_steps`, or if a
-            MAP's bands fail on held-out points.
+        ConvergenceWarning: If there are divergences, if the chains disagree, if the optimiser does
+            not converge, or if a MAP estimate's intervals are too narrow for held-out points.
+
+    Examples:
+        `ssdgp.fit(t, y)` chooses the whole model. Here it is given, with one unknown.
+
+        >>> import numpy as np
+        >>> import numpyro.distributions as dist
+        >>> import numpyro_ssdgp as ssdgp
+        >>> t = np.linspace(0, 10, 20)
+        >>> process = ssdgp.Matern(0.5, length_scale=dist.LogNormal(1, 1), magnitude=1.0)
+        >>> fit = ssdgp.fit(t, np.sin(t), process, noise_scale=0.1, num_chains=1)
+        >>> fit.draws["y.length_scale"].shape  # (chains, draws)
+        (1, 1000)
     """
     given: dict[str, Any] = {
         "seed": seed,

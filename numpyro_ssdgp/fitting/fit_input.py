@@ -81,8 +81,9 @@ class FitInput(NamedTuple):
         if process is not None:
             if not (trend is seasons is growth is None):
                 raise ValueError(
-                    "`trend`, `seasons` and `growth` shape the default process, but `process` is "
-                    "given. Drop them, and add `Trend` or `Seasonal` terms to it."
+                    "`trend`, `seasons` and `growth` apply only to the default process, but "
+                    "`process` is given. Drop them, and add `Trend` or `Seasonal` terms to your "
+                    "process."
                 )
             check_tables(require_process(process), grid.size, y)
         if knots is not None:

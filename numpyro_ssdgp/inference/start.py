@@ -71,9 +71,9 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
         if np.isfinite(value):
             return _at(potential, loc, scale)
     raise NoStartError(
-        "The data have no finite density anywhere that the priors reach. Check that the "
-        "scales of `process` and `noise_scale` are in the data's units, and that repeated "
-        "times have a positive `noise_scale`."
+        "The data have no finite density anywhere that was tried as a starting point. Check that "
+        "`process` and `noise_scale` are in the data's units, and that repeated times have a "
+        "positive `noise_scale`."
     )
 
 

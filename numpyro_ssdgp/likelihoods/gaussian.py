@@ -21,7 +21,7 @@ class Gaussian(ObservationModel):
 
     arg_constraints: ClassVar[dict[str, Any]] = {"noise_scale": constraints.nonnegative}
     integrates_signal: ClassVar[bool] = True
-    outlier_remedy: ClassVar[str | None] = "Give `noise_df=4`."
+    outlier_remedy: ClassVar[str | None] = "Give `noise_df=4` for Student-t noise."
     unbatched: ClassVar[tuple[str, ...]] = ("yerr",)
 
     def __init__(self, noise_scale: Parameter, yerr: Parameter = None) -> None:

@@ -84,11 +84,13 @@ class RegressionModel(eqx.Module):
             l1 = {site: l1 for site in sites if site not in signal}
             if not l1:
                 raise ValueError(
-                    f"`l1` goes on the parents, but there are none. Name a site from {sites}, as "
-                    f"in `l1={{{sites[0]!r}: L1(1.0, 'differences')}}`."
+                    f"`l1` penalises the parents, but there are none. Name a site from {sites}, "
+                    f"as in `l1={{{sites[0]!r}: L1(1.0, 'differences')}}`."
                 )
         if unknown := [site for site in l1 if site not in sites]:
-            raise ValueError(f"`l1` names {unknown}, but the elements are {sites}.")
+            raise ValueError(
+                f"`l1` names {unknown}, but the sites that it can penalise are {sites}."
+            )
         penalties = {site: _read_penalty(penalty, self.sizes) for site, penalty in l1.items()}
         return dataclasses.replace(self, penalties=penalties)
 

@@ -96,8 +96,8 @@ class Terms(NamedTuple):
             positions = (int(component),) if component in range(len(self.terms)) else ()
         if not positions:
             raise ValueError(
-                f"`component` counts the terms of a sum from 0, and there are {len(self.terms)}; "
-                f"or it is one of the names {self.names}. Got {component!r}."
+                f"`component` must be one of the names {self.names}, or the position of a term, "
+                f"counted from 0. There are {len(self.terms)} terms. Got {component!r}."
             )
         return positions
 
@@ -177,8 +177,8 @@ class Terms(NamedTuple):
                 )
             where = "" if (never == lacking).all() else " in some series"
             warnings.warn(
-                f"{problem}{where}, so the prediction there takes the level and any scale from "
-                "their priors alone.",
+                f"{problem}{where}, so the predicted level and scale there come from their priors "
+                "alone.",
                 stacklevel=3,
             )
 

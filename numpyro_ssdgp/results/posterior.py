@@ -34,8 +34,8 @@ class Posterior:
         self.bound, self.draws, self.shape = bound, _protected(draws), shape
         if not self.series:
             raise ValueError(
-                "The model has no `observe` or `latent` statement to make a Fit from, and samples "
-                "no `SSDGP` at fixed times."
+                "The model has no `observe` or `latent` statement, and samples no `SSDGP` at "
+                "fixed times. A `Fit` needs one of these."
             )
 
     # A model is often a closure or lives in `__main__`, where pickle alone could not find it again.
@@ -127,7 +127,8 @@ class Posterior:
         if self.series[name := self.choose(site)].y is None:
             raise ValueError(
                 f"{purpose} needs the data of an `observe` statement, but `{name}` is latent, or "
-                "its data are computed in the model. Check it by ArviZ, on `to_arviz()`."
+                "its data are computed in the model. Export the fit with `to_arviz()`, and check "
+                "it with ArviZ instead."
             )
         return name
 
@@ -170,7 +171,10 @@ class Posterior:
         series = self.series[name]
         terms = series.terms.terms
         if not any(term.columns for term in terms):
-            raise ValueError(f"`{name}` has no `Regression`, and no offsets of `Bands`.")
+            raise ValueError(
+                f"`{name}` has no `Regression` and no `Bands` with offsets, so it has no "
+                "coefficients."
+            )
         chunks = self._conditionals(
             name, series.offsets, Request(), num_samples, seed, ("coefficients",)
         )

@@ -48,8 +48,8 @@ def declare_draws(
     tables = tabulate_parameters(name, process, likelihood, grid)
     if scheme is not None and knots is not None:
         raise ValueError(
-            "`knots` put the parents on a grid of their own, but this `discretization` moves all "
-            "elements together. Drop `knots`, or use `LCD()`."
+            "`knots` put the parents on a coarser grid than the signal, but this `discretization` "
+            "needs them on the same grid. Drop `knots`, or use `LCD()`."
         )
     own = tables[1].parameters if tables[1] else {}
     unbatched = likelihood.unbatched if likelihood else ()

@@ -28,12 +28,16 @@ FACTOR = ".l1"
 
 
 class L1(eqx.Module):
-    """The penalty Σ strength |Φ u| on the log density, for a path u of K values in time order.
+    """An L1 penalty, which subtracts Σ strength |Φ u| from the log density.
+
+    Here u is a path of K values in time order, and Φ is a linear operator.
 
     Args:
-        strength: λ, in nats per unit of Φ u: a number, or one for each row of Φ.
-        operator: Φ. It is "values", which holds the path at zero; "differences", its total
-            variation; a matrix (M, K); or a linear JAX function from (K,) to (M,).
+        strength: The weight of the penalty, in nats per unit of Φ u: a number, or one for each row
+            of Φ.
+        operator: The operator Φ. "values" pulls the path towards zero, and "differences" penalises
+            its total variation, which favours a piecewise constant path. You may also give a matrix
+            of shape (M, K), or a linear JAX function from shape (K,) to (M,).
     """
 
     strength: Array
@@ -85,24 +89,28 @@ class Penalty(NamedTuple):
 
 
 class penalize(Messenger):
-    """State L1 penalties on the sites that are declared inside a `with` block.
+    """Add L1 penalties to the sites that a model declares inside a `with` block.
 
-    Each adds a factor `<site>.l1` to the log density, so the model still runs under NUTS and SVI.
-    `find_map` gives exact zeros. `penalize(penalties)(model)` wraps a whole model.
+    Each penalty is a factor named `<site>.l1`, so the model still runs under NUTS and SVI, but only
+    `find_map` gives exact zeros. To wrap a whole model, use `penalize(penalties)(model)`.
+
+    What is penalised depends on the site:
+
+    - For an element, such as "y.length_scale", it is the path minus its mean, before any link.
+    - For a `Regression`, it is the coefficients.
+    - For any other sample or deterministic site, it is the values along the last axis.
+    - For an `SSDGP`, that axis is the state. The exception is "differences", which penalises the
+      changes in its signal over time.
 
     Args:
-        penalties: An `L1` by site. A site may be an element of a process, such as "y" or
-            "y.length_scale". Its path is then taken before its link and less its mean, and a
-            `Regression`'s path is its coefficients. Of any other sample or deterministic site,
-            the last axis is taken as it is. That holds for the site of an `SSDGP` too, whose last
-            axis is the state, except that its "differences" are those of the signal over time.
+        penalties: A dictionary from site names to `L1` penalties.
     """
 
     def __init__(self, penalties: Mapping[str, L1]) -> None:
         if not isinstance(penalties, Mapping) or not all(
             isinstance(penalty, L1) for penalty in penalties.values()
         ):
-            raise TypeError("`penalties` must map sites to `L1`: {'y.length_scale': L1(2.0)}.")
+            raise TypeError("`penalties` must map sites to `L1`, as in {'y.length_scale': L1(2)}.")
         super().__init__()
         self.penalties = dict(penalties)
         self.seen: dict[str, tuple[dict[str, Any], list[Any]]] = {}
@@ -141,7 +149,7 @@ class penalize(Messenger):
             if name not in seen:
                 raise ValueError(f"No site `{name}` to penalise. Choose from {sorted(set(known))}.")
             if f"{name}.0" in known and name not in of_states:
-                raise ValueError(f"`{name}` is a sum. Penalise its terms, from `{name}.0` on.")
+                raise ValueError(f"`{name}` is a sum. Penalise its terms, such as `{name}.0`.")
             msg, plates = seen[name]
             with KeepUnmasked(), _Inside(plates, self.plate_sizes):
                 _factor(name, penalty, jnp.atleast_1d(msg["value"]), _ends_in_a_plate(msg))

@@ -49,34 +49,55 @@ def observe(
     knots: int | None = None,
     noise_df: Parameter = None,
 ) -> Array:
-    """State that y = process(t) + noise.
+    """State, in a NumPyro model, that y = signal(t) + noise, and integrate the signal out.
 
-    The priors and the parents are sampled, non-centred, and the signal is integrated out. Sites are
-    named by path: `y.magnitude` for a prior, `y.length_scale` for a parent's path in natural units
-    (..., T), and `y.length_scale.magnitude` for a prior of that parent.
+    The hyperparameters that have priors are sampled, and so are the parents, in non-centred form.
+    Each site's name shows its place in the process. If `name` is "y", then "y.magnitude" is the
+    signal's magnitude. If the length scale has a parent, "y.length_scale" is the length scale at
+    each time, of shape (..., T), and "y.length_scale.magnitude" is that parent's magnitude.
 
     Args:
         name: The name of the observed site.
-        process: The signal.
-        t: The times, (T,) or (..., T): numbers or dates, in any order, repeats allowed.
-        noise_scale: The noise's standard deviation: a number, an array that broadcasts against y,
-            a prior, a linked process or `Known`. With `Bands`, it may be a dictionary of numbers or
-            priors by band. It may be left out if there is a `yerr`.
-        obs: The observations (..., T), with NaN where missing. Without them, y is simulated.
-            If they are an astropy quantity, the model is in their unit.
-        yerr: Known error bars, which broadcast against y and add to `noise_scale` in quadrature.
-        knots: If given, the parents live on this many of the times and are interpolated between.
-        noise_df: If given, the noise is Student-t with these degrees of freedom, a number or a
-            prior, and the scale above. Lone outliers then leave the signal alone. Try 4.
+        process: The prior of the signal.
+        t: The times, of shape (T,) or (..., T). They may be numbers or dates, in any order, and may
+            repeat.
+        noise_scale: The noise's standard deviation: a number, an array that broadcasts against y, a
+            prior, a parent such as `Exp(process)`, or `Known` values. With `Bands`, it may be a
+            dictionary of numbers or priors by band. You may leave it out if you give `yerr`.
+        obs: The observations, of shape (..., T), with NaN where one is missing. Without them, y is
+            simulated. If they are an astropy quantity, the model is in their unit.
+        yerr: Known error bars that broadcast against y. Their squares add to the square of
+            `noise_scale`.
+        knots: If given, the parents are sampled at only this many of the times and interpolated
+            between them.
+        noise_df: If given, the noise is Student-t with these degrees of freedom (a number or a
+            prior), and `noise_scale` is its scale. Isolated outliers then have little effect on
+            the signal. A good first choice is 4.
 
     Returns:
-        y, of shape (..., T).
+        The observed or simulated y, of shape (..., T).
+
+    Examples:
+        >>> import jax, numpyro
+        >>> import numpy as np
+        >>> import numpyro_ssdgp as ssdgp
+        >>> def model(t, y=None):
+        ...     parent = ssdgp.Matern(0.5, length_scale=5.0, magnitude=0.5)
+        ...     process = ssdgp.Matern(0.5, length_scale=ssdgp.Exp(parent), magnitude=1.0)
+        ...     ssdgp.observe("y", process, t, noise_scale=0.1, obs=y)
+        >>> t = np.linspace(0, 10, 20)
+        >>> prior = numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0), t)
+        >>> prior["y"].shape, prior["y.length_scale"].shape
+        ((3, 20), (3, 20))
     """
     warn_if_misaligned(t, obs)
     grid, units = TimeGrid.of(t), units_of(t, obs, "obs")
     infer = {UNITS: units, Y_NAME: names_of(t, obs)[1]}
     if noise_scale is None and yerr is None:
-        raise TypeError("`observe` needs a `noise_scale`, a `yerr` or both. For none, give 0.")
+        raise TypeError(
+            "`observe` needs a `noise_scale`, a `yerr` or both. If the data have no noise, give "
+            "`noise_scale=0`."
+        )
     process, noise_scale = in_units(units, process, 0.0 if noise_scale is None else noise_scale)
     process, noise_scale = aligned((process, noise_scale), t, obs)
     if obs is not None:
@@ -123,14 +144,32 @@ def latent(
     knots: int | None = None,
     discretization: Discretization = DEFAULT_DISCRETIZATION,
 ) -> Array:
-    """Sample an SS-DGP, non-centred, for use in any likelihood.
+    """Sample a signal in a NumPyro model, in non-centred form, for use in any likelihood.
 
-    The arguments and the sites are those of `observe`. The site `name` records the result.
-    `discretization` may be any scheme for the tree's `JointSDE`, such as `TME(3)`; `knots` need
-    the default, `LCD()`.
+    The hyperparameters and the parents get sites with the same names as in `observe`.
+
+    Args:
+        name: The name of the deterministic site that records the signal.
+        process: The prior of the signal.
+        t: The times, as in `observe`.
+        knots: As in `observe`. Knots work only with the default `discretization`.
+        discretization: The rule for the step from one time to the next, such as `TME(3)`.
 
     Returns:
         The signal's values, of shape (..., T), in the order of `t`.
+
+    Examples:
+        >>> import jax, numpyro
+        >>> import numpy as np
+        >>> import numpyro_ssdgp as ssdgp
+        >>> def model(t, counts=None):
+        ...     f = ssdgp.latent("f", ssdgp.Matern(0.5, length_scale=5.0, magnitude=1.0), t)
+        ...     rate = jax.numpy.exp(f)
+        ...     numpyro.sample("counts", numpyro.distributions.Poisson(rate), obs=counts)
+        >>> t = np.arange(6.0)
+        >>> prior = numpyro.infer.Predictive(model, num_samples=3)(jax.random.key(0), t)
+        >>> prior["f"].shape, prior["counts"].shape
+        ((3, 6), (3, 6))
     """
     process, _ = aligned(in_units(units_of(t), process), t)
     grid = TimeGrid.of(t)

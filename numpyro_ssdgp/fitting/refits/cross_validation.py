@@ -25,12 +25,14 @@ _MIN_TRAINING_TIMES = 3
 
 
 class CrossValidation:
-    """The scores of `Fit.cross_validate`.
+    """Scores on held-out points, from `Fit.cross_validate`.
 
     Attributes:
-        points: A row for each held-out point, indexed by its time: its `fold`, for a forecast its
-            `horizon` in steps, `y`, the predictive `mean`, `error` (y less that), `log_density` in
-            nats, `crps` in units of y, and whether the interval `covered` it.
+        points: A table with a row for each held-out point, indexed by its time. The columns are the
+            `fold`, the `horizon` in steps (for forecasts only), the observation `y`, the predictive
+            `mean`, the `error` (`y` minus `mean`), the `log_density` in nats, the continuous ranked
+            probability score `crps` in units of y, and whether the predictive interval `covered`
+            the point.
     """
 
     points: pd.DataFrame
@@ -46,14 +48,17 @@ class CrossValidation:
 
     @property
     def scores(self) -> pd.Series:
-        """The mean `log_density` and `crps`, the `mae` and `rmse`, and the `coverage`."""
+        """Averages over the points: `log_density`, `crps`, `mae`, `rmse` and `coverage`."""
         return _means(self.points)
 
     @property
     def by_horizon(self) -> pd.DataFrame:
-        """`scores` for each number of steps ahead."""
+        """A table of the `scores`, with a row for each number of steps ahead."""
         if "horizon" not in self.points:
-            raise ValueError("These points were filled in. For forecasts, give a `horizon`.")
+            raise ValueError(
+                "`by_horizon` needs forecasts, but these points were interpolated. Give "
+                "`cross_validate` a `horizon`."
+            )
         # By its values, since the times may be called "horizon" too.
         groups = self.points.groupby(self.points["horizon"].to_numpy())
         return pd.DataFrame({ahead: _means(rows) for ahead, rows in groups}).T.rename_axis(
@@ -61,19 +66,21 @@ class CrossValidation:
         )
 
     def gain_over(self, other: "CrossValidation") -> tuple[float, float]:
-        """The gain in mean log density over `other`, in nats a point, and its standard error.
+        """The gain in mean log density over `other`, in nats per point, and its standard error.
 
-        The error takes the points as independent, which those of one forecast are not.
+        The standard error assumes that the points are independent. The points of one forecast are
+        not, so with a `horizon` it may be too small.
         """
         if not self.points.y.equals(other.points.y):
             raise ValueError(
-                "`other` holds other points. Use the same data, `folds` and `horizon`."
+                "`other` was scored on other points. Use the same data, `folds` and `horizon` for "
+                "both."
             )
         gains = self.points.log_density.to_numpy() - other.points.log_density.to_numpy()
         return float(gains.mean()), float(gains.std() / np.sqrt(max(len(gains) - 1, 1)))
 
     def to_arviz(self) -> Any:
-        """The log densities as an `ELPDData`, for `az.compare`, which labels them as its LOO.
+        """The log densities as an `ELPDData` for `az.compare`, whose table will call them LOO.
 
         They are in the order of your data, like those of `Fit.leave_one_out` and `az.loo`.
         """
@@ -136,7 +143,8 @@ def _interleaved(series: SeriesData, y: np.ndarray, count: int) -> Iterator[_Fol
     numbers = every_nth(series, y, count)
     if numbers.max() < count - 1:
         raise ValueError(
-            f"`folds` is {count}, but a series has at most {numbers.max() + 1} points."
+            f"`folds` is {count}, but a series has at most {numbers.max() + 1} points. Lower "
+            "`folds`."
         )
     return (_Fold(numbers == fold, numbers == fold) for fold in range(count))
 
@@ -160,7 +168,7 @@ def _rolling(series: SeriesData, y: np.ndarray, count: int, horizon: Any) -> lis
         if origin + 1 < _MIN_TRAINING_TIMES:
             raise ValueError(
                 f"{count} `folds` with a `horizon` of {horizon} leave too few of the {len(times)} "
-                "times to fit. Lower either."
+                "times to fit. Lower `folds` or `horizon`."
             )
         if origin < end:
             withheld, steps = offsets > times[origin], forecast(times[origin])

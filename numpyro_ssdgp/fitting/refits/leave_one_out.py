@@ -25,7 +25,9 @@ def leave_one_out(refitter: Refitter, max_refits: int) -> Any:
     posterior, name = refitter.posterior, refitter.name
     series = posterior.series[name]
     if signal_site(name) in posterior.draws:
-        raise ValueError("`leave_one_out` cannot weigh a penalised signal. Use `cross_validate`.")
+        raise ValueError(
+            "`leave_one_out` does not support a penalised signal. Use `cross_validate`."
+        )
     count = int(np.clip(_MAX_VALUES // series.num_points, _MIN_DRAWS, _MAX_DRAWS))
     terms = posterior.at_data(_log_densities, name, count=count)
     y = np.broadcast_to(np.asarray(series.y), terms.shape[1:])

@@ -38,7 +38,8 @@ def overconfidence(refitter: Refitter) -> list[str]:
     if far < max(_TOLERATED * held.sum(), 3):
         return []
     return [
-        f"The MAP's bands for `{refitter.name}` are overconfident: of {held.sum()} held-out "
+        f"The MAP's intervals for `{refitter.name}` are overconfident: of {held.sum()} held-out "
         f"points, {far} lie far outside them, by up to {sizes.max():.0f} standard deviations. A "
-        "mode ignores that each jump could lie elsewhere. For intervals, use SVI or NUTS."
+        "MAP estimate ignores the uncertainty about when each jump happened. For intervals, use "
+        "SVI or NUTS."
     ]

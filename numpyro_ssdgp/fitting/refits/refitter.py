@@ -62,7 +62,8 @@ class Refitter:
         """Tell the user of `Fit` once about all refits that did not converge."""
         if self._problems:
             warnings.warn(
-                f"{len(self._problems)} of {self._runs} refits are in doubt. {self._problems[0]}",
+                f"{len(self._problems)} of {self._runs} refits may be unreliable. "
+                f"{self._problems[0]}",
                 ConvergenceWarning,
                 stacklevel=4,
             )

@@ -128,8 +128,8 @@ class _ParametersAsSites(Messenger):
             return
         if not eqx.is_array_like(initial := msg["args"][0]):
             raise TypeError(
-                f"A MAP needs an array as the initial value of the parameter `{msg['name']}`. "
-                "Give it one, or fix it with `numpyro.handlers.substitute`."
+                "MAP estimation needs an array as the initial value of the parameter "
+                f"`{msg['name']}`. Give it one, or fix it with `numpyro.handlers.substitute`."
             )
         prior = _Flat(initial, msg["kwargs"].get("constraint", constraints.real))
         msg.update(type="sample", fn=prior, args=(), is_observed=False, intermediates=[], infer={})

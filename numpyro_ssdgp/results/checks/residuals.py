@@ -26,18 +26,21 @@ _CHANCE = 0.002
 
 
 class Residuals:
-    """A fit's residuals, from `Fit.residuals`. Under a true model each is near a standard normal.
+    """Standardised residuals, from `Fit.residuals`.
 
-    Each is the normal score of an observation in its predictive distribution. The priors' sites
-    and the parents have seen all points, so beside a jump both kinds are too small.
+    A residual is an observation's quantile in its predictive distribution, converted to a standard
+    normal score. If the model is right, the residuals are roughly standard normal. The
+    hyperparameters and the parents were fitted to all the points, so next to a jump the residuals
+    are too small.
 
     Attributes:
-        t: The data's times, (T,).
-        one_step: Given the earlier points, (T,) with NaN where y is missing. They should also be
-            uncorrelated.
-        leave_one_out: Given all other points, (T,). Neighbours are correlated.
-        warnings: What is left in them, in words with a remedy: a missed season, correlation, a
-            changing spread, or points too far off for Gaussian noise.
+        t: The observed times, of shape (T,).
+        one_step: Each point's residual given the earlier points, of shape (T,), with NaN where y is
+            missing. These should be uncorrelated.
+        leave_one_out: Each point's residual given all the other points, of shape (T,). Neighbouring
+            values are correlated even if the model is right.
+        warnings: A description of each pattern in the residuals, with its remedy: a missed season,
+            autocorrelation, a changing spread, or points too extreme for Gaussian noise.
     """
 
     t: Any
@@ -60,15 +63,15 @@ class Residuals:
         return f"Residuals(shape={self.one_step.shape}, warnings={self.warnings})"
 
     def to_dataframe(self) -> pd.DataFrame:
-        """Both kinds as columns, indexed by the times."""
+        """A table with the columns `one_step` and `leave_one_out`, indexed by the times."""
         columns = {"one_step": self.one_step, "leave_one_out": self.leave_one_out}
         return point_table(columns, self.t, self._series.time_label)
 
     def plot(self, *, index: int | tuple[int, ...] | None = None) -> "Figure":
-        """A figure of the one-step residuals over time, their autocorrelation and their quantiles.
+        """Plot the one-step residuals over time, their autocorrelation, and a normal Q-Q plot.
 
         Args:
-            index: Which series to draw, if the statement holds a batch.
+            index: Which series to draw, if the site holds a batch of series.
         """
         import matplotlib.pyplot as plt
 

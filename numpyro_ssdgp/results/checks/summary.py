@@ -30,13 +30,14 @@ _LEAST_ESS = 100
 
 
 class Summary:
-    """What `Fit.summary` found. It prints as text, and shows as a table in a notebook.
+    """The result of `Fit.summary`. It prints as text, and shows as a table in a notebook.
 
     Attributes:
-        model: Each statement as a tree.
-        table: A row for each prior: its `median`, the `lower` and `upper` ends of its interval,
-            its `unit`, and after MCMC its `ess` and `r_hat`. A MAP has only an `estimate`.
-        warnings: Each problem in words, with its remedy.
+        model: The model's terms and their parents, drawn as a tree in text.
+        table: A row for each hyperparameter, with its posterior `median`, the `lower` and `upper`
+            ends of its interval, and its `unit`. After MCMC it also has `ess` and `r_hat`. After
+            MAP, a single `estimate` replaces the median and the interval.
+        warnings: A description of each problem that was found, with its remedy.
     """
 
     model: str
@@ -59,20 +60,20 @@ class Summary:
         self.table = _table(priors, units, method, tail_of(probability))
         self._notes, self.warnings = [_run(posterior, method, statistics, convergence)], [*warnings]
         if method != "map" and len(self.table):
-            self._notes[0] += f" The intervals hold {probability:.0%}."
+            self._notes[0] += f" The table shows {probability:.0%} posterior intervals."
         if convergence is not None and not convergence.converged:
             self.warnings.append(convergence.message)
         if is_chain:
             self.warnings += sampling_problems(posterior.draws, statistics)
         if "ess" in self.table and self.table.ess.min() < _LEAST_ESS:
             self.warnings.append(
-                f"`{self.table.ess.idxmin()}` has only {self.table.ess.min():.0f} effective draws, "
-                "so its interval is rough. Raise `num_samples`."
+                f"`{self.table.ess.idxmin()}` has only {self.table.ess.min():.0f} effective "
+                "draws, so its interval is imprecise. Raise `num_samples`."
             )
         for name, series in posterior.series.items():
             where = f"`{name}`: " * (len(posterior.series) > 1)
             if series.y is None:
-                self._notes.append(f"`{name}` has no data of its own, and so no residuals.")
+                self._notes.append(f"`{name}` is not observed directly, so it has no residuals.")
                 continue
             self._notes += [where + note for note in _outliers(posterior, name)]
             self.warnings += [where + found for found in Residuals(posterior, name).warnings]
@@ -116,10 +117,10 @@ def _run(
 ) -> str:
     chains, draws = posterior.shape
     if not posterior.draws:
-        return "Every parameter is given, so the fit is exact."
+        return "Every hyperparameter is fixed, so the fit is exact."
     if method in ("svi", "map"):
         outcome = f" {report.message}" if report and report.converged else ""
-        return f"{method.upper()}, which has no ESS or R-hat.{outcome}"
+        return f"Fitted by {method.upper()}, so there is no ESS or R-hat.{outcome}"
     alarms = [x.sum() for name, x in statistics.items() if name.endswith("diverging")]
     diverged = f", of which {sum(alarms)} diverged" if alarms else ""
     return f"{method.upper()}: {chains} chain(s) of {draws} draws{diverged}."

@@ -74,7 +74,10 @@ def plot_components(posterior: Posterior, name: str, view: View) -> "Figure":
     components: list[Any] = [*unnamed, *series.terms.names] if len(series.terms.terms) > 1 else []
     figure, axes = _panels(view.ax, [1.6] + [1.0] * len(components), 3 + 1.5 * len(components))
     if len(axes) <= len(components):
-        raise ValueError(f"`ax` has {len(axes)} axes, but there are {1 + len(components)} panels.")
+        raise ValueError(
+            f"`ax` has {len(axes)} axes, but there are {1 + len(components)} panels. Give one for "
+            "the signal and one for each term."
+        )
     named = _Drawing(posterior, name, view, None).draw_signal(axes[0], False)
     for panel, component in zip(axes[1:], components, strict=False):
         _Drawing(posterior, name, view, component).draw_signal(panel, False)

@@ -60,7 +60,10 @@ def _survey(posterior: Posterior, trace: Trace) -> tuple[dict[str, np.ndarray], 
         if (series := posterior.series.get(name)) is None:
             continue
         if is_traced(statement.t):
-            raise ValueError(f"The new times of `{name}` depend on a sampled value. Fix them.")
+            raise ValueError(
+                f"The new times of `{name}` depend on a sampled value. Pass fixed times to the "
+                "model."
+            )
         offsets[name] = series.clock.offsets(statement.t, "t")
         if not np.array_equal(offsets[name], series.offsets):
             sizes.add((series.offsets.shape[-1], offsets[name].shape[-1]))
@@ -89,7 +92,8 @@ def _keeps_its_draws(
         if axes & sizes - {(1, 1)}:
             warnings.warn(
                 f"`{name}` keeps its posterior draws, but has as many values as there are times. "
-                "If it has one for each time, predict at a number of times unlike the data's.",
+                "If it has one value for each time, those draws do not apply to the new times: "
+                "predict at a different number of times than the data have.",
                 stacklevel=2,
             )
         return True
@@ -104,8 +108,9 @@ def _keeps_its_draws(
     ):
         raise ValueError(
             f"`{name}` was fitted with shape {old}, but has shape {new} with these arguments. "
-            "Only `SSDGP`, `latent` and `observe` can be continued to new times, and the series "
-            "must stay the same. Put the new times into the run itself, with missing data."
+            "Only `SSDGP`, `latent` and `observe` can be continued to new times, and only for the "
+            "same series. Fit the model with the new times included and their observations "
+            "missing."
         )
     warnings.warn(
         f"`{name}` has a value for each time, so it is drawn from its prior at the new times. "

@@ -29,16 +29,17 @@ _MIN_KEPT_DRAWS = 16
 
 
 class Prediction:
-    """The signal's posterior at N times, in the user's units and order. Made by `Fit.predict`.
+    """The signal's posterior at N times, from `Fit.predict`.
 
-    Batch axes, if the model has any, come just before the axis of the times.
+    Values are in the units of your data, and in the order of the times that you asked for. If the
+    model has batch axes, they come just before the time axis.
 
     Attributes:
-        t: The times, (N,).
-        mean: The posterior mean of the signal, (N,).
-        std: Its posterior standard deviation, without the noise, (N,).
-        draw_index: For each row of `samples` and `parents`, the posterior draw that it comes from.
-            It is an increasing position among the chains × draws of `Fit.draws`, flattened.
+        t: The times, of shape (N,).
+        mean: The signal's posterior mean, of shape (N,).
+        std: The signal's posterior standard deviation, without the noise, of shape (N,).
+        draw_index: The posterior draw behind each row of `samples` and `parents`, in increasing
+            order. It indexes `Fit.draws` once the chain and draw axes are flattened into one.
     """
 
     t: Any
@@ -82,9 +83,9 @@ class Prediction:
         finite = np.isfinite(self.mean + self.std)
         if not (finite.any() if has_gaps else finite.all()):
             warnings.warn(
-                f"The prediction of `{name}` is not finite everywhere, so do not rely on this fit. "
-                "Check the data for wild or exactly repeated values, and that the priors are in "
-                "the data's units.",
+                f"The prediction of `{name}` is not finite everywhere, so do not rely on this "
+                "fit. Check the data for extreme or exactly repeated values, and check that the "
+                "priors are in the data's units.",
                 ConvergenceWarning,
                 stacklevel=4,
             )
@@ -103,26 +104,33 @@ class Prediction:
 
     @functools.cached_property
     def parents(self) -> dict[str, np.ndarray]:
-        """Each parent's path in natural units, (draws, N), by site name; the draws of `samples`."""
+        """Draws of each hyperparameter that has a parent, by site name, each of shape (draws, N).
+
+        The link has been applied, so a length scale is in units of time. The rows match those of
+        `samples`.
+        """
         paths = concatenate(self._stream(("parents",)))["parents"]
         return {self._name + site: path[self._order] for site, path in paths.items()}
 
     def interval(
         self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, each (N,), of the signal's central interval.
+        """The lower and upper ends of the signal's central posterior interval, each (N,).
 
         Args:
-            probability: The mass inside it, between 0 and 1.
-            with_noise: Give the interval of a new observation instead.
-            yerr: As for `log_density`. It implies `with_noise`.
+            probability: The probability inside the interval, between 0 and 1.
+            with_noise: Whether to give the interval of a new observation instead of the signal's.
+            yerr: The new observations' error bars, as in `log_density`. This implies `with_noise`.
         """
         tail = tail_of(probability)
         low, high = self._mixture(with_noise, yerr).quantiles([tail, 1 - tail])
         return low, high
 
     def quantile(self, levels: Any, *, with_noise: bool = False, yerr: Any = None) -> np.ndarray:
-        """The quantiles (L, N) at `levels` (L,) between 0 and 1, or (N,) at one. See `interval`."""
+        """The signal's posterior quantiles at L `levels` between 0 and 1, of shape (L, N).
+
+        A single level gives shape (N,). The other arguments are the same as in `interval`.
+        """
         levels = read_finite(levels, "levels")
         if np.any((levels <= 0) | (levels >= 1)):
             raise ValueError(f"`levels` must lie between 0 and 1, as 0.05 does, not {levels}.")
@@ -132,10 +140,10 @@ class Prediction:
     def to_dataframe(
         self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
     ) -> pd.DataFrame:
-        """The columns `mean`, `std`, `lower` and `upper`, indexed by the times.
+        """A table with the columns `mean`, `std`, `lower` and `upper`, indexed by the times.
 
-        The arguments are those of `interval`; with noise, `std` too is a new observation's. For a
-        batch, the index has the series' positions before the times.
+        The arguments are the same as in `interval`. With `with_noise` or `yerr`, `std` includes the
+        noise too. For a batch, the index holds the position of the series and then the time.
         """
         low, high = self.interval(probability, with_noise=with_noise, yerr=yerr)
         std = self.std
@@ -145,16 +153,16 @@ class Prediction:
         return point_table(columns, self.t, self._time_name)
 
     def log_density(self, y_new: Any, *, noise_scale: Any = None, yerr: Any = None) -> np.ndarray:
-        """The log predictive density of each of the observations `y_new` (N,), noise included.
-
-        A missing observation gives NaN.
+        """The log predictive density of each new observation, noise included.
 
         Args:
-            y_new: One observation per time. A quantity is converted to the unit of the fit's y,
-                and the density is per that unit.
-            noise_scale: The new observations' own noise, in place of all the fit's.
-            yerr: Their error bars, in place of the fit's `yerr`; its noise scale is still added.
-                By default, each time has the bar of the last observation at or before it.
+            y_new: One observation for each time, of shape (N,). A missing one gives NaN. An astropy
+                quantity is converted to the unit of the fitted y, and the density is per that unit.
+            noise_scale: The new observations' noise scale. It replaces both the fit's noise scale
+                and the fit's error bars.
+            yerr: The new observations' error bars. They replace the fit's `yerr`, and the noise
+                scale is still added. By default, each time takes the error bar of the last
+                observation at or before it.
         """
         size = self.mean.shape[-1]
         y_new = read_series(self._units.convert(y_new, LEVEL, "y_new"), size, "y_new")
@@ -202,8 +210,8 @@ class Prediction:
     def _require_noise(self, likelihood: Any) -> None:
         if self._derivative:
             raise ValueError(
-                "This is a `derivative`, which the fit's noise is not added to. Drop `with_noise`, "
-                "or give `log_density` a `noise_scale`."
+                "This prediction is a `derivative`, so the fit's observation noise does not "
+                "apply. Drop `with_noise`, or give `log_density` a `noise_scale`."
             )
         if likelihood is None:
             raise ValueError(
@@ -213,6 +221,6 @@ class Prediction:
         is_unknown = any(np.isnan(values).all() for values in likelihood.parameters.values())
         if is_unknown and np.isfinite(self.mean).any():
             raise ValueError(
-                "The noise depends on the band, which this `component` was predicted without. Give "
-                "`log_density` a `noise_scale`, or predict the whole signal."
+                "The noise depends on the band, but this `component` was predicted without a "
+                "band. Give `log_density` a `noise_scale`, or predict the whole signal."
             )
