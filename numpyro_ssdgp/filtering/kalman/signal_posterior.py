@@ -43,12 +43,18 @@ class SignalPosterior(eqx.Module):
 
     @classmethod
     def of(
-        cls, observed: Observed, normals: Array, key: Any = None, drawn: bool = True
+        cls,
+        observed: Observed,
+        normals: Array,
+        key: Any = None,
+        drawn: bool = True,
+        only_last: bool = False,
     ) -> "SignalPosterior":
         """The posterior given data, with the draw that `normals` (T, `num_normals`) stand for.
 
         With a `key` for further normals, a large state is smoothed in O(d²) a step. Unless `drawn`,
-        the last column means nothing.
+        the last column means nothing. With `only_last`, only the last time may be read, and the
+        filter alone gives it.
         """
         parts, design = observed.parts, observed.design()
         sizes = parts.block_sizes
@@ -66,6 +72,18 @@ class SignalPosterior(eqx.Module):
                 jnp.column_stack([x, small.matvec(x, draw)]) for x in (fixed, columns)
             )
             fixed *= parts.first_scales(observed.unit)[:, None]
+        if only_last and not (pack and drawn):  # A large state's draw comes from its smoother.
+            mean, covariance = forward.last
+            last = filter_columns(model, forward, columns)[0][-1] if has_columns else _twice(mean)
+            if pack:
+                places = model.transitions.places
+                last, covariance = last[places], covariance[places][:, places]
+            if drawn:
+                last = last.at[:, -1].add(small.matvec(small.cholesky(covariance), own_normals[-1]))
+            moving, covariances = (
+                jnp.broadcast_to(x, (len(model.y), *x.shape)) for x in (last, covariance)
+            )
+            return cls(parts, observed.steps, observed.unit, moving, fixed, covariances)
         if pack:
             moving, covariances, packed = _smooth_packed(model, forward, columns, own_normals, key)
             return cls(parts, observed.steps, observed.unit, moving, fixed, covariances, packed)

@@ -154,7 +154,8 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
     if series.normals.value is not None:
         paths = signal_paths(fitted, series.tree.grid.steps, y, series.normals.value)
         fitted, y = fitted._replace(paths=fitted.paths | paths), None
-    posterior = _smooth(fitted, y, inside, inside_key, bool(_DRAWN & set(fields)))
+    is_forecast = not inside.position.size and series.sides[0] is None
+    posterior = _smooth(fitted, y, inside, inside_key, bool(_DRAWN & set(fields)), is_forecast)
     parts = []
 
     def add_part(
@@ -184,7 +185,7 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
 
 
 def _smooth(
-    fitted: Realization, y: Array | None, inside: Inside, key: Any, drawn: bool
+    fitted: Realization, y: Array | None, inside: Inside, key: Any, drawn: bool, only_last: bool
 ) -> SignalPosterior:
     """The posterior on the merged grid, with each new time holding its predecessor's parameters."""
     on_data = fitted.signal, fitted.noise_scale
@@ -197,7 +198,8 @@ def _smooth(
         states = [fitted.paths[site].states[inside.source] for site, _ in signal.named_elements("")]
         return SignalPosterior.given_states(signal, steps, inside.is_data, states, normals)
     y = jnp.where(inside.is_data, as_float(y)[inside.source], jnp.nan)
-    return SignalPosterior.of(Observed.of(signal, steps, noise_scale, y), normals, other_key, drawn)
+    observed = Observed.of(signal, steps, noise_scale, y)
+    return SignalPosterior.of(observed, normals, other_key, drawn, only_last)
 
 
 def _at_new_times(

@@ -109,6 +109,19 @@ def test_predictions_before_among_and_after_the_data_equal_dense_algebra(process
     terms.assert_drawn_from(prediction.samples, *whole)
 
 
+@pytest.mark.slow
+@MODELS
+def test_a_forecast_from_the_filter_alone_equals_dense_algebra(process, covariances):
+    new, x = NEW[T.max() < NEW], NEW_X[T.max() < NEW]
+    cross, prior = covariances(P, new, x, T, X), covariances(P, new, x, new, x)
+    whole = terms.condition(of_data(covariances), Y, sum(cross.values()), sum(prior.values()))
+    fit = terms.exact_fit(T, Y, process(P, X), P[5])
+    forecast = fit.predict(new, covariates=x[:, 0] if process is small else x, num_samples=3000)
+    terms.assert_predicts(forecast, *whole)
+    if process is not large:  # Its draws come from the smoother, as in the test above.
+        terms.assert_drawn_from(forecast.samples, *whole)
+
+
 def test_a_large_state_is_smoothed_as_by_dense_algebra():
     signal = sum(large_covariances(P, T, X, T, X).values())
     expected = terms.condition(of_data(large_covariances), Y, signal, signal)
