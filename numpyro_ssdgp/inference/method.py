@@ -4,6 +4,7 @@ import abc
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp._numerics.compiled.mapping_limit import make_room_to_compile
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.diagnostics import Convergence
@@ -42,7 +43,7 @@ class Method(abc.ABC):
         """Fit the `bound` model. `first` is as in `stationary_start`."""
         make_room_to_compile()
         program = bound.program()
-        with outside_traces():
+        with outside_traces(), one_blas_thread():
             found = self.run_program(program, first)
         return found._replace(draws=program.to_series(found.draws))
 

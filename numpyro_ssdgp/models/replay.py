@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger
 
+from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
@@ -169,9 +170,9 @@ def map_draws(
         # The last chunk is padded, so that all of them share one compilation.
         numbers = np.minimum(np.arange(start, start + size), count - 1)
         chunk = prepare({name: values[index[numbers]] for name, values in draws.items()})
-        with outside_traces():
-            results = program(static, arrays, chunk, np.asarray(seed), numbers)
-        yield jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[:n], results)
+        with outside_traces(), one_blas_thread():
+            results = jax.device_get(program(static, arrays, chunk, np.asarray(seed), numbers))
+        yield jax.tree.map(lambda leaf, n=count - start: leaf[:n], results)
 
 
 def concatenate(chunks: Iterator[Any]) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
 from numpyro_ssdgp.fitting.auto.selection.periods import CALENDAR, MAX_HARMONICS, season_of
 from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
@@ -124,10 +125,11 @@ def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: Model
     local_t = t if grid.utc_offsets is None else t + (grid.utc_offsets - grid.utc_offsets[0]) / span
     whole = Sample(t, (y - mean) / spread, known, 0 * t, local_t).take(seen)
     wishes = Wishes(parts.trend, _stated_seasons(parts, whole, span), parts.growth)
-    if parts.pinned is None:
-        model, whole = search(whole, wishes, span if parts.in_days else None)
-    else:
-        model, whole = rescaled(whole, parts.pinned)
+    with one_blas_thread():
+        if parts.pinned is None:
+            model, whole = search(whole, wishes, span if parts.in_days else None)
+        else:
+            model, whole = rescaled(whole, parts.pinned)
     if model.seasons and parts.heavy_tails is None and not heavy_tails:
         left = whole.y - model.seasonal_part(whole.shortened(), whole)
         size = envelope(whole.height, model.logs.get("growth", 0.0))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence, warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
@@ -57,7 +58,7 @@ class Mode(Method):
 
     def estimate(self, model: Model, first: Values | None = None) -> MAPEstimate:
         """`find_map` for a model that is a pytree. `first` is as in `stationary_start`."""
-        with Progress("MAP", self.progress_bar) as progress:
+        with Progress("MAP", self.progress_bar) as progress, one_blas_thread():
             problem, held = first_problem(model, self.objective == "joint", self.seed, first)
             if not problem.origin:
                 return MAPEstimate({}, {}, (), NOTHING_TO_FIT)

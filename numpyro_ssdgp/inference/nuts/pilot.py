@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp.inference.guide import INITIAL_SCALE
 from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Arrays, Potential
@@ -17,6 +18,7 @@ _WEAK = 0.5
 _POWER_ITERATIONS = 20
 
 
+@one_blas_thread()
 def pilot(potential: Potential, first: Arrays | None = None) -> Potential:
     """The `untilted` potential in the guide's coordinates."""
     start = stationary_start(potential, first)
