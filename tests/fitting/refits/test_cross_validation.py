@@ -194,10 +194,12 @@ def test_what_has_no_meaning_says_so():
 
 
 @pytest.mark.slow
-def test_an_overconfident_map_warns(data_dir, float32):
-    table = pd.read_csv(data_dir / signals.RECORDINGS["vessel"][0])
+def test_an_overconfident_map_warns(float32):
+    random, t = np.random.default_rng(0), np.arange(210.0)
+    steps = np.repeat(random.normal(size=30), 7) + 0.02 * random.normal(size=len(t))
+    process = ssdgp.Matern(0.5, ssdgp.Exp(ssdgp.Matern(0.5, 1.0, 3.0, 6.0)), 1.0)
     with pytest.warns(ssdgp.ConvergenceWarning, match="overconfident"):
-        fit = ssdgp.fit(table.t, table.y, method="map", progress_bar=False)
+        fit = ssdgp.fit(t, steps, process, noise_scale=0.02, method="map", progress_bar=False)
     assert "overconfident" in str(fit.summary())
     with pytest.raises(ValueError, match="Use `cross_validate`"):
         fit.leave_one_out()
