@@ -76,7 +76,7 @@ def false_seasons(size, count, walks, dated):
     t = pd.date_range("2000", periods=size, freq="MS" if size < 200 else "D")
     noise = np.random.default_rng([size, walks, dated]).normal(size=(count, size))
     models = (
-        build_model(FitInput.of(t if dated else np.arange(size), y))
+        build_model(FitInput.of(t if dated else np.arange(size), y)).model
         for y in (noise.cumsum(1) if walks else noise)
     )
     return np.mean([any(isinstance(e, ssdgp.Seasonal) for e in m.process.elements) for m in models])

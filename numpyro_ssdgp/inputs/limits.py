@@ -5,6 +5,8 @@ TREE_ELEMENTS = 128
 HORIZON = 1_000_000
 # Of a tree, of an SDE and of one observation. Matrix algebra is unrolled over it.
 STATE_SIZE = 256
+# Each harmonic has two states. The default level, its parent and a trend have up to six together.
+HARMONICS = (STATE_SIZE - 6) // 2
 # Without offsets, bands take no room in the state, but each is a column of a dense table.
 BANDS = 1000
 # The stationary covariance of a user's kind solves a system of d² equations.

@@ -111,7 +111,7 @@ def test_plot_has_a_panel_per_parent_on_one_date_axis(fitted):
     with jax.enable_x64(False):
         figure = fitted[0].plot()
     top, parent = figure.axes
-    assert (top.get_ylabel(), parent.get_ylabel()) == ("y", "length_scale (days)")
+    assert (top.get_ylabel(), parent.get_ylabel().split()) == ("y", ["length_scale", "(days)"])
     assert top.get_xlim() == parent.get_xlim()
     np.testing.assert_array_equal(top.lines[0].get_ydata(), Y)
     figure.canvas.draw()

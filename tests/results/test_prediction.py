@@ -93,7 +93,7 @@ def test_a_latent_signal_is_bridged_between_its_values():
     result = fit.predict(NEW)
     np.testing.assert_allclose(result.mean, mean, 0, 1e-8)
     np.testing.assert_allclose(result.std**2, np.diag(covariance), 0, 1e-8)
-    with pytest.raises(ValueError, match=r"latent.*`samples`"):
+    with pytest.raises(ValueError, match=r"latent.*`Fit.predictive`"):
         result.log_density(NEW)
 
 

@@ -26,8 +26,6 @@ from numpyro_ssdgp.processes.parameters import Known
 
 # Heavy tails are taken if lone points cost Gaussian noise this many nats, and this many a point.
 _TAILS_COST, _TAILS_COST_PER_POINT = 10.0, 0.02
-# Each harmonic has two states. The level, its parent and a trend have up to six together.
-_MOST_HARMONICS = (limits.STATE_SIZE - 6) // 2
 _UNINFORMED = Candidate(1.5, logs={"length": np.log(0.1), "magnitude": 0.0, "noise": np.log(0.2)})
 
 
@@ -80,7 +78,7 @@ def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: boo
     listed = (
         seasons if isinstance(seasons, Mapping | list | tuple) or np.ndim(seasons) else [seasons]
     )
-    limits.check("The number of `seasons`", len(listed), _MOST_HARMONICS, "Give fewer periods.")
+    limits.check("The number of `seasons`", len(listed), limits.HARMONICS, "Give fewer periods.")
     if not isinstance(seasons, Mapping):
         seasons = {
             period if isinstance(period, str) else f"season{k + 1 if k else ''}": period
@@ -171,7 +169,7 @@ def _stated_seasons(parts: ModelOptions, whole: Sample, span: float) -> Any:
     limits.check(
         "The number of harmonics in `seasons`",
         sum(season.harmonics for season in seasons),
-        _MOST_HARMONICS,
+        limits.HARMONICS,
         f"Give fewer periods, since each takes up to {MAX_HARMONICS}, or a `process` whose "
         "`Seasonal` terms have fewer `harmonics`.",
     )

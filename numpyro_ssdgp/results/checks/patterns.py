@@ -88,5 +88,6 @@ def _changing_spread(values: np.ndarray) -> Pattern | None:
     return Pattern(
         "changing noise",
         f"The residuals' spread changes {ratio:.1f}-fold over time. Let the noise vary, as in "
-        "`noise_scale=Exp(Matern(0.5, ...))`. If it already does, give its parent wider priors.",
+        "`noise_scale=Exp(Matern(0.5, ...))`. If it already does, give the signal's length "
+        "scale a parent too, or widen the priors of the noise's parent.",
     )
