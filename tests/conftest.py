@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -22,6 +23,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("quick")
+# These check how input and results are passed around, or code that is meant for other devices.
+# What LLVM makes of the arithmetic does not matter to them, so they skip its optimisations.
+UNOPTIMIZED = re.compile(
+    r"tests/(inputs|results/(own_runs|export|storage))/"
+    r"|test_(associative|handlers|own_arrays|plotting|sharding|waiting|workers)\.py"
+    r"|[\[-]scans[\]-]"
+)
 
 
 def pytest_configure(config):
@@ -50,6 +58,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_runtest_setup(item):
+    is_unoptimized = bool(UNOPTIMIZED.search(item.nodeid))
+    jax.config.update("jax_disable_most_optimizations", is_unoptimized)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_unoptimized)  # for subprocesses
     if any(map(item.get_closest_marker, ("slow", "study", "example"))):
         # Sooner than `fit` would, which must not drop programs while a test counts compilations.
         with mock.patch.object(mapping_limit, "_USABLE_SHARE", 0.6):

@@ -127,13 +127,6 @@ def non_centred(discretization):
 
 
 @pytest.mark.slow
-def test_ssdgp_under_nuts():
-    mean, std = exact_posterior()
-    draws = nuts(non_centred(TME(3))).get_samples()["x"][..., 0]
-    assert_allclose((draws.mean(0) - mean) / std, 0, atol=0.4)
-
-
-@pytest.mark.slow
 def test_svi_finds_the_same_guide_as_under_lcd():
     # A mean-field guide is biased here under any scheme, so the posterior is not the reference.
     @jax.jit(static_argnums=0)

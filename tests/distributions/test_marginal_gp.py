@@ -90,9 +90,18 @@ def test_value_gradient_and_leave_one_out_equal_dense_algebra(case):
     np.testing.assert_allclose(variance, np.diag(covariance(PATHS)), 0, 1e-8)
 
 
-@pytest.mark.usefixtures("schedule")
+DERIVATIVES = {
+    "forward": jax.jacfwd,
+    "hessian": jax.hessian,
+    "reverse twice": lambda f: jax.jacrev(jax.grad(f)),
+}
+
+
 @pytest.mark.slow
-def test_forward_mode_and_second_derivatives_equal_dense_algebra():
+@pytest.mark.parametrize("derivative", DERIVATIVES)
+@pytest.mark.scans_for(derivative=["forward"])
+@pytest.mark.usefixtures("schedule")
+def test_forward_mode_and_second_derivatives_equal_dense_algebra(derivative):
     seen = ~np.isnan(Y)
 
     def fast(x):
@@ -106,10 +115,8 @@ def test_forward_mode_and_second_derivatives_equal_dense_algebra():
         return jax.scipy.stats.multivariate_normal.logpdf(Y[seen] + x[3], 0 * T[seen], covariance)
 
     x = jnp.array([0.8, 1.1, 0.3, 0.1])
-    for derivative in (jax.jacfwd, jax.hessian, lambda f: jax.jacrev(jax.grad(f))):
-        np.testing.assert_allclose(
-            jax.jit(derivative(fast))(x), jax.jit(derivative(dense))(x), 0, 1e-8
-        )
+    ours, expected = (jax.jit(DERIVATIVES[derivative](f))(x) for f in (fast, dense))
+    np.testing.assert_allclose(ours, expected, 0, 1e-8)
 
 
 @pytest.mark.usefixtures("schedule")

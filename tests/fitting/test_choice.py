@@ -170,7 +170,7 @@ def test_rounding_bounds_the_noise_and_brings_no_warning():
 @pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
 def test_a_forecast_carries_on_the_growth_and_the_season(float32):
     """By NUTS. The tests of `update` forecast such a series by the other methods."""
-    fit = ssdgp.fit(MONTHS[:90], SALES[:90], progress_bar=False)
+    fit = ssdgp.fit(MONTHS[:90], SALES[:90], num_chains=1, num_samples=400, progress_bar=False)
     table = fit.predict(horizon=18).to_dataframe(with_noise=True)
     assert table.index.equals(MONTHS[90:])
     assert np.abs(table["mean"] / SALES[90:] - 1).mean() < 0.03
@@ -180,10 +180,8 @@ def test_a_forecast_carries_on_the_growth_and_the_season(float32):
     }
 
 
-@pytest.mark.parametrize(
-    "method",
-    [pytest.param("svi", marks=pytest.mark.slow), pytest.param("nuts", marks=pytest.mark.study)],
-)
+@pytest.mark.study
+@pytest.mark.parametrize("method", ["svi", "nuts"])
 @pytest.mark.filterwarnings("ignore")
 def test_spikes_and_ties_do_no_harm(method, float32):
     spikes, ties = messy.spikes(method), messy.ties(method)

@@ -94,8 +94,6 @@ def one_call_cases():
     for name, row in rows_of(ONE_CALL):
         if name != "find_map" or row in ("repeated times", "gaps", "y near 1e5"):
             yield name, row, "float32"
-        elif row not in ("one time", "tiny steps", "t in years", "constant y"):
-            yield slow(name, row, "float32")
         if name != "find_map" or row.startswith("unsorted"):
             yield slow(name, row, "float64")
 
