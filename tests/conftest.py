@@ -23,11 +23,12 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("quick")
-# These check how input and results are passed around, or code that is meant for other devices.
-# What LLVM makes of the arithmetic does not matter to them, so they skip its optimisations.
+# These check how input and results are passed around, that the manual's code runs, or code that is
+# meant for other devices. LLVM's optimisations do not matter to them, so they go without.
 UNOPTIMIZED = re.compile(
     r"tests/(inputs|results/(own_runs|export|storage))/"
     r"|test_(associative|handlers|own_arrays|plotting|sharding|waiting|workers)\.py"
+    r"|test_(docstrings|examples)\.py"
     r"|[\[-]scans[\]-]"
 )
 

@@ -8,6 +8,9 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+from numpyro.infer import MCMC
+
+from numpyro_ssdgp.inference.nuts.method import Sampling
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted(path.stem for path in (ROOT / "examples").glob("[a-z]*.py"))
@@ -59,6 +62,24 @@ def test_a_full_run_reads_the_file_if_it_has_one_and_simulates_if_not(capsys):
     assert capsys.readouterr().out.startswith("Data: a simulated stand-in.")
 
 
+@pytest.fixture
+def short_runs(monkeypatch):
+    """Every run of NUTS, by `fit` or by NumPyro's `MCMC`, takes few draws."""
+    most = {"num_warmup": 100, "num_samples": 100, "num_chains": 2}
+
+    def shortened(original):
+        def initialize(self, *args, **kwargs):
+            for name, count in most.items():
+                kwargs[name] = min(kwargs.get(name, getattr(self, name, 1)), count)
+            original(self, *args, **kwargs)
+
+        return initialize
+
+    for kind in Sampling, MCMC:
+        monkeypatch.setattr(kind, "__init__", shortened(kind.__init__))
+
+
+@pytest.mark.usefixtures("short_runs")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page):
     exec(compile("\n".join(BLOCK.findall(page.read_text("utf-8"))), str(page), "exec"), {})

@@ -11,8 +11,10 @@ SOURCES = {path: path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py")}
 TIERS = ["slow", "example", "study"]
 # Each behaviour that one of these examines needs a smaller check of its numbers in another tier.
 STUDIES = {
+    "test_any_model_has_the_posterior_of_numpyro_s_kernel",
     "test_arviz_alone_matches_refits_only_away_from_jumps",
     "test_intervals_cover",
+    "test_it_agrees_with_numpyro_s_kernel_under_the_manual_s_one_line",
     "test_leave_one_out_matches_refits",
     "test_many_updates_and_then_a_jump_agree_with_fresh_fits",
     "test_noise_seldom_gets_a_season",

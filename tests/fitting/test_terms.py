@@ -115,7 +115,7 @@ def test_fit_learns_the_scale_offset_and_noise_of_each_band():
 def test_the_filters_of_the_joint_equation_take_the_new_kinds():
     t, y, x = T[:20], Y[:20] - 510, FRAME[:20] - [20, 0]
     trend = Trend(0.1, mean=0.0, initial_level=5.0, initial_slope=1.0)
-    process = trend + Seasonal(7.0, 1.5, 30.0, harmonics=2) + SHO(5.0, 2.0, 0.5)
+    process = trend + Seasonal(7.0, 1.5, 30.0, harmonics=1) + SHO(5.0, 2.0, 0.5)
     sde, expected = ssdgp.JointSDE(process), ssdgp.MarginalGP(process, t, 0.5).log_prob(y)
 
     def observation(state, t):

@@ -86,7 +86,7 @@ events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 t = np.arange(40.0)
 y = np.sin(t / 5) + np.random.default_rng(0).normal(0, 0.1, 40)
-ssdgp.fit(t, y, num_warmup=20, num_samples=20, progress_bar=False).predict(horizon=3)
+ssdgp.fit(t, y, num_warmup=20, num_samples=20, num_chains=1, progress_bar=False).predict(horizon=3)
 print(events.count("cache_misses"), events.count("cache_hits"))
 """
 

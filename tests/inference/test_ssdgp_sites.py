@@ -123,8 +123,11 @@ def assert_same_posterior(ours, theirs):
             assert np.abs((below[0].mean((0, 1)) - below[1].mean((0, 1))) / error).max() < 4.5, name
 
 
-@slow
-@pytest.mark.parametrize("scheme", [LCD(), TME(3)], ids=["LCD", "TME"])
+@pytest.mark.parametrize(
+    "scheme",
+    [pytest.param(LCD(), marks=pytest.mark.study), pytest.param(TME(3), marks=slow)],
+    ids=["LCD", "TME"],
+)
 def test_it_agrees_with_numpyro_s_kernel_under_the_manual_s_one_line(scheme):
     ours = sample(ssdgp.NUTS(deep), scheme, Y, num_samples=2000)
     non_centred = numpyro.handlers.reparam(deep, config={"x": TransformReparam()})

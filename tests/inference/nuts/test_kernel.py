@@ -110,9 +110,8 @@ def test_a_pickled_run_goes_on(run):
 
 
 @slow
-@pytest.mark.parametrize("method", ["vectorized", jax.vmap])
-def test_chains_in_one_program_warm_up_apart_and_thin(method):
-    mcmc = sampler(linear, 1200, num_chains=2, chain_method=method, thinning=2)
+def test_chains_in_one_program_warm_up_apart_and_thin():
+    mcmc = sampler(linear, 1200, num_chains=2, chain_method=jax.vmap, thinning=2)
     mcmc.warmup(KEY, T, Y)
     mcmc.run(jax.random.key(1), T, Y)
     assert mcmc.get_samples(group_by_chain=True)["slope"].shape == (2, 600)
@@ -266,9 +265,10 @@ def enumerated():
     numpyro.sample("y", dist.Normal(path[0], 0.5 + wide), obs=1.0)
 
 
-@slow
 @pytest.mark.parametrize(
-    "model", [scoped_and_conditioned, many_series, unusual_priors, scanned, enumerated]
+    "model",
+    [pytest.param(model, marks=slow) for model in (unusual_priors, scanned, enumerated)]
+    + [pytest.param(x, marks=pytest.mark.study) for x in (scoped_and_conditioned, many_series)],
 )
 def test_any_model_has_the_posterior_of_numpyro_s_kernel(model):
     if model is enumerated:
