@@ -31,6 +31,8 @@ _LIBRARIES = {"builtins", "equinox", "jax", "jaxlib", "numpy", "numpyro", "numpy
 
 def is_users(code: Any) -> bool:
     """Whether a function or a class may read a user's values."""
+    if isinstance(code, type) and vars(code).get("__module__") == "builtins":
+        return True  # `exec` gives this to a class that is defined outside any module.
     return str(getattr(code, "__module__", None)).partition(".")[0] not in _LIBRARIES
 
 

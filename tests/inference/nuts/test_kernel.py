@@ -111,7 +111,7 @@ def test_a_pickled_run_goes_on(run):
 
 @slow
 def test_chains_in_one_program_warm_up_apart_and_thin():
-    mcmc = sampler(linear, 1200, num_chains=2, chain_method=jax.vmap, thinning=2)
+    mcmc = sampler(linear, 1200, num_chains=2, chain_method="vectorized", thinning=2)
     mcmc.warmup(KEY, T, Y)
     mcmc.run(jax.random.key(1), T, Y)
     assert mcmc.get_samples(group_by_chain=True)["slope"].shape == (2, 600)
