@@ -1,5 +1,6 @@
 """The continuous-discrete Gaussian filter and smoother."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpyro_ssdgp.filtering.gaussian.quadrature import Cubature, Rule
 from numpyro_ssdgp.filtering.gaussian.step import Gaussian, Linearization, predict, smooth, update
 from numpyro_ssdgp.filtering.observation import Observation
 from numpyro_ssdgp.filtering.sorted_points import SortedPoints, read_problem
-from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.sde.definiteness import INDEFINITE, report_failure
 from numpyro_ssdgp.sde.discretization import Discretization, check_model
@@ -26,6 +27,8 @@ from numpyro_ssdgp.sde.tme import TME
 
 DEFAULT_DISCRETIZATION = TME(3)
 DEFAULT_RULE = Cubature()
+# Where the default fails, each step is split into this many.
+_SUBSTEPS = 16
 FAILURE = (
     f"The Gaussian filter failed. {INDEFINITE} If none of this helps, check that `initial` and "
     "`observation` have finite moments, and that the observation noise is positive wherever the "
@@ -153,6 +156,15 @@ def _estimate(
     mean, covariance, log_densities, valid = call_compiled(
         _run, probe, model, grid, series, smoothed
     )
+    if discretization is DEFAULT_DISCRETIZATION and not is_traced(valid) and not valid.all():
+        finer = _estimate(sde, problem, TME(3, substeps=_SUBSTEPS), rule, smoothed=smoothed)
+        warnings.warn(
+            "The steps are too long for the default `TME(3)`, so the filter ran again with "
+            f"`discretization=TME(3, substeps={_SUBSTEPS})`. Give that yourself to skip the first "
+            "try, or to use the filter under `jit`.",
+            stacklevel=3,
+        )
+        return finer
     return GaussianEstimate(mean, covariance, total_log_density(log_densities), valid)
 
 

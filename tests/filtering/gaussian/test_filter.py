@@ -129,6 +129,19 @@ def test_failure_is_raised_or_marked():
     assert marked.log_likelihood == -np.inf
 
 
+@pytest.mark.slow
+def test_steps_that_are_too_long_for_the_default_are_split():
+    # Under TME(3), one step of this equation has a negative variance where the drift peaks.
+    sde = SDE(lambda x, t: jnp.sin(2 * x), lambda x, t: 0.05)
+    given = np.arange(2.0), np.pi / 4, lambda x, t: dist.Normal(x[0], 1.0), np.full(2, np.nan)
+    with pytest.warns(UserWarning, match="substeps=16"):
+        found = gaussian_filter(sde, *given)
+    # With so little noise, the mean follows the solution of dx/dt = sin 2x.
+    np.testing.assert_allclose(found.mean[1], np.arctan(np.exp(2)), atol=2e-3)
+    with pytest.raises(ValueError, match="substeps"):
+        gaussian_filter(sde, *given, discretization=TME(3))
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
