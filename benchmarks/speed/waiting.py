@@ -6,8 +6,10 @@
 - cached: the same fit in a second process, with JAX's persistent cache.
 - lengths: sixteen fits by SVI and forecasts, of as many lengths and of one.
 - update: twelve updates in a row, of five points each on 2,000, beside a compiled fresh fit.
+- monthly: a compiled default fit by SVI with a forecast, beside statsmodels' trend and season, on
+  two monthly series that statsmodels ships. These times are CPU seconds.
 
-    python -m benchmarks.speed.waiting [--cases first cached lengths update]
+    python -m benchmarks.speed.waiting [--cases first cached lengths update monthly]
 """
 
 import argparse
@@ -22,6 +24,7 @@ import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from numpyro.infer import MCMC, NUTS
 
 import numpyro_ssdgp as ssdgp
@@ -33,10 +36,10 @@ T, Y = (values[:500] for values in signals.recording("membrane"))
 T_NEW = np.linspace(T[0], T[-1], 200)
 
 
-def timed(function, *arguments):
-    start = time.perf_counter()
+def timed(function, *arguments, clock=time.perf_counter):
+    start = clock()
     function(*arguments)
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def by_fit(cache=None):
@@ -87,6 +90,25 @@ def updates(count=12):
     return np.array(seconds), timed(lambda: ssdgp.fit(t, y, progress_bar=False))
 
 
+def monthly_seconds(name):
+    import statsmodels.api as sm
+
+    table = getattr(sm.datasets, name).load_pandas().data
+    y = (table.co2.resample("MS").mean() if name == "co2" else table.iloc[:, 1:]).to_numpy().ravel()
+    t, scaled = pd.date_range("1950", periods=len(y), freq="MS"), y / np.nanstd(y)
+
+    def own():
+        fit = ssdgp.fit(t, y, method="svi", progress_bar=False)
+        fit.predict(horizon=12).interval(with_noise=True)
+
+    def peer():
+        model = sm.tsa.UnobservedComponents(scaled, "local linear trend", seasonal=12)
+        model.fit(disp=False).get_forecast(12).conf_int()
+
+    seconds = [timed(run, clock=time.process_time) for run in (own, peer, own, peer)]
+    return len(y), *seconds[2:]
+
+
 def _quietly(function, *arguments):
     warnings.simplefilter("ignore", ssdgp.ConvergenceWarning)
     return function(*arguments)
@@ -119,7 +141,15 @@ def update():
     return f"{seconds.round(1)} s, anew {fresh:.1f} s: {gains}"
 
 
-CASES = {case.__name__: case for case in (first, cached, lengths, update)}
+def monthly():
+    runs = (anew(monthly_seconds, name) for name in ("co2", "elnino"))
+    return "; ".join(
+        f"{size} points, {own:.1f} s, statsmodels {peer:.2f} s: a ratio of {own / peer:.0f}"
+        for size, own, peer in runs
+    )
+
+
+CASES = {case.__name__: case for case in (first, cached, lengths, update, monthly)}
 
 
 def main(argv=None):
