@@ -47,10 +47,14 @@ def padded(model: RegressionModel) -> Program | None:
         values = values[..., index] if values.shape[-1] == size else values
         return eqx.tree_at(lambda known: known.values, value, values)
 
-    held, clock = jax.tree.map(lambda x: np.pad(x, extra, "edge"), (grid.times, grid.utc_offsets))
+    elements = all_elements(model.process, likelihood)
+    # Unless a season follows the local clock, zoned dates share the program of any other times.
+    is_local = any(getattr(element, "_is_local", False) for element in elements.values())
+    unpadded = grid.times, grid.utc_offsets if is_local else None
+    held, clock = jax.tree.map(lambda x: np.pad(x, extra, "edge"), unpadded)
     times = TimeGrid(held, np.pad(grid.steps, extra), utc_offsets=clock)
     y = np.pad(grid.sort(model.y), extra, constant_values=np.nan)
-    priors = dict.fromkeys(all_elements(model.process, likelihood), stats.norm)
+    priors = dict.fromkeys(elements, stats.norm)
     priors |= {f".{key}": likelihood.point_priors[key].to_scipy(x) for key, x in given.items()}
     sites = {innovations_site("y" + own): prior for own, prior in priors.items()}
     longer = FixedOrder.of(model.with_points(at_points, times, y))
