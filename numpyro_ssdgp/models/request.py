@@ -139,7 +139,7 @@ class Terms(NamedTuple):
         """For each column of a table, whether it is positive at any observed point, (..., k)."""
         if (values := self.tables[source]) is None:
             return np.ones(len(source.labels), bool)
-        return ((values > 0) & (y is None or ~np.isnan(y)[..., None])).any(-2)
+        return np.asarray(((values > 0) & (y is None or ~np.isnan(y)[..., None])).any(-2))
 
     def check_observed(self, request: Request, y: np.ndarray | None) -> None:
         """Refuse, or warn of, a `request` for a band or a category that has no observation in `y`.
