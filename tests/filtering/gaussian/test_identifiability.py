@@ -31,7 +31,7 @@ def test_the_smoother_warns_and_does_leave_the_parent_at_its_prior():
 
 
 def test_a_users_kind_is_judged_by_its_drift():
-    with pytest.warns(UserWarning, match=r"parent of `process.1.diffusion`, which"):
+    with pytest.warns(UserWarning, match=r"parent of `process.1.diffusion`, because"):
         ssdgp.FilteredSDE(*problem(Spring(parent(), 1.0, 1.0) + RandomWalk(parent())))
 
 
