@@ -95,7 +95,7 @@ class PackedTransitions(eqx.Module):
     def outer(self, left: Array, right: Array) -> Array:
         """The blocks of `left @ right.T`, for columns (..., b n, q)."""
         left, right = self._by_block(left), self._by_block(right)
-        return (left[..., :, None, :, :] * right[..., None, :, :, :]).sum(-1)
+        return small.dot(left[..., :, None, :, :], right[..., None, :, :, :])
 
     def pull_back(self, transition_gradient: Array, covariance_gradient: Array) -> Self:
         """Gradients for the blocks, which are what is stored."""
