@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from pathlib import Path
@@ -56,6 +57,12 @@ def pytest_collection_modifyitems(config, items):
 
     config.hook.pytest_deselected(items=[item for item in items if not is_wanted(item)])
     items[:] = filter(is_wanted, items)
+
+
+def pytest_collection_finish():
+    # Tracing makes millions of objects, and the collector would keep searching JAX's caches.
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 def pytest_runtest_setup(item):
