@@ -41,6 +41,8 @@ def pytest_configure(config):
     if config.getoption("markexpr").startswith("not slow"):
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {flags}".strip()
+    # ArviZ 0.23 writes a file on its first import of a day, and fails if two workers do so at once.
+    import arviz  # noqa: F401
 
 
 def pytest_collection_modifyitems(config, items):
