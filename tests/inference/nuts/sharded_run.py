@@ -52,6 +52,8 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", int(devices))
     if cluster:
+        # Two processes can wait for each other for ever in a program that the cache supplied.
+        jax.config.update("jax_enable_compilation_cache", False)
         port, processes, index = map(int, cluster)
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(
