@@ -121,7 +121,8 @@ def fit(
     parts = {"trend": trend, "seasons": seasons, "growth": growth}
     read = FitInput.of(t, y, process, noise_scale, knots, yerr, noise_df, **parts)
     bound = build_model(read, l1)
-    found = inference.run(bound)
+    # The default priors are centred on a mode, so the search for a start need look nowhere else.
+    found = inference.run(bound, {} if read.process is None else None)
     setup = Setup.of(inference, given, read.left_open)
     posterior = Posterior(bound, found.draws, found.shape)
     return Fit(posterior, method, *found[2:], setup=setup)._checked()

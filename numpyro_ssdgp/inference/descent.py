@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import optimize
 
@@ -18,14 +19,15 @@ def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
 
     The innovations are fixed normal draws of the size `jitter`.
     """
-    evaluate, origin = potential.evaluator(), potential.layout.origin()
+    evaluator, origin = potential.evaluator(), potential.layout.origin()
+    coordinates = jax.device_put(potential.coordinates)
     noise = np.random.default_rng(0).normal(0, jitter, origin.innovations.shape)
     innovations = noise.astype(origin.innovations.dtype)
 
     def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
-        position = Position(priors.astype(origin.priors.dtype), innovations)
-        found = evaluate(potential.coordinates, position)
-        value, gradient = float(found.value), np.asarray(found.gradient.priors, float)
+        at = Position(priors[None], innovations[None])
+        found = evaluator.each(coordinates, at, lambda _, x: (x.value, x.gradient.priors))
+        value, gradient = float(found[0][0]), np.asarray(found[1][0], float)
         if np.isfinite(value) and np.isfinite(gradient).all():
             return value, gradient
         return np.inf, np.zeros_like(priors)

@@ -3,6 +3,10 @@
 The priors' sites get one multivariate normal in unconstrained space, with the structure of their
 `Layout`. Given them, each path is its own prior tilted by learnt pseudo-observations, so the guide
 follows the prior's scales and holds the exact posterior of a linear-Gaussian model.
+
+Plain non-centring suits paths that the data say little about. Where the data pin them down, it
+leaves a long thin posterior and hundreds of NUTS steps per draw. The guide's coordinates move from
+non-centred to centred point by point, as the data require.
 """
 
 from collections.abc import Callable
@@ -29,24 +33,8 @@ LOC, SCALE = f"{PREFIX}_loc", f"{PREFIX}_scale"
 INITIAL_SCALE = 0.1
 
 
-def guide_coordinates(
-    layout: Layout, start: Coordinates, param: Param, centres: dict[str, tuple[Array, Array]]
-) -> Coordinates:
-    """The coordinates in which the guide is a standard normal. `centres` are those of `Sites`.
-
-    Plain non-centring suits paths that the data say little about. Where the data pin them down, it
-    leaves a long thin posterior and hundreds of NUTS steps per draw. These coordinates move from
-    non-centred to centred point by point, as the guide finds the data to require.
-    """
-    tilts = {
-        name: pseudo_observations(name, shape[:-1], layout, *centres[name], param)
-        for name, shape in layout.paths
-    }
-    return priors_coordinates(layout, start, param)._replace(tilts=tilts)
-
-
 def untilted(potential: Potential) -> Potential:
-    """The same potential in the form of `guide_coordinates`, so that the two share a program."""
+    """The same potential with tilts that do nothing, so that it shares a program with a guide."""
     layout, dtype = potential.layout, potential.coordinates.loc.dtype
     tilts = {
         name: PseudoObservations(
@@ -71,7 +59,7 @@ def _mixing(layout: Layout, param: Param) -> tuple[Array, ...]:
 
 
 def priors_coordinates(layout: Layout, start: Coordinates, param: Param) -> Coordinates:
-    """`guide_coordinates` without the tilts."""
+    """The coordinates in which the guide's priors are standard normal. They have no tilts."""
     return Coordinates(
         loc=start.loc + start.scale * param(LOC, _zeros(len(start.loc))),
         scale=start.scale * INITIAL_SCALE * jnp.exp(param(SCALE, _zeros(len(start.loc)))),

@@ -46,6 +46,11 @@ class Group(NamedTuple):
         count = sum(math.prod(shape[len(self.batch_shape) :]) for _, shape in self.sites)
         return (*self.batch_shape, count)
 
+    @property
+    def num_sources(self) -> int:
+        """How many of a member's values, from its first, others may be correlated with."""
+        return min(self.shape[-1], _MAX_CORRELATED)
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -88,8 +93,12 @@ class Layout:
         return Position(*(np.zeros(size, jnp.result_type(float)) for size in sizes))
 
     def split(self, priors: Array) -> list[Array]:
-        """A flat vector of priors as one array for each group, of the group's `shape`."""
-        return list(unpack(priors, tuple(enumerate(g.shape for g in self.groups))).values())
+        """Priors (..., n) as one array for each group, which ends in the group's `shape`."""
+        edges = np.cumsum([0, *(math.prod(group.shape) for group in self.groups)])
+        return [
+            priors[..., start:stop].reshape(priors.shape[:-1] + group.shape)
+            for group, start, stop in zip(self.groups, edges, edges[1:], strict=False)
+        ]
 
     def unpack_priors(self, priors: Array) -> dict[str, Array]:
         """A flat vector of priors by site."""
@@ -115,24 +124,42 @@ class Layout:
 
     def num_sources(self, batch_shape: Shape) -> int:
         """The size k of `sources`."""
-        seen = (group for group in self.groups if _spreads(group.batch_shape, batch_shape))
-        return sum(min(group.shape[-1], _MAX_CORRELATED) for group in seen)
+        return sum(self.groups[k].num_sources for k in self._seen_by(batch_shape))
 
     def sources(self, priors: Array, batch_shape: Shape) -> Array:
-        """The priors (..., k) with which each member of a batch is correlated, its own last."""
-        blocks = [
-            block[..., :_MAX_CORRELATED]
-            for block in self.split(priors)
-            if _spreads(block.shape[:-1], batch_shape)
-        ]
-        shape = np.broadcast_shapes(*(block.shape[:-1] for block in blocks))
-        return _joined([jnp.broadcast_to(block, shape + block.shape[-1:]) for block in blocks])
+        """The priors (..., k) with which each member of a batch is correlated, its own last.
+
+        Any leading axes of `priors` come before the batch's.
+        """
+        xp: Any = jnp if is_traced(priors) else np
+        leading, blocks, parts = priors.shape[:-1], self.split(priors), []
+        for k in self._seen_by(batch_shape):
+            shape = self.groups[k].shape
+            padding = (1,) * (len(batch_shape) + 1 - len(shape))
+            parts.append(blocks[k].reshape(leading + padding + shape)[..., :_MAX_CORRELATED])
+        if not parts:
+            return np.zeros((*leading, *(1,) * len(batch_shape), 0), priors.dtype)
+        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        return xp.concatenate([xp.broadcast_to(x, shape + x.shape[-1:]) for x in parts], -1)
+
+    def among_sources(self, weights: list[np.ndarray], batch_shape: Shape) -> np.ndarray:
+        """The matrix (..., k, k) that `weights` (*shape, k) per group make of the `sources`."""
+        seen = self._seen_by(batch_shape)
+        owners = np.repeat(seen, [self.groups[k].num_sources for k in seen] or 0)
+        matrix = np.zeros((*batch_shape, len(owners), len(owners)))
+        for k in seen:
+            places = np.ix_(owners == k, np.isin(owners, self._seen_by(self.groups[k].batch_shape)))
+            matrix[..., *places] = weights[k][..., :_MAX_CORRELATED, :]
+        return matrix
+
+    def _seen_by(self, batch_shape: Shape) -> list[int]:
+        return [k for k, g in enumerate(self.groups) if _spreads(g.batch_shape, batch_shape)]
 
     def mixed(self, priors: Array, mixing: tuple[Array, ...]) -> Array:
         """What each prior gets from its earlier `sources`, by weights (*shape, k) per group."""
         parts = []
         for group, weights in zip(self.groups, mixing, strict=True):
-            shared = weights.shape[-1] - min(group.shape[-1], _MAX_CORRELATED)
+            shared = weights.shape[-1] - group.num_sources
             sources = self.sources(priors, group.batch_shape)[..., None, :]
             parts.append((jnp.tril(weights, shared - 1) * sources).sum(-1).ravel())
         return _joined(parts)

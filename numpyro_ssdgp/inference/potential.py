@@ -2,22 +2,24 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
-from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
 from numpyro_ssdgp.models.replay import (
     FixedKey,
     Model,
@@ -33,6 +35,9 @@ from numpyro_ssdgp.statements.roles import Role
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
 Arrays = dict[str, Array]
+
+# A batch has at most this many positions, or as many as make about this many numbers.
+_MAX_BATCH, _BATCH_VALUES = 16, 2**15
 
 
 class PseudoObservations(NamedTuple):
@@ -74,15 +79,14 @@ class Sites(NamedTuple):
     values: Arrays
     innovations: Arrays  # of each path of the layout
     log_det: Array  # of the tilts
-    centres: dict[str, tuple[Array, Array]]  # the prior mean (..., K) and unit (...) of each path
+    chains: dict[str, PriorChain]  # the prior of each path
 
 
 class Evaluation(NamedTuple):
-    """A potential at one position, with its gradients for that and for the coordinates."""
+    """A potential at one position, with its gradient and the sites there."""
 
     value: Array
     gradient: Position
-    sensitivity: Coordinates
     sites: Sites
 
 
@@ -118,17 +122,13 @@ class Potential(eqx.Module):
         """Everything that inference needs. It is traced once, however many programs use it."""
         return self.evaluator()(self.coordinates, position)
 
-    def evaluator(
-        self, energy: Energy | None = None
-    ) -> Callable[[Coordinates, Position], Evaluation]:
+    def evaluator(self, energy: Energy | None = None) -> "Evaluator":
         """`evaluate` in any coordinates, for a loop that should not flatten the model each time.
 
         `energy` stands in for the method of that name, and is a key for compilation.
         """
         leaves, structure = jax.tree.flatten(self.model)
-        return functools.partial(
-            _evaluate, structure, self.layout, energy or Potential.energy, leaves
-        )
+        return Evaluator(structure, self.layout, energy or Potential.energy, leaves)
 
     def energy(self, position: Position) -> tuple[Array, Sites]:
         """The potential and the sites, from a run of the model."""
@@ -191,6 +191,41 @@ def _prior_draws(model: Model, layout: Layout, count: int) -> Array:
     return jax.vmap(draw)(jax.random.split(key_for(model, 0), count))
 
 
+class Evaluator(NamedTuple):
+    """Evaluates one model. Outside a trace, every call runs the same compiled loop over a batch."""
+
+    structure: Any
+    layout: Layout
+    energy: Energy
+    leaves: list[Any]
+
+    def __call__(self, coordinates: Coordinates, position: Position) -> Evaluation:
+        if is_traced((position, coordinates, self.leaves)):
+            return _evaluate(*self, coordinates, position)
+        found = self.each(coordinates, Position(*(np.asarray(x)[None] for x in position)))
+        return jax.tree.map(lambda leaf: leaf[0, ...], found)
+
+    def each(
+        self,
+        coordinates: Coordinates,
+        positions: Position,
+        keep: Callable[[Position, Evaluation], Any] = lambda _, found: found,
+    ) -> Any:
+        """What `keep` takes from each batch of the `positions` (n, ...), joined on the host."""
+        sizes = (math.prod(shape) * shape[-1] for _, shape in self.layout.paths)
+        numbers = 1 + positions.priors.shape[-1] + sum(sizes)
+        size, total = min(max(_BATCH_VALUES // numbers, 1), _MAX_BATCH), len(positions.priors)
+        dtype, parts = jnp.result_type(float), []
+        for start in range(0, total, size):
+            rows, count = np.minimum(start + np.arange(size), total - 1), min(size, total - start)
+            batch = Position(*(np.asarray(x[rows], dtype) for x in positions))
+            found = jit_with(THRIFTY, _evaluate_batch, 0, 1, 2)(
+                *self, coordinates, batch, np.int32(count)
+            )
+            parts.append(keep(batch, found))
+        return jax.tree.map(lambda *rows: np.concatenate(rows)[:total], *parts)
+
+
 @jax.jit(static_argnums=(0, 1, 2))
 def _evaluate(
     structure: Any,
@@ -200,11 +235,25 @@ def _evaluate(
     coordinates: Coordinates,
     position: Position,
 ) -> Evaluation:
-    def at(position: Position, coordinates: Coordinates) -> tuple[Array, Sites]:
-        return energy(Potential(structure.unflatten(leaves), layout, coordinates), position)
+    potential = Potential(structure.unflatten(leaves), layout, coordinates)
+    (value, sites), gradient = jax.value_and_grad(energy, 1, True)(potential, position)
+    return Evaluation(value, gradient, sites)
 
-    (value, sites), gradients = jax.value_and_grad(at, (0, 1), True)(position, coordinates)
-    return Evaluation(value, gradients[0], gradients[1], sites)
+
+def _evaluate_batch(*arguments: Any) -> Evaluation:
+    """`_evaluate` at the first `count` of a batch of positions. The other rows stay zero."""
+    *shared, positions, count = arguments
+
+    def at(row: Any) -> Evaluation:
+        return _evaluate(*shared, Position(*(x[row] for x in positions)))
+
+    def fill(row: Any, found: Evaluation) -> Evaluation:
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return jax.tree.map(put, found, at(row))
+
+    size, like = len(positions.priors), jax.eval_shape(at, count)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
+    return jax.lax.fori_loop(0, count, fill, zeros)
 
 
 @jax.custom_jvp
@@ -215,7 +264,7 @@ def _energy(potential: Potential, position: Position) -> Array:
 @_energy.defjvp
 def _energy_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     """For the position alone, by the gradient that has been traced already."""
-    value, gradient, *_ = Potential.evaluate(*primals)
+    value, gradient, _ = Potential.evaluate(*primals)
     return value, small.total(jnp.sum(a * b) for a, b in zip(gradient, tangents[1], strict=True))
 
 
@@ -229,14 +278,14 @@ class _Transport(Messenger):
         self.priors = potential.unconstrained(position.priors)
         self.innovations = potential.layout.unpack_paths(position.innovations)
         self.values: Arrays = {}
-        self.centres: dict[str, tuple[Array, Array]] = {}
+        self.chains: dict[str, PriorChain] = {}
         self.log_det: Array = jnp.zeros(())
 
     def process_message(self, msg: dict[str, Any]) -> None:
         if not is_path(msg):
             return
         name, prior = msg["name"], msg["infer"][PRIOR_CHAIN]()
-        self.centres[name] = prior.mean, prior.unit
+        self.chains[name] = prior
         if (observations := self.potential.coordinates.tilts.get(name)) is not None:
             tilt = observations.tilt(prior, self.potential.layout, self.position.priors)
             self.innovations[name], log_det = tilt.call_with_intermediates(self.innovations[name])
@@ -254,5 +303,5 @@ class _Transport(Messenger):
             own(self.values),
             self.innovations,
             self.log_det,
-            self.centres,
+            self.chains,
         )

@@ -17,7 +17,7 @@ from numpyro_ssdgp.statements.statement import observations_of
 _CANDIDATES = 64
 _SEARCHES = 3
 # In spreads of the priors.
-_BLUR = 0.01
+_BLUR, _WIDE_BLUR = 0.01, 0.5
 # A weight that starts above this, in its prior's spreads, is held at 1.
 _OUTLYING = -1.0
 # The sizes of the innovations at which to search. Some likelihoods rule out a path of zeros.
@@ -57,10 +57,14 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
         draws = np.empty((0, len(centre)))
     free = ~is_weight | (centre < _OUTLYING)
     centre, plain = (np.where(free, x, 0.0) for x in (centre, plain))
-    is_blurred = any(math.prod(shape) > 1 for name, shape in layout.priors if name not in weights)
+    vectors = [
+        layout.pack_priors({n: np.full(s, n == name) for n, s in layout.priors})[free]
+        for name, shape in layout.priors
+        if math.prod(shape) > 1 and name not in weights
+    ]
     nearby = plain + np.random.default_rng(0).uniform(-2, 2, (_CANDIDATES, len(plain)))
     for jitter in _JITTERS:
-        search = _Search(potential, jitter, free, is_blurred)
+        search = _Search(potential, jitter, free, vectors)
         value, loc = search.run(centre, spread, draws)
         scale = search.narrowed(loc, spread) if np.isfinite(value) else spread
         if (scale < spread).any() or not value < search.value_at(plain) + 1:
@@ -94,7 +98,7 @@ class _Search(NamedTuple):
     potential: Potential
     jitter: float
     free: np.ndarray
-    is_blurred: bool
+    vectors: list[np.ndarray]  # for each site of several values, which of the free priors they are
 
     def value_at(self, point: np.ndarray) -> float:
         ones = np.ones_like(point)
@@ -105,15 +109,23 @@ class _Search(NamedTuple):
     ) -> tuple[float, np.ndarray]:
         """The least value found from `centre` and from the best `candidates`, and its point."""
         free, moved = self.free, _at(self.potential, centre, scale)
-        objective = _restricted(objective_of(moved, self.jitter), free)
-        if self.is_blurred:
-            objective = _blurred(objective, free.sum())
+        sharp, blur = (
+            _restricted(objective_of(moved, self.jitter), free),
+            _BLUR + np.zeros(free.sum()),
+        )
+        objective = _blurred(sharp, blur) if self.vectors else sharp
         ranked = sorted(((candidates - centre) / scale)[:, free], key=lambda x: objective(x)[0])
         starts = np.zeros(free.sum()), *ranked[: _SEARCHES - 1]
         best = min((descend(objective, x, maxiter=100) for x in starts), key=lambda end: end.fun)
-        point = centre.copy()
+        value, point = best.fun, centre.copy()
+        # A neck has a high density but little mass, so a wider blur is credited with its volume.
+        for members in self.vectors if np.isfinite(value) else ():
+            wider = np.where(members, _WIDE_BLUR, blur)
+            end = descend(_blurred(sharp, wider), best.x, maxiter=100)
+            if end.fun - np.log(wider / blur).sum() < best.fun:
+                best, blur = end, wider
         point[free] += scale[free] * best.x
-        return best.fun, point
+        return value, point
 
     def narrowed(self, mode: np.ndarray, spread: np.ndarray) -> np.ndarray:
         """`spread`, cut toward 1 where the posterior is hundreds of times narrower."""
@@ -164,10 +176,10 @@ def _restricted(objective: Objective, free: np.ndarray) -> Objective:
     return restricted
 
 
-def _blurred(objective: Objective, size: int) -> Objective:
+def _blurred(objective: Objective, blur: np.ndarray) -> Objective:
     """The mean over two nearby points. The density of a hierarchical prior is unbounded where its
     members coincide, and this keeps a search out of that neck."""
-    shift = _BLUR * np.random.default_rng(0).normal(size=size)
+    shift = blur * np.random.default_rng(0).normal(size=len(blur))
 
     def blurred(priors: np.ndarray) -> tuple[float, np.ndarray]:
         above, below = objective(priors + shift), objective(priors - shift)

@@ -67,7 +67,7 @@ def _centre(guide: Potential) -> tuple[Arrays, dict[str, Array]]:
     """The innovations at the guide's centre, and its pseudo-observations' relative precisions."""
     sites, tilts = jax.device_get((guide.sites(guide.layout.origin()), guide.coordinates.tilts))
     precisions = {
-        n: (sites.centres[n][1][..., None] / tilt.scale) ** 2 for n, tilt in tilts.items()
+        n: (sites.chains[n].unit[..., None] / tilt.scale) ** 2 for n, tilt in tilts.items()
     }
     return sites.innovations, precisions
 

@@ -12,7 +12,7 @@ from numpyro_ssdgp.statements.roles import Role
 
 _STEPS = 4000
 # A guide has failed unless its last losses are finite, and within this many nats of its first.
-_WINDOW, _WORSE = 100, 10.0
+_WINDOW, _WORSE = 16, 10.0
 # A tilt is weak if it shrinks no direction to less than this share.
 _WEAK = 0.5
 _POWER_ITERATIONS = 20
@@ -25,7 +25,7 @@ def pilot(potential: Potential, first: Arrays | None = None) -> Potential:
     if not potential.layout.paths:
         return start
     run = run_svi(start, _STEPS, 0)
-    if not np.median(run.losses[-_WINDOW:]) < np.median(run.losses[:_WINDOW]) + _WORSE:
+    if not np.median(run.last_losses) < np.median(run.losses[:_WINDOW]) + _WORSE:
         return start.moved(scale=INITIAL_SCALE * start.coordinates.scale)
     return without_weak_tilts(run.potential)
 

@@ -187,7 +187,7 @@ def refreshed(model: Model, state: NUTSState) -> NUTSState:
     """The state at the same `z`, for a model with other arguments."""
     potential = Potential(model, state.frame.settings.layout, state.frame.coordinates)
     position = potential.position_of(state.z)
-    value, gradient, _, sites = potential.evaluate(position)
+    value, gradient, sites = potential.evaluate(position)
     frame = state.frame._replace(
         position=position, potential_energy=value, gradient=gradient, log_det=sites.log_det
     )

@@ -20,7 +20,8 @@ from numpyro_ssdgp.inference.method import (
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inference.start import stationary_start
-from numpyro_ssdgp.inference.svi.optimization import draw_sites, run_svi
+from numpyro_ssdgp.inference.svi.draws import draw_sites
+from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inference.svi.resampling import Resampling
 from numpyro_ssdgp.inputs.arrays import read_count
 from numpyro_ssdgp.models.bound import Program, Values
