@@ -15,7 +15,7 @@ from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Potential, Ps
 from numpyro_ssdgp.inference.svi.survey import PathSurvey, Survey
 
 # The first guide has this share of the priors' spreads, and each pseudo-observation this weight.
-_FIRST_SCALE, _FIRST_WEIGHT = 0.25, 0.2
+_FIRST_SCALE, _FIRST_WEIGHT = 0.25, 0.1
 _PROBED_PRIORS, _PROBE = 40, 1e-3
 # All pseudo-observations of a path together keep at least this weight. The prior's own is 1.
 _LEAST_WEIGHT = 0.01

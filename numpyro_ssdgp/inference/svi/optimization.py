@@ -17,7 +17,7 @@ from numpyro_ssdgp.inference.svi.resampling import Resampling
 from numpyro_ssdgp.inference.svi.survey import Survey, survey, survey_size
 
 # The rates of the stages, each with the number of iterations over which it judges progress.
-_STAGES = ((0.4, 4), (0.2, 6), (0.1, 11), (0.05, 17))
+_STAGES = ((0.6, 4), (0.3, 5), (0.15, 8), (0.06, 16))
 # The ELBO is level if it gains fewer nats than this from one such window to the next.
 _LEVEL = 0.3
 # A further stage is worthwhile while the rate times the spread of the losses exceeds this, in nats.
@@ -29,6 +29,8 @@ _AVERAGED = 6
 _FASTER, _SLOWER, _MOST_BOOST = 1.5, 0.4, 30.0
 # A step that fails is halved, at most this many times in a row.
 _RETREATS = 5
+# After this many failed steps, the next stage begins.
+_SETBACKS = 3
 _REPORTED_LOSSES = 100
 
 
@@ -78,9 +80,9 @@ def run_svi(
     caution, retreats = 1.0, 0
     for left in reversed(range(-(-max_steps // survey_size(layout)))):
         found = survey(plain, resampled, guide.coordinates, guide.spreads, random)
-        losses.append(found.losses)
+        losses.append(found.resampled_losses)
         if progress is not None:
-            progress.update(len(found.losses), f"ELBO {-np.median(found.losses):.1f}")
+            progress.update(len(losses[-1]), f"ELBO {-np.median(losses[-1]):.1f}")
         is_usable = 2 * len(found.normals) >= len(found.losses)
         if is_usable and not (accepted and retreats < _RETREATS and _is_worse(found, accepted[1])):
             accepted, caution, retreats = (guide, found), min(_FASTER * caution, 1.0), 0
@@ -95,6 +97,7 @@ def run_svi(
             continue
         else:
             caution /= 2
+            schedule.note_setback()
         if retreats or schedule.averaged:
             boost = np.ones_like(boost)
         guide, move = natural_step(layout, *accepted, caution * schedule.rate, boost)
@@ -112,6 +115,7 @@ class _Schedule:
     def __init__(self) -> None:
         self.averaged, self.is_level = 0, False
         self._stage, self._wait = 0, 2 * _STAGES[0][1]
+        self._setbacks = 0
         self._losses: list[np.ndarray] = []
         self._moves: list[np.ndarray] = []
 
@@ -132,6 +136,13 @@ class _Schedule:
                 self._wait = _STAGES[self._stage][1]
         if self.is_level or left < _AVERAGED:
             self.averaged += 1
+
+    def note_setback(self) -> None:
+        """A failed step is no sign of convergence, and repeated ones call for a lower rate."""
+        if not self.averaged and self._stage + 1 < len(_STAGES):
+            self._setbacks += 1
+            self._stage += self._setbacks % _SETBACKS == 0
+            self._wait = 2 * _STAGES[self._stage][1]
 
     def _is_progressing(self) -> bool:
         """Whether the ELBO still rises, or a shared prior still drifts in one direction."""

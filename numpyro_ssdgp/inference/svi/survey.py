@@ -36,12 +36,13 @@ class PathSurvey(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """The draws at which everything is finite, and the negative ELBO of every draw."""
+    """The draws at which everything is finite, and the losses of all draws."""
 
     normals: np.ndarray  # (n, k), the coordinates of the priors
     residuals: np.ndarray  # (n, k), for those coordinates
     paths: dict[str, PathSurvey]
-    losses: np.ndarray
+    losses: np.ndarray  # the negative ELBO
+    resampled_losses: np.ndarray  # the same under any resampling, which tightens the bound
 
 
 def survey_size(layout: Layout) -> int:
@@ -58,7 +59,7 @@ def survey(
 ) -> Survey:
     """Measure the guide that has these `coordinates`, whose paths have about these `spreads`.
 
-    The loss and the priors' residuals are those of the `resampled` energy, if there is one.
+    The priors' residuals are those of the `resampled` energy, if there is one.
     """
     layout, positions = plain.layout, _design(plain.layout, random)
     log_scale = np.log(coordinates.scale).sum()
@@ -72,19 +73,21 @@ def survey(
         return found.value, found.gradient.priors, paths
 
     values, gradients, paths = plain.each(coordinates, positions, measure)
+    tighter = values
     if resampled is not None:
-        values, gradients = resampled.each(
+        tighter, gradients = resampled.each(
             coordinates, positions, lambda _, found: (found.value, found.gradient.priors)
         )
     squares = sum(np.square(x).sum(1, float) + x[0].size * math.log(2 * math.pi) for x in positions)
     found = positions.priors, gradients - positions.priors, paths
-    finite = np.isfinite(values)
+    finite = np.isfinite(values + tighter)
     for leaf in jax.tree.leaves(found):
         finite &= np.isfinite(leaf).reshape(len(leaf), -1).all(1)
     if not finite.all():
         pairs = np.tile(finite.reshape(2, -1).all(0), 2)
         found = jax.tree.map(lambda leaf: leaf[pairs], found)
-    return Survey(*found, np.where(finite, values - squares / 2 - log_scale, np.inf))
+    losses = np.where(finite, np.stack([values, tighter]) - squares / 2 - log_scale, np.inf)
+    return Survey(*found, *losses)
 
 
 def _design(layout: Layout, random: np.random.Generator) -> Position:

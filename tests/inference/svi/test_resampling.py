@@ -52,7 +52,7 @@ def test_particles_close_the_gap_to_the_evidence_and_the_shared_posterior():
     assert 0 < gaps[1] < gaps[0] / 3
     fit = ssdgp.Fit.from_svi(svi, result, Y)
     refit = Variational(progress_bar=False).run(fit._posterior.bound)
-    assert abs(evidence - refit.convergence.history["elbo"][-400:].mean()) < gaps[0] / 3
+    assert abs(evidence - refit.convergence.history["elbo"][-100:].mean()) < gaps[0] / 3
     for logs in np.log(fit.draws["variation"]), np.log(refit.draws["variation"]):
         assert abs(logs.mean() - mean) < 0.3 * spread
         np.testing.assert_allclose(logs.std(), spread, rtol=0.2)
@@ -73,7 +73,7 @@ def test_fit_and_numpyro_s_svi_reach_the_same_posterior():
     result = svi.run(jax.random.key(0), 12_000, progress_bar=False, stable_update=True)
     theirs = ssdgp.Fit.from_svi(svi, result)
     ours = ssdgp.fit(t, y, process, noise_scale=noise, method="svi", progress_bar=False)
-    elbo = ours.convergence.history["elbo"][-400:].mean()
+    elbo = ours.convergence.history["elbo"][-100:].mean()
     np.testing.assert_allclose(elbo, -result.losses[-2000:].mean(), atol=0.5)
     for name, draws in theirs.draws.items():
         shift = (ours.draws[name].mean((0, 1)) - draws.mean((0, 1))) / draws.std((0, 1))
