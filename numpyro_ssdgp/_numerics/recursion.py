@@ -52,12 +52,16 @@ def moment_recursion(
     *,
     reverse: bool = False,
 ) -> tuple[Array, Array]:
-    """The means (T, d) and covariances (T, d, d) of `linear_recursion` with added noise."""
+    """The means and covariances (T, d, d) of `linear_recursion` with added noise.
+
+    The `offsets` and the means are (T, d), or (T, d, q) for q series that share their covariances.
+    """
+    apply = small.matvec if offsets.ndim == 2 else small.matmul
 
     def step(moments: tuple[Array, Array], terms: tuple[Array, ...]) -> tuple[Array, Array]:
         matrix, offset, covariance = terms
         return (
-            small.matvec(matrix, moments[0]) + offset,
+            apply(matrix, moments[0]) + offset,
             small.congruence(matrix, moments[1]) + covariance,
         )
 
@@ -68,7 +72,7 @@ def moment_recursion(
     if is_parallel():
         return lax.associative_scan(compose, terms, reverse=reverse)[1:]
     zeros = jnp.zeros_like(offsets[0]), jnp.zeros_like(covariances[0])
-    return scan_states(step, zeros, terms, offsets.shape[-1], reverse=reverse)
+    return scan_states(step, zeros, terms, offsets.shape[1], reverse=reverse)
 
 
 def shift(values: Array, *, reverse: bool = False) -> Array:

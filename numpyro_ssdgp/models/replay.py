@@ -32,7 +32,8 @@ _LEARNT_STATE = "ssdgp_learnt_state"
 # Draws go to the device in chunks of about this many time points in all.
 _POINTS_PER_CHUNK = 2**18
 _MAX_DRAWS_PER_CHUNK = 50
-# Up to this many points over all draws, optimising a program takes longer than it saves.
+# Up to this many points over all draws, optimising a program takes longer than it saves. A point
+# counts once for every two components of its state.
 _BRIEF_POINTS = 2**19
 
 
@@ -153,16 +154,18 @@ def map_draws(
     points: int,
     *arguments: Any,
     prepare: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] = dict,
+    state_dim: int = 1,
 ) -> Iterator[Any]:
     """`function(trace, key, *arguments)` for the draws at `index`, as chunks of NumPy arrays.
 
     `points` is the number of time points that one draw touches, which sets the size of a chunk.
-    Each chunk of draws goes through `prepare`.
+    Each has a state of about `state_dim` components. Each chunk of draws goes through `prepare`.
     """
     require_unforked()
     count = len(index)
     size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
-    program = jit_with(BRIEF if count * points <= _BRIEF_POINTS else THRIFTY, _map_chunk, 0)
+    work = count * points * max(state_dim // 2, 1)
+    program = jit_with(BRIEF if work <= _BRIEF_POINTS else THRIFTY, _map_chunk, 0)
     leaves, structure = jax.tree.flatten((function, model, arguments))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = structure, tuple(leaf for leaf in leaves if not eqx.is_array(leaf))

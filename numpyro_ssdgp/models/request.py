@@ -52,6 +52,7 @@ class Term(NamedTuple):
 
     site: str  # less the statement's name
     name: str | None
+    state_dim: int
     sources: tuple[Source, ...]
     columns: tuple[str, ...]  # the labels of its coefficients, if it has any
     column_axis: int  # theirs: -1, or -2 if they run over time
@@ -192,7 +193,8 @@ def _term(site: str, element: Element) -> Term:
     columns = () if regressors is None else regressors.labels
     scale = element.parameters.get("scale")
     varies = not element._weighs_states or isinstance(scale, Known) or parent_of(scale) is not None
-    return Term(site, element.name, sources, columns, -1 - varies, *_derivatives(element, sources))
+    derivatives = _derivatives(element, sources)
+    return Term(site, element.name, element.state_dim, sources, columns, -1 - varies, *derivatives)
 
 
 def _derivatives(element: Element, sources: tuple[Source, ...]) -> tuple[float, str]:

@@ -91,8 +91,9 @@ class Posterior:
         count, program = math.prod(self.shape), program or self.bound.program(own_points=True)
         draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
         index = np.arange(count) if index is None else index
-        model, prepare = program.model, program.from_series
-        return map_draws(function, model, draws, index, seed, points, *arguments, prepare=prepare)
+        size = max(sum(term.state_dim for term in x.terms.terms) for x in self.series.values())
+        run = functools.partial(map_draws, prepare=program.from_series, state_dim=size)
+        return run(function, program.model, draws, index, seed, points, *arguments)
 
     def collect(self, function: Any, *arguments: Any, index: Any = None) -> Any:
         """`map`, concatenated, for a `function` whose results have no axis over the times."""

@@ -6,7 +6,7 @@ collinear columns cost no precision, as they would in the filter's covariances.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,31 +20,38 @@ from numpyro_ssdgp.filtering.kalman.filter import Forward, LinearModel
 from numpyro_ssdgp.inputs.arrays import Array, finite_or_impossible
 
 
+class Solution(NamedTuple):
+    """The posterior of the p coefficients b."""
+
+    added: Array  # what the data add to the log density of the pass `without_data`
+    posterior: Array  # (p, 1 + p): the mean of b, and then a factor of its covariance
+    columns: Array  # (T, 1 + p), what each column of `posterior` leaves for the state to explain
+    last: Array  # (d, 1 + p), the filter's last mean for each of the `columns`
+
+
 def without_data(model: LinearModel) -> LinearModel:
     """`model` with zeros for its observations, whose pass of the filter gives the gains."""
     return model._replace(y=jnp.where(jnp.isnan(model.y), jnp.nan, 0.0).astype(model.y.dtype))
 
 
-def solve(model: LinearModel, design: Array, forward: Forward) -> tuple[Array, Array, Array]:
-    """The posterior of b, given a `design` (T, p) and the `forward` pass `without_data`.
-
-    Returns:
-        What the data add to that pass's log density. The matrix (p, 1 + p) that holds the mean of
-        b, and then a factor of its covariance. And what each column of that matrix leaves for the
-        state to explain, (T, 1 + p).
-    """
+def solve(model: LinearModel, design: Array, forward: Forward) -> Solution:
+    """The posterior of b, given a `design` (T, p) and the `forward` pass `without_data`."""
     # Rounding can turn a variance negative. The log density then says so, but a draw that the
     # sampler accepted under other rounding must still be predicted from.
     count, precision = design.shape[1], jnp.abs(forward.innovation.precision)
     y = jnp.where(jnp.isnan(model.y), 0.0, model.y)
-    _, residuals = filter_columns(model, forward, jnp.column_stack([design, y]), keep_means=False)
+    last, residuals = filter_columns(model, forward, jnp.column_stack([design, y]), False)
     roots = jnp.where(precision == 0, 0.0, jnp.sqrt(jnp.where(precision == 0, 1.0, precision)))
     prior = jnp.eye(count, count + 1, dtype=y.dtype)
     upper = jnp.linalg.qr(jnp.vstack([roots[:, None] * residuals, prior]), mode="r")
     root, fitted = upper[:count, :count], upper[:count, count]
     added = -(upper[count, count] ** 2) / 2 - jnp.log(jnp.abs(jnp.diagonal(root))).sum()
     posterior = solve_triangular(root, jnp.column_stack([fitted, prior[:, :count]]))
-    return added, posterior, (-small.matmul(design, posterior)).at[:, 0].add(y)
+
+    def left(of_design: Array, of_data: Array) -> Array:
+        return (-small.matmul(of_design, posterior)).at[:, 0].add(of_data)
+
+    return Solution(added, posterior, left(design, y), left(last[:, :count], last[:, count]))
 
 
 @jax.custom_jvp
@@ -55,7 +62,7 @@ def log_likelihood(model: LinearModel, design: Array) -> Array:
 
 def _solved(model: LinearModel, design: Array) -> tuple[Array, Forward, Array, Array]:
     forward = kalman_filter.forward_pass(without_data(model))
-    added, posterior, columns = solve(model, design, forward)
+    added, posterior, columns, _ = solve(model, design, forward)
     value = finite_or_impossible(kalman_filter.log_density(model, forward) + added)
     return value, forward, posterior, columns
 
@@ -85,7 +92,7 @@ def leave_one_out_residuals(model: LinearModel, design: Array | None) -> tuple[A
         model, forward, None, lambda evidence, *_: evidence[:2]
     )
     if design is not None:
-        weights = smooth_columns(model, forward, solve(model, design, forward)[2]).weights
+        weights = smooth_columns(model, forward, solve(model, design, forward).columns).weights
         # Of a point that has a coefficient to itself, rounding may leave nothing.
         least = jnp.finfo(curvature.dtype).eps * curvature
         weight, curvature = weights[:, 0], curvature - (weights[:, 1:] ** 2).sum(1)

@@ -32,7 +32,7 @@ class SmoothedColumns(NamedTuple):
 def filter_columns(
     model: LinearModel, forward: Forward, columns: Array, keep_means: bool = True
 ) -> tuple[Array, Array]:
-    """The filtered means (T, d, q), if they are kept, and the one-step residuals (T, q)."""
+    """The filtered means (T, d, q), or else the last of them, and the one-step residuals (T, q)."""
 
     def step(means: Array, now: LinearModel, innovation: Innovation) -> tuple[Array, Any]:
         means = now.transitions.advance(means)
@@ -41,7 +41,8 @@ def filter_columns(
         return means, (means if keep_means else None, residuals)
 
     columns = jnp.where(jnp.isnan(model.y)[:, None], 0.0, columns)
-    return _scan(step, model._replace(y=columns), forward.innovation, reverse=False)
+    last, (means, residuals) = _scan(step, model._replace(y=columns), forward.innovation, False)
+    return means if keep_means else last, residuals
 
 
 def smooth_columns(model: LinearModel, forward: Forward, columns: Array) -> SmoothedColumns:
@@ -53,7 +54,7 @@ def smooth_columns(model: LinearModel, forward: Forward, columns: Array) -> Smoo
         return now.transitions.advance(scores, True), (weights, scores)
 
     means, residuals = filter_columns(model, forward, columns)
-    weights, scores = _scan(step, model._replace(y=residuals), forward.innovation, reverse=True)
+    _, (weights, scores) = _scan(step, model._replace(y=residuals), forward.innovation, True)
     pulls = small.matmul(forward.previous.covariance, model.transitions.advance(scores, True))
     return SmoothedColumns(means + shift(pulls, reverse=True), weights, scores)
 
@@ -61,15 +62,16 @@ def smooth_columns(model: LinearModel, forward: Forward, columns: Array) -> Smoo
 def _scan(
     step: Callable[..., Any], model: LinearModel, innovation: Innovation, reverse: bool
 ) -> Any:
-    """The outputs of a `step` whose state (d, q) moves as the filter's mean does, or its score."""
+    """A scan of a `step` whose state (d, q) moves as the filter's mean does, or its score."""
     size = model.transitions.state_dim
     zeros = jnp.zeros((size, model.y.shape[1]), model.y.dtype)
     if not is_parallel():
         width = 1 if model.is_packed else size
         inputs = model, innovation
-        return compiled_scan(lambda x, now: step(x, *now), zeros, inputs, width, reverse=reverse)[1]
+        return compiled_scan(lambda x, now: step(x, *now), zeros, inputs, width, reverse=reverse)
     closed, *_ = linear_terms(model.transitions.matrices()[0], innovation, model.readout)
     closed = closed.mT if reverse else closed
     offsets, _ = jax.vmap(step, (None, 0, 0))(zeros, model, innovation)
     states = jax.vmap(lambda x: linear_recursion(closed, x, reverse=reverse), 2, 2)(offsets)
-    return jax.vmap(step)(shift(states, reverse=reverse), model, innovation)[1]
+    outputs = jax.vmap(step)(shift(states, reverse=reverse), model, innovation)[1]
+    return states[0 if reverse else -1], outputs

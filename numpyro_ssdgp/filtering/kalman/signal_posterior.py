@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.compiled.loop import scan_states
-from numpyro_ssdgp._numerics.recursion import linear_recursion, moment_recursion, shift
+from numpyro_ssdgp._numerics.recursion import moment_recursion, shift
 from numpyro_ssdgp.filtering.kalman import coefficients, smoother
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.columns import filter_columns, smooth_columns
@@ -60,21 +60,21 @@ class SignalPosterior(eqx.Module):
         sizes = parts.block_sizes
         pack = key is not None and sum(sizes) > small.UNROLL_LIMIT and is_worth_packing(sizes)
         model, own_normals = observed.model(pack), normals[:, : sum(sizes)]
-        has_columns = pack or design is not None
+        only_last &= not (pack and drawn)  # A large state's draw comes from its smoother.
+        has_columns = design is not None or (pack and not only_last)
         forward = kalman_filter.forward_pass(
             coefficients.without_data(model) if has_columns else model
         )
-        fixed, columns = jnp.zeros((0, 2)), _twice(model.y)
+        fixed, columns, last = jnp.zeros((0, 2)), _twice(model.y), _twice(forward.last.mean)
         if design is not None:
-            _, fixed, columns = coefficients.solve(model, design, forward)
             draw = jnp.append(1.0, normals[0, sum(sizes) :])
-            fixed, columns = (
-                jnp.column_stack([x, small.matvec(x, draw)]) for x in (fixed, columns)
+            fixed, columns, last = (
+                jnp.column_stack([x, small.matvec(x, draw)])
+                for x in coefficients.solve(model, design, forward)[1:]
             )
             fixed *= parts.first_scales(observed.unit)[:, None]
-        if only_last and not (pack and drawn):  # A large state's draw comes from its smoother.
-            mean, covariance = forward.last
-            last = filter_columns(model, forward, columns)[0][-1] if has_columns else _twice(mean)
+        if only_last:
+            covariance = forward.last.covariance
             if pack:
                 places = model.transitions.places
                 last, covariance = last[places], covariance[places][:, places]
@@ -127,17 +127,18 @@ class SignalPosterior(eqx.Module):
         """The posterior of `signal` on a grid that leads away from the point `index`.
 
         `scales` turn each element's state there into its first. With `backward`, the steps lead
-        into the past.
+        into the past. Without a `key`, the last column means nothing.
         """
         parts = self.parts.like(signal)
         transitions, scale = parts.transitions(steps, self.unit, backward), parts.join(scales)
         transition, covariance = transitions.matrices()
-        noise = small.matvec(transitions.factor(), jax.random.normal(key, transition.shape[:-1]))
-        offsets = jnp.zeros((*noise.shape, self.moving.shape[-1])).at[..., -1].set(noise)
+        offsets = jnp.zeros((len(steps), *self.moving.shape[1:]))
+        if key is not None:
+            normals = jax.random.normal(key, offsets.shape[:-1])
+            offsets = offsets.at[..., -1].set(small.matvec(transitions.factor(), normals))
         offsets = offsets.at[0].set(scale[:, None] * self.moving[index])
-        moving = jax.vmap(lambda x: linear_recursion(transition, x), 2, 2)(offsets)
         first = small.outer(scale, scale) * self._covariance(index)
-        _, covariances = moment_recursion(transition, 0 * noise, covariance.at[0].set(first))
+        moving, covariances = moment_recursion(transition, offsets, covariance.at[0].set(first))
         starts = [
             scales[k][:, None] * self._flow(k, index).advance(start)
             for k, start in self._starts().items()

@@ -155,7 +155,8 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
         paths = signal_paths(fitted, series.tree.grid.steps, y, series.normals.value)
         fitted, y = fitted._replace(paths=fitted.paths | paths), None
     is_forecast = not inside.position.size and series.sides[0] is None
-    posterior = _smooth(fitted, y, inside, inside_key, bool(_DRAWN & set(fields)), is_forecast)
+    drawn = bool(_DRAWN & set(fields))
+    posterior = _smooth(fitted, y, inside, inside_key, drawn, is_forecast)
     parts = []
 
     def add_part(
@@ -173,6 +174,7 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
     for edge, side, key in zip((0, -1), series.sides, outside_keys, strict=True):
         if side is not None:
             parent_key, signal_key = jax.random.split(key)
+            signal_key = signal_key if drawn else None
             beyond = side.simulate_parents(fitted, edge, parent_key)
             extended = side.extend(posterior, inside.edges[edge], beyond.signal, edge, signal_key)
             add_part(extended, beyond, side.grid.position, side.grid)
@@ -193,7 +195,8 @@ def _smooth(
     if inside.utc_offsets is not None:
         signal = on_local_clock(signal, as_float(inside.utc_offsets))
     steps, (key, other_key) = as_float(inside.steps), jax.random.split(key)
-    normals = jax.random.normal(key, (len(steps), num_normals(signal)))
+    shape = len(steps), num_normals(signal)
+    normals = jax.random.normal(key, shape) if drawn else jnp.zeros(shape)
     if y is None:
         states = [fitted.paths[site].states[inside.source] for site, _ in signal.named_elements("")]
         return SignalPosterior.given_states(signal, steps, inside.is_data, states, normals)

@@ -21,6 +21,8 @@ _STEP_LENGTHS = 2.0 ** np.append(0, np.arange(33))
 _LATTICE = np.append(0.0, np.cumsum(np.repeat(_STEP_LENGTHS, _LEVEL_SIZE)))
 # A grid takes whole blocks of the lattice, so that nearby horizons share one compilation.
 _BLOCK_SIZE = 128
+# A short forecast takes just this many points of the lattice, and as many new times.
+_SHORT = 32
 # The typical step of a series that has only one time.
 _LONE_STEP = 2.0**-10
 # As `Clock.utc_offsets`.
@@ -103,8 +105,9 @@ def bucketed(data: np.ndarray, new: np.ndarray) -> np.ndarray:
     columns = [np.arange(new.shape[-1])]
     if data.ndim == new.ndim == 1:
         before, after = new < data.min(), new > data.max()
-        for part in map(np.flatnonzero, (before, after, ~(before | after))):
-            columns.append(part[-1:].repeat(bucket(len(part)) - len(part)))
+        for region, short in [(before, _SHORT), (after, _SHORT), (~(before | after), 0)]:
+            size = len(part := np.flatnonzero(region))
+            columns.append(part[-1:].repeat((short if size <= short else bucket(size)) - size))
     return np.concatenate(columns)
 
 
@@ -144,8 +147,9 @@ def _outside(
         return None
     reach, step = distances.max(-1, keepdims=True), _typical_step(data)
     # What is to spare of the last block piles up at the farthest time, where it has no effect.
-    blocks = np.searchsorted(_LATTICE[::_BLOCK_SIZE], (reach / step).max())
-    lattice = np.minimum(step * _LATTICE[: max(blocks, 1) * _BLOCK_SIZE], reach)
+    blocks = np.searchsorted(_LATTICE[::_BLOCK_SIZE], farthest := (reach / step).max())
+    count = _SHORT if farthest <= _SHORT else blocks * _BLOCK_SIZE
+    lattice = np.minimum(step * _LATTICE[:count], reach)
     merged, order, position = _merge(lattice, distances)
     size = lattice.shape[-1]
     return Outside(
