@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -23,9 +24,26 @@ def test_the_banded_solve_is_the_dense_one(nu, has_trend, log_length, seed):
     if has_trend:
         chains.append(banded.trend_chain(steps, 2.0, 3.0, 1.5))
         covariance = covariance + terms.trend(t, t, t[0], 2.0, 0.0, 3.0, 1.5)
-    solved, log_det = banded.solve(chains, noise, columns)
+    solved, log_det, *_ = banded.solve(chains, noise, columns)
     np.testing.assert_allclose(solved, np.linalg.solve(covariance, columns), 1e-6, 1e-7)
     np.testing.assert_allclose(log_det, np.linalg.slogdet(covariance)[1], 0, 1e-7)
+
+
+LOGS = {"length": -2.0, "magnitude": 0.0, "noise": -1.0, "slope": 0.5}
+LOGS |= {"growth": 0.4, "swell": 0.7, "detuning 0": 0.1}
+
+
+@pytest.mark.parametrize("key", LOGS)
+def test_a_nearby_problem_is_solved_to_first_order(key):
+    random = np.random.default_rng(0)
+    t = np.sort(random.uniform(size=25).round(2))
+    sample = Sample(t, random.normal(size=25), np.full(25, 0.01), t, t)
+    model = Candidate(1.5, True, (Season(0.3, 2),), True, LOGS)
+    near = model._replace(logs=LOGS | {key: LOGS[key] + 1e-5})
+    solution, exact = model.solve(sample), near.solve(sample)
+    gram, log_det = solution.nearby(**near._changes(sample, key))
+    assert np.abs(gram - exact.gram).max() < 1e-3 * np.abs(solution.gram - exact.gram).max()
+    assert log_det == exact.log_det
 
 
 def test_a_season_is_integrated_out_exactly():
@@ -34,7 +52,7 @@ def test_a_season_is_integrated_out_exactly():
     logs = {"length": -2.0, "magnitude": 0.0, "noise": -1.0, "season 0": 0.5, "falloff 0": 2.0}
     model = Candidate(0.5, seasons=(Season(0.3, 4),), logs=logs)
     columns = model._columns(sample)
-    solved, log_det = model.solve(sample, columns)
+    solved, log_det, *_ = model.solve(sample, columns)
     season = terms.seasonal(t, t, 0.3, np.exp(0.5), harmonics=4)
     covariance = season + terms.matern12(t, t, np.exp(-2), 1) + (np.exp(-2) + 0.01) * np.eye(30)
     expected = -2 * stats.multivariate_normal.logpdf(y, None, covariance) - 30 * np.log(2 * np.pi)

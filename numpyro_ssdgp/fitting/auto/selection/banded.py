@@ -8,6 +8,9 @@ The unknowns are each time's state x and a multiplier λ for its step, x = F x' 
 Q is never inverted, so repeated times and very smooth levels do no harm.
 """
 
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 from scipy.linalg import lapack
@@ -40,25 +43,75 @@ def trend_chain(steps: np.ndarray, slope_scale: float, level: float, slope: floa
     return transition, covariance.reshape(-1, 2, 2)
 
 
-def solve(chains: list[Chain], noise: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, float]:
-    """K⁻¹ `columns` (n, p) and log |K|, for the sum of `chains` with `noise` variances (n,)."""
+class Solution(NamedTuple):
+    """The system of some `chains` and `noise`, solved for some `columns` C."""
+
+    weights: np.ndarray  # K⁻¹ C, (n, p)
+    log_det: float
+    gram: np.ndarray  # Cᵀ K⁻¹ C
+    unknowns: np.ndarray  # λ and x, (2, n, d, p)
+    chains: list[Chain]
+    noise: np.ndarray
+    columns: np.ndarray
+
+    def nearby(
+        self,
+        level: Chain | None,
+        trend: Chain | None,
+        noise: np.ndarray | None,
+        columns: np.ndarray | None,
+    ) -> tuple[np.ndarray, float]:
+        """The `gram`, to first order, and the `log_det` once the given parts change slightly.
+
+        The `gram` is stationary in the unknowns, so they need not be found again.
+        """
+        gram, log_det, weights, chains, end = self.gram, self.log_det, self.weights, [], 0
+        if columns is not None:
+            gram = gram + 2 * weights.T @ (columns - self.columns)
+        if noise is not None:
+            gram = gram - weights.T * (noise - self.noise) @ weights
+        for old, new in zip(self.chains, (level, trend), strict=False):
+            multipliers, states = self.unknowns[:, :, end : (end := end + len(old[0][0]))]
+            chains.append(new or old)
+            if new:
+                moved = (new[1] - old[1]) @ multipliers
+                moved[1:] += 2 * (new[0] - old[0])[1:] @ states[:-1]
+                gram = gram - multipliers.reshape(-1, len(gram)).T @ moved.reshape(-1, len(gram))
+        if level or trend or noise is not None:
+            log_det = _factor(chains, self.noise if noise is None else noise)[-1]
+        return (gram + gram.T) / 2, log_det
+
+
+def solve(chains: list[Chain], noise: np.ndarray, columns: np.ndarray) -> Solution:
+    """For the sum of `chains` with `noise` variances (n,), and `columns` (n, p)."""
+    *firsts, size = np.cumsum([0, *(len(transition[0]) for transition, _ in chains)])
+    factor, pivots, width, log_det = _factor(chains, noise)
+    right = np.zeros((columns.shape[1], len(noise), 2, size))
+    right[:, :, 1, firsts] = (columns.T / noise)[..., None]
+    flat = right.reshape(len(right), -1).T
+    flat, _ = lapack.dgbtrs(factor, width, width, flat, pivots, overwrite_b=True)
+    unknowns = np.ascontiguousarray(flat.T.reshape(right.shape).transpose(2, 1, 3, 0))
+    weights = (columns - sum(unknowns[1, :, first] for first in firsts)) / noise[:, None]
+    return Solution(weights, log_det, columns.T @ weights, unknowns, chains, noise, columns)
+
+
+def _factor(chains: list[Chain], noise: np.ndarray) -> tuple[np.ndarray, np.ndarray, int, float]:
+    """The system's LU factors, its pivots and the width of its band, and log |K|."""
     sizes = [len(transition[0]) for transition, _ in chains]
-    count, size, firsts = len(noise), sum(sizes), np.cumsum([0, *sizes[:-1]])
+    *firsts, size = itertools.accumulate(sizes, initial=0)
     width = size + max(sizes) - 1
     # In LAPACK's layout, entry (i, j) lies in row 2 width + i − j of column j.
-    band, middle = np.zeros((count, 2 * size, 3 * width + 1)), 2 * width
-    band[:, :size, middle + size] = band[:, size:, middle - size] = 1.0
+    band, middle = np.zeros((len(noise), 2 * size, 3 * width + 1)), 2 * width
+    entries = band.transpose(1, 2, 0)
+    entries[:size, middle + size] = entries[size:, middle - size] = 1.0
     for (transition, covariance), first, own in zip(chains, firsts, sizes, strict=True):
-        for j in range(own):
-            rows = middle - j + np.arange(own)
-            band[:, first + j, rows] = -covariance[:, :, j]
-            band[:-1, size + first + j, rows + size] = -transition[1:, :, j]
-            band[1:, first + j, rows - size] = -transition[1:, j, :]
-        band[:, size + first, middle + firsts - first] = 1 / noise[:, None]
-    right = np.zeros((columns.shape[1], count, 2 * size))
-    right[:, :, size + firsts] = (columns.T / noise)[..., None]
-    matrix, flat = band.reshape(-1, band.shape[-1]).T, right.reshape(len(right), -1).T
-    factor, _, states, _ = lapack.dgbsv(width, width, matrix, flat, True, True)
-    signal = states.T.reshape(-1, count, 2 * size)[:, :, size + firsts].sum(-1).T
-    log_det = np.log(np.abs(factor[middle])).sum() + np.log(noise).sum()
-    return (columns - signal) / noise[:, None], float(log_det)
+        for i, j in itertools.product(range(own), repeat=2):
+            row = middle + i - j
+            entries[first + j, row] = -covariance[:, i, j]
+            entries[size + first + j, row + size, :-1] = -transition[1:, i, j]
+            entries[first + j, row - size, 1:] = -transition[1:, j, i]
+        for other in firsts:
+            entries[size + first, middle + other - first] = 1 / noise
+    matrix = band.reshape(-1, band.shape[-1]).T
+    factor, pivots, _ = lapack.dgbtrf(matrix, width, width, overwrite_ab=True)
+    return factor, pivots, width, float(np.log(np.abs(factor[middle])).sum() + np.log(noise).sum())

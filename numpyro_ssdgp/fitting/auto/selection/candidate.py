@@ -1,7 +1,7 @@
 """A stationary model of a `Sample`, and its best scales."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
@@ -35,10 +35,16 @@ _BOUNDS = {
     "swell": (0, MAX_LOG_GROWTH),
     "falloff": (0, 6),
 }
+# The data fix these logarithms more tightly than the others, so the optimiser takes shorter steps.
+_UNITS = {"noise": 0.3, "magnitude": 0.3, "detuning": 0.1}
 # These change only the prior of the seasons' columns, so they need no new factorisation.
 _CHEAP = ("season", "falloff", "memory")
 _DRIFT_MODES = 6
 _TOLERANCE = 0.02
+# The step of the finite differences.
+_STEP = 1e-4
+# The stopping rule is relative, so a loss that starts from this value makes it one in nats.
+_SHIFTED = 1e5
 
 
 class Season(NamedTuple):
@@ -87,44 +93,39 @@ class Candidate(NamedTuple):
         priors = {key: _PRIORS[key.split()[0]] for key in keys}
         logs = {key: self.logs.get(key, priors[key][0]) for key in keys}
         free = [key for key in keys if key.startswith(_CHEAP) or not only_seasons]
-        units = np.array([min(priors[key][1], 1.0) for key in free])
+        units = np.array([_UNITS.get(key.split()[0], 1.0) for key in free])
         bounds = np.array([_BOUNDS.get(key.split()[0], (-14, 12)) for key in free]) / units[:, None]
-        grams: dict[tuple[float, ...], tuple[np.ndarray, float]] = {}
+        held = self._replace(logs=logs).solve(sample) if only_seasons else None
 
         def at(point: np.ndarray) -> Candidate:
             return self._replace(logs=logs | dict(zip(free, (point * units).tolist(), strict=True)))
 
-        def loss(point: np.ndarray) -> float:
-            now = at(point)
-            costly = tuple(x for key, x in now.logs.items() if not key.startswith(_CHEAP))
-            if costly not in grams:
-                columns = now._columns(sample)
-                solved, log_det = now.solve(sample, columns)
-                grams[costly] = columns.T @ solved, log_det
+        def loss(now: Candidate, gram: np.ndarray, log_det: float) -> float:
             penalty = sum(((x - priors[k][0]) / priors[k][1]) ** 2 for k, x in now.logs.items())
-            total = (now._misfit(*grams[costly]) + penalty) / 2
-            return total if np.isfinite(total) else 1e12
+            total = (now._misfit(gram, log_det) + penalty) / 2
+            return total if math.isfinite(total) else 1e12
 
-        start = np.array([logs[key] for key in free]) / units
+        def with_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
+            solution = held or at(point).solve(sample)
+            value, changed = loss(at(point), solution.gram, solution.log_det), []
+            for key, near in zip(free, map(at, point + _STEP * np.eye(len(free))), strict=True):
+                changed.append(loss(near, *solution.nearby(**near._changes(sample, key))))
+            shifts.append(_SHIFTED - value)
+            return value + shifts[0], (np.array(changed) - value) / _STEP
+
+        start, shifts = np.array([logs[key] for key in free]) / units, list[float]()
+        options = {"ftol": _TOLERANCE / _SHIFTED, "gtol": _TOLERANCE, "maxiter": 40}
         with np.errstate(all="ignore"):
-            # The stopping rule is relative, so a large constant makes it one in nats.
-            shift = 1e5 - loss(start)
-            options = {"eps": 1e-4, "ftol": _TOLERANCE / 1e5, "gtol": _TOLERANCE, "maxiter": 40}
             best = optimize.minimize(
-                lambda x: loss(x) + shift, start, method="L-BFGS-B", bounds=bounds, options=options
+                with_gradient, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options
             )
-            return at(best.x)._replace(score=-loss(best.x))
+        return at(best.x)._replace(score=shifts[0] - best.fun)
 
-    def solve(self, sample: Sample, columns: np.ndarray) -> tuple[np.ndarray, float]:
-        """`banded.solve` for all but the seasons."""
-        steps = np.diff(sample.t, prepend=sample.t[0])
-        size = envelope(sample.height, self.logs.get("growth", 0.0))
-        magnitude = self.value("magnitude") * size
-        chains = [banded.matern_chain(self.nu, steps, self.value("length"), magnitude)]
-        if self.trend:
-            chains.append(banded.trend_chain(steps, self.value("slope"), FIRST_LEVEL, FIRST_SLOPE))
-        noise = (self.value("noise") * size) ** 2 + sample.known_variance
-        return banded.solve(chains, noise, columns)
+    def solve(self, sample: Sample, columns: np.ndarray | None = None) -> banded.Solution:
+        """`banded.solve` for all but the seasons, by default of y and the seasons' columns."""
+        chains = [self._level(sample), *([self._trend(sample)] if self.trend else [])]
+        columns = self._columns(sample) if columns is None else columns
+        return banded.solve(chains, self._noise(sample), columns)
 
     def overdispersion(self, sample: Sample) -> float:
         """How many times too large a gain in nats is, since the residuals have heavy tails.
@@ -132,16 +133,37 @@ class Candidate(NamedTuple):
         That is so beside jumps and bursts, which the deep level will explain.
         """
         left = sample.y - self.seasonal_part(sample, sample)
-        residuals = self.solve(sample, left[:, None])[0][:, 0]
-        residuals *= envelope(sample.height, self.logs.get("growth", 0.0))
+        residuals = self.solve(sample, left[:, None]).weights[:, 0]
+        residuals *= self._size(sample)
         return max((np.mean(residuals**4) / np.mean(residuals**2) ** 2 - 1) / 3, 1.0)
 
     def seasonal_part(self, sample: Sample, at: Sample) -> np.ndarray:
         """The posterior mean of the seasons given `sample`, at the points of another."""
-        columns, scales = self._columns(sample), self._scales()
-        gram = columns.T @ self.solve(sample, columns)[0]
+        gram, scales = self.solve(sample).gram, self._scales()
         inner = gram[1:, 1:] * np.outer(scales, scales) + np.eye(len(scales))
         return self._columns(at)[:, 1:] @ (scales * np.linalg.solve(inner, scales * gram[1:, 0]))
+
+    def _changes(self, sample: Sample, key: str) -> dict[str, Any]:
+        """What depends on one of the `logs`, as the arguments of `Solution.nearby`."""
+        return {
+            "level": self._level(sample) if key in ("length", "magnitude", "growth") else None,
+            "trend": self._trend(sample) if key == "slope" else None,
+            "noise": self._noise(sample) if key in ("noise", "growth") else None,
+            "columns": self._columns(sample) if key.startswith(("swell", "detuning")) else None,
+        }
+
+    def _size(self, sample: Sample) -> np.ndarray:
+        return envelope(sample.height, self.logs.get("growth", 0.0))
+
+    def _level(self, sample: Sample) -> banded.Chain:
+        magnitude = self.value("magnitude") * self._size(sample)
+        return banded.matern_chain(self.nu, sample.lapses, self.value("length"), magnitude)
+
+    def _trend(self, sample: Sample) -> banded.Chain:
+        return banded.trend_chain(sample.lapses, self.value("slope"), FIRST_LEVEL, FIRST_SLOPE)
+
+    def _noise(self, sample: Sample) -> np.ndarray:
+        return (self.value("noise") * self._size(sample)) ** 2 + sample.known_variance
 
     def _columns(self, sample: Sample) -> np.ndarray:
         """y, and each harmonic. Those of a season that drifts come times a few slow cosines."""
@@ -166,7 +188,7 @@ class Candidate(NamedTuple):
                 memory = self.value(f"memory {k}")
                 modes = 4 * memory / (1 + (np.pi * memory * np.arange(_DRIFT_MODES)) ** 2)
                 modes[0] = 2 * memory * (1 + memory * math.expm1(-1 / memory))
-            variances = np.outer(modes, np.repeat(shares / shares.sum(), 2)).ravel()
+            variances = (modes[:, None] * (shares / shares.sum()).repeat(2)).ravel()
             scales.append(self.value(f"season {k}") * np.sqrt(variances))
         return np.concatenate(scales)
 

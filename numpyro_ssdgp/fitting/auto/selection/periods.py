@@ -87,7 +87,7 @@ def _whitened_power(whole: Sample, sample: Sample, model: Candidate) -> tuple[fl
     """The spacing of a periodogram, and its ratio to what `model` expects, which has mean 1."""
     left = whole.y - model.seasonal_part(sample, whole)
     swell = model.logs.get("swell", 0.0)
-    weighted = model.solve(whole, left[:, None])[0][:, 0] * envelope(whole.height, swell)
+    weighted = model.solve(whole, left[:, None]).weights[:, 0] * envelope(whole.height, swell)
     span, t = float(np.ptp(whole.t)), whole.t - whole.t[0]
     width = max(whole.shortest_period / (2 if whole.lattice else 8), span / _MAX_BINS)
     size = min(1 << math.ceil(math.log2(_OVERSAMPLING * span / width)), 2 * _MAX_BINS)
@@ -97,7 +97,7 @@ def _whitened_power(whole: Sample, sample: Sample, model: Candidate) -> tuple[fl
     probes = np.geomspace(1 / span, spacing * len(power), 20)
     waves = np.exp(2j * np.pi * sample.t[:, None] * probes).view(float)
     waves *= envelope(sample.height, swell)[:, None]
-    expected = (waves * model.solve(sample, waves)[0]).sum(0).reshape(-1, 2).sum(1)
+    expected = (waves * model.solve(sample, waves).weights).sum(0).reshape(-1, 2).sum(1)
     expected = np.log(np.maximum(expected, 1e-300) * len(whole.t) / len(sample.t))
     frequencies = spacing * np.maximum(np.arange(len(power)), 1)
     return spacing, power / np.exp(np.interp(np.log(frequencies), np.log(probes), expected))

@@ -33,6 +33,11 @@ class Sample(NamedTuple):
         return self.take(np.arange(_MAX_POINTS) + np.repeat(starts, length))
 
     @property
+    def lapses(self) -> np.ndarray:
+        """The time (n,) since the point before, which is 0 for the first."""
+        return np.concatenate([[0.0], self.t[1:] - self.t[:-1]])
+
+    @property
     def steps(self) -> np.ndarray:
         """Those between distinct times; there is at least one."""
         steps = np.diff(self.t)
