@@ -177,7 +177,8 @@ class Seasonal(Element):
         ticks = jnp.round(jax.lax.stop_gradient(turns) * _TICKS_PER_TURN)
         whole = jnp.cumsum(ticks.astype(jnp.int32)) % _TICKS_PER_TURN
         phase = as_float(whole) / _TICKS_PER_TURN + jnp.cumsum(turns - ticks / _TICKS_PER_TURN)
-        gain = jnp.broadcast_to(self.magnitude / first_of(self.magnitude), steps.shape)
+        gain = self.magnitude / first_of(self.magnitude) if jnp.ndim(self.magnitude) else 1.0
+        gain = jnp.broadcast_to(as_float(gain), steps.shape)
         return self._rotations(-phase if backward else phase, gain, jnp.zeros_like(gain))
 
     def _clock_changes(self, steps: Array, backward: bool) -> Array | None:
