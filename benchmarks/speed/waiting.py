@@ -5,7 +5,8 @@
   nothing. Imports are not timed.
 - cached: the same fit in a second process, with JAX's persistent cache.
 - lengths: sixteen fits by SVI and forecasts, of as many lengths and of one.
-- update: twelve updates in a row, of five points each on 2,000, beside a compiled fresh fit.
+- update: twelve updates in a row, of five points each on 1,000 with a trend and a season, beside a
+  compiled fresh fit by NUTS. These times are CPU seconds.
 - monthly: a compiled default fit by SVI with a forecast, beside statsmodels' trend and season, on
   two monthly series that statsmodels ships. These times are CPU seconds.
 
@@ -29,7 +30,6 @@ from numpyro.infer import MCMC, NUTS
 
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
-from benchmarks.speed.sampling import simulated
 from benchmarks.timing import describe_stack
 
 T, Y = (values[:500] for values in signals.recording("membrane"))
@@ -80,14 +80,21 @@ def sixteen(lengths):
     return timed(run)
 
 
-def updates(count=12):
-    t, y = simulated(2000 + 5 * count)
-    fit, seconds = ssdgp.fit(t[:2000], y[:2000], progress_bar=False), []
-    for new in np.arange(2000, len(t)).reshape(count, 5):
-        start = time.perf_counter()
+def updates(count=12, size=1000):
+    steps, random = np.arange(size + 5 * count), np.random.default_rng(0)
+    t = pd.date_range("1930", periods=len(steps), freq="MS")
+    level = 0.02 * steps + np.cumsum(random.normal(0, 0.05, len(t)))
+    y = level + np.sin(np.pi * steps / 6) + random.normal(0, 0.3, len(t))
+
+    def fresh():
+        return ssdgp.fit(t[:size], y[:size], trend=True, progress_bar=False)
+
+    fit, seconds = fresh(), []
+    for new in steps[size:].reshape(count, 5):
+        start = time.process_time()
         fit = fit.update(t[new], y[new])
-        seconds.append(time.perf_counter() - start)
-    return np.array(seconds), timed(lambda: ssdgp.fit(t, y, progress_bar=False))
+        seconds.append(time.process_time() - start)
+    return np.array(seconds), timed(fresh, clock=time.process_time)
 
 
 def monthly_seconds(name):
@@ -136,9 +143,9 @@ def lengths():
 
 def update():
     seconds, fresh = anew(updates)
-    median, overall = fresh / np.median(seconds), fresh / seconds.mean()
-    gains = f"{median:.0f} times at the median, {overall:.1f} in all"
-    return f"{seconds.round(1)} s, anew {fresh:.1f} s: {gains}"
+    first, median, mean = np.array([seconds[0], np.median(seconds), seconds.mean()]) / fresh
+    ratios = f"{first:.3f} at first, {median:.3f} at the median, {mean:.3f} in all"
+    return f"{seconds.round(1)} s, anew {fresh:.1f} s: a ratio of {ratios}"
 
 
 def monthly():

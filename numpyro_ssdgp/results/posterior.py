@@ -28,6 +28,9 @@ class Posterior:
     Paths are not stored: they are recomputed from the innovations whenever they are needed.
     """
 
+    # If an update made the draws, the densities (chain, draw) by which it weighted them.
+    log_densities: np.ndarray | None = None
+
     def __init__(
         self, bound: BoundModel, draws: dict[str, np.ndarray], shape: tuple[int, int]
     ) -> None:
@@ -63,7 +66,7 @@ class Posterior:
 
     def set_draws(self, draws: dict[str, np.ndarray], shape: tuple[int, int] | None = None) -> None:
         """Replace the draws of a posterior that no user holds yet."""
-        self.draws, self.shape = _protected(draws), shape or self.shape
+        self.draws, self.shape, self.log_densities = _protected(draws), shape or self.shape, None
 
     def choose(self, site: str | None) -> str:
         """The name of the statement that the argument `site` means."""

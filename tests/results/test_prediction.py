@@ -176,6 +176,13 @@ def test_the_lattice_of_a_forecast_is_each_series_own_and_of_bounded_size():
     assert new_times.place(t, np.array([1e300]), 0.0).after.steps.shape[-1] < 5000
 
 
+@pytest.mark.parametrize(("reach", "size"), [(12, 33), (32, 33), (32.5, 129), (129, 257)])
+def test_a_short_forecast_takes_a_short_lattice_that_misses_no_step(reach, size):
+    after = new_times.place(np.arange(-3.0, 1), np.array([reach], float), 0.0).after
+    assert len(after.times) == size
+    np.testing.assert_array_equal(np.unique(after.times), [*np.arange(reach), reach])
+
+
 @pytest.mark.usefixtures("schedule")
 @pytest.mark.scans_for(dtype=["float32"])
 @pytest.mark.parametrize("dtype", [pytest.param("float64", marks=pytest.mark.slow), "float32"])

@@ -47,7 +47,8 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
             further = prior.rvs(further.shape, random)
         draws[site] = np.concatenate([values, further.astype(values.dtype)], -2)
     new.set_draws(draws)
-    logs = (new.collect(_log_density).astype(float) - old.collect(_log_density)).reshape(old.shape)
+    densities = _log_densities(new)
+    logs = densities - _log_densities(old)
     if np.isnan(logs).any() or not np.isfinite(logs.max(1)).all():
         return None
     weights = special.softmax(logs, axis=1)
@@ -60,6 +61,7 @@ def reweighted(old: Posterior, new: Posterior, name: str, seed: int) -> np.ndarr
     )
     picks = np.minimum(picks, old.shape[1] - 1)
     new.set_draws({site: take(values, picks) for site, values in draws.items()})
+    new.log_densities = take(densities, picks)
     return picks
 
 
@@ -81,6 +83,12 @@ def _point_prior(trace: Trace, _: Any, site: str) -> Any:
     """The prior of one point's variable, whose parameter has all the axes of the `site`."""
     shape = (*trace[site]["value"].shape[:-2], 1, 1)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, shape), innermost(trace[site]["fn"]))
+
+
+def _log_densities(posterior: Posterior) -> np.ndarray:
+    if posterior.log_densities is not None:
+        return posterior.log_densities
+    return posterior.collect(_log_density).astype(float).reshape(posterior.shape)
 
 
 def _log_density(trace: Trace, _: Any) -> Array:

@@ -76,6 +76,8 @@ def test_reweighting_gives_the_posterior_of_quadrature(monkeypatch):
     with compilations() as names:
         fit = fit.update(T[12:14], Y[12:14])
     assert names == []
+    kept = fit._posterior.log_densities.ravel()
+    np.testing.assert_allclose(kept, fit._posterior.collect(reweighting._log_density))
     assert abs(posterior(14) @ scales / (posterior(10) @ scales) - 1) > 0.03
     assert fit.draws["y.noise_scale"].mean() == pytest.approx(posterior(14) @ scales, 0.005)
 
