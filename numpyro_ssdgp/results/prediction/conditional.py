@@ -174,9 +174,9 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
     for edge, side, key in zip((0, -1), series.sides, outside_keys, strict=True):
         if side is not None:
             parent_key, signal_key = jax.random.split(key)
-            signal_key = signal_key if drawn else None
             beyond = side.simulate_parents(fitted, edge, parent_key)
-            extended = side.extend(posterior, inside.edges[edge], beyond.signal, edge, signal_key)
+            noise_key = signal_key if drawn else None
+            extended = side.extend(posterior, inside.edges[edge], beyond.signal, edge, noise_key)
             add_part(extended, beyond, side.grid.position, side.grid)
     joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[series.choice.value], *parts)
     if "coefficients" not in fields:

@@ -85,7 +85,10 @@ class Extrapolation(NamedTuple):
     def extend(
         self, posterior: SignalPosterior, index: Array, signal: Process, edge: int, key: Any
     ) -> SignalPosterior:
-        """The `signal` on this grid, which starts from the point `index` of `posterior`."""
+        """The `signal` on this grid, which starts from the point `index` of `posterior`.
+
+        Without a `key`, it has no joint draw.
+        """
         elements = [self._held(element) for element in signal.elements]
         pairs = zip(posterior.parts.elements, elements, strict=True)
         scales = [_rescaling(old, index, new) for old, new in pairs]
