@@ -28,6 +28,9 @@ class Posterior:
     Paths are not stored: they are recomputed from the innovations whenever they are needed.
     """
 
+    # If an update made the draws, the densities (chain, draw) by which it weighted them.
+    log_densities: np.ndarray | None = None
+
     def __init__(
         self, bound: BoundModel, draws: dict[str, np.ndarray], shape: tuple[int, int]
     ) -> None:
@@ -63,7 +66,7 @@ class Posterior:
 
     def set_draws(self, draws: dict[str, np.ndarray], shape: tuple[int, int] | None = None) -> None:
         """Replace the draws of a posterior that no user holds yet."""
-        self.draws, self.shape = _protected(draws), shape or self.shape
+        self.draws, self.shape, self.log_densities = _protected(draws), shape or self.shape, None
 
     def choose(self, site: str | None) -> str:
         """The name of the statement that the argument `site` means."""
@@ -91,8 +94,9 @@ class Posterior:
         count, program = math.prod(self.shape), program or self.bound.program(own_points=True)
         draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
         index = np.arange(count) if index is None else index
-        model, prepare = program.model, program.from_series
-        return map_draws(function, model, draws, index, seed, points, *arguments, prepare=prepare)
+        size = max(sum(term.state_dim for term in x.terms.terms) for x in self.series.values())
+        run = functools.partial(map_draws, prepare=program.from_series, state_dim=size)
+        return run(function, program.model, draws, index, seed, points, *arguments)
 
     def collect(self, function: Any, *arguments: Any, index: Any = None) -> Any:
         """`map`, concatenated, for a `function` whose results have no axis over the times."""
