@@ -1,4 +1,4 @@
-"""Time and peak memory at T and 10 T, in float64.
+"""Time and peak memory as a series grows tenfold, in float64.
 
 Each case runs in a process of its own, whose whole peak memory is reported.
 
@@ -76,12 +76,12 @@ def jumping_series(size):
 
 
 def svi(size):
-    """One round of steps, the draws and a prediction. Later rounds need no more memory."""
-    start = time.perf_counter()
-    with warnings.catch_warnings(category=ssdgp.ConvergenceWarning, action="ignore"):
-        fit = ssdgp.fit(*jumping_series(size), method="svi", max_steps=200, progress_bar=False)
-    fit.predict(np.linspace(0, size, 100), num_samples=20)
-    return f"{time.perf_counter() - start:.0f} s, {stored(fit)}"
+    """A default fit to convergence, with its draws and a forecast."""
+    start, cpu = time.perf_counter(), time.process_time()
+    fit = ssdgp.fit(*jumping_series(size), method="svi", progress_bar=False)
+    fit.predict(horizon=12, num_samples=50)
+    seconds = f"{time.perf_counter() - start:.0f} s ({time.process_time() - cpu:.0f} CPU s)"
+    return f"{seconds}, {stored(fit)}. {fit.convergence.message.rstrip('.')}"
 
 
 def nuts(size):
@@ -104,7 +104,7 @@ CASES = {
     "gradient": (gradient, [10**5, 10**6]),
     "potential": (potential, [10**4, 10**5]),
     "prediction": (prediction, [10**4, 10**5]),
-    "svi": (svi, [10**5, 10**6]),
+    "svi": (svi, [10**3, 10**4, 10**5, 10**6]),
     "nuts": (nuts, [10**4, 10**5]),
 }
 

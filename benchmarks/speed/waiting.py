@@ -8,7 +8,8 @@
 - update: twelve updates in a row, of five points each on 1,000 with a trend and a season, beside a
   compiled fresh fit by NUTS. These times are CPU seconds.
 - monthly: a compiled default fit by SVI with a forecast, beside statsmodels' trend and season, on
-  two monthly series that statsmodels ships. These times are CPU seconds.
+  two monthly series that statsmodels ships, whole and cut to 200 points. These times are CPU
+  seconds, and each is the median of three runs.
 
     python -m benchmarks.speed.waiting [--cases first cached lengths update monthly]
 """
@@ -97,11 +98,12 @@ def updates(count=12, size=1000):
     return np.array(seconds), timed(fresh, clock=time.process_time)
 
 
-def monthly_seconds(name):
+def monthly_seconds(name, size):
     import statsmodels.api as sm
 
     table = getattr(sm.datasets, name).load_pandas().data
     y = (table.co2.resample("MS").mean() if name == "co2" else table.iloc[:, 1:]).to_numpy().ravel()
+    y = y[:size]
     t, scaled = pd.date_range("1950", periods=len(y), freq="MS"), y / np.nanstd(y)
 
     def own():
@@ -112,8 +114,8 @@ def monthly_seconds(name):
         model = sm.tsa.UnobservedComponents(scaled, "local linear trend", seasonal=12)
         model.fit(disp=False).get_forecast(12).conf_int()
 
-    seconds = [timed(run, clock=time.process_time) for run in (own, peer, own, peer)]
-    return len(y), *seconds[2:]
+    seconds = [[timed(run, clock=time.process_time) for run in (own, peer)] for _ in range(4)]
+    return name, len(y), *np.median(seconds[1:], 0)
 
 
 def _quietly(function, *arguments):
@@ -149,10 +151,10 @@ def update():
 
 
 def monthly():
-    runs = (anew(monthly_seconds, name) for name in ("co2", "elnino"))
+    runs = (anew(monthly_seconds, name, size) for name in ("co2", "elnino") for size in (200, 800))
     return "; ".join(
-        f"{size} points, {own:.1f} s, statsmodels {peer:.2f} s: a ratio of {own / peer:.0f}"
-        for size, own, peer in runs
+        f"{name}, {size} points, {own:.2f} s, statsmodels {peer:.2f} s: a ratio of {own / peer:.1f}"
+        for name, size, own, peer in runs
     )
 
 

@@ -82,8 +82,8 @@ def fit(
             gives smaller steps and fewer divergences.
         max_tree_depth: For "nuts", the largest tree depth (10). A draw takes at most
             `2**max_tree_depth` steps.
-        max_steps: For "svi" and "map", roughly the number of steps after which the optimiser stops
-            even if it has not converged (20,000).
+        max_steps: For "svi" and "map", roughly the number of evaluations of the model after which
+            the optimiser stops even if it has not converged (20,000).
         objective: For "map", whether to integrate the signal out ("marginal", the default) or to
             maximise over it as well ("joint").
         tolerance: For "map", the convergence tolerance, as in `find_map` (0.001).

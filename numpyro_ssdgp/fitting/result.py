@@ -61,12 +61,14 @@ class Fit(FitResults):
         statistics: dict[str, np.ndarray],
         convergence: Convergence | None = None,
         sparse: dict[str, np.ndarray] | None = None,
+        tuning: Any = None,
         *,
         setup: Setup | None = None,
     ) -> None:
         self._posterior, self.method, self.statistics = posterior, method, statistics
         self.convergence, self.sparse = convergence, sparse or {}
         self._setup, self._warnings = setup or Setup({}), list[str]()
+        self._tuning = tuning
 
     @classmethod
     def from_mcmc(cls, mcmc: MCMC, /, *args: Any, **kwargs: Any) -> "Fit":
@@ -229,7 +231,9 @@ class Fit(FitResults):
         """
         name = self._posterior.observed(site, "`cross_validate`")
         _, refit = self._setup.for_refit(self.method, options, brief=True)
-        refitter = Refitter(self._posterior, name, refit, self._setup.chosen, bool(stationary))
+        refitter = Refitter(
+            self._posterior, name, refit, self._tuning, self._setup.chosen, bool(stationary)
+        )
         return cross_validate(refitter, folds, horizon, probability)
 
     def leave_one_out(
@@ -254,7 +258,7 @@ class Fit(FitResults):
                 "`cross_validate`."
             )
         _, refit = self._setup.for_refit(self.method, options, brief=True)
-        refitter = Refitter(self._posterior, name, refit)
+        refitter = Refitter(self._posterior, name, refit, self._tuning)
         return leave_one_out(refitter, read_count(max_refits, "max_refits", 2))
 
     def update(
@@ -295,8 +299,16 @@ class Fit(FitResults):
         may_reweigh = self.method != "map" and options.keys() <= {"seed", "progress_bar"}
         if may_reweigh and (picks := reweighted(old, new, name, refit.seed)) is not None:
             statistics = {key: take(values, picks) for key, values in self.statistics.items()}
-            return Fit(new, self.method, statistics, self.convergence, setup=self._setup)
-        found = refit.run(new.bound, warm_start(old))
+            return Fit(
+                new,
+                self.method,
+                statistics,
+                self.convergence,
+                None,
+                self._tuning,
+                setup=self._setup,
+            )
+        found = refit.run(new.bound, warm_start(old), self._tuning)
         new.set_draws(found.draws, found.shape)
         setup = self._setup.changed(self.method, options)
         return Fit(new, method, *found[2:], setup=setup)._checked()

@@ -21,7 +21,7 @@ class Convergence:
 
     Attributes:
         converged: Whether the optimiser met its stopping rule.
-        steps: The number of SVI steps, or for MAP the number of evaluations of the objective.
+        steps: How many times the optimiser evaluated the model.
         message: The outcome in words, with a remedy if the optimiser did not converge.
         history: Arrays that trace the optimisation. SVI records "elbo" at each step. MAP records
             "objective" and "gradient" at each round. With L1 penalties, it also records ADMM's

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp._numerics.compiled.mapping_limit import make_room_to_compile
@@ -25,6 +25,7 @@ class Run(NamedTuple):
     statistics: Values
     convergence: Convergence | None = None
     sparse: Values | None = None
+    tuning: Any = None  # what the method learnt that would speed up a refit
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -39,16 +40,19 @@ class Method(abc.ABC):
     def __post_init__(self) -> None:
         self.seed = read_count(self.seed, "seed", 0)
 
-    def run(self, bound: BoundModel, first: Values | None = None) -> Run:
-        """Fit the `bound` model. `first` is as in `stationary_start`."""
+    def run(self, bound: BoundModel, first: Values | None = None, tuning: Any = None) -> Run:
+        """Fit the `bound` model.
+
+        `first` is as in `stationary_start`. `tuning` is that of a run on similar data.
+        """
         make_room_to_compile()
         program = bound.program()
         with outside_traces(), one_blas_thread():
-            found = self.run_program(program, first)
+            found = self.run_program(program, first, tuning)
         return found._replace(draws=program.to_series(found.draws))
 
     @abc.abstractmethod
-    def run_program(self, program: Program, first: Values | None) -> Run:
+    def run_program(self, program: Program, first: Values | None, tuning: Any) -> Run:
         """The draws of the program's own sites. Densities leave out its `surplus`."""
 
 

@@ -27,6 +27,10 @@ class Progress:
         self._print("compiling")
         return self
 
+    def skip(self, steps: int) -> None:
+        """Take `steps` off the total, before any has been counted."""
+        self._total = self._bar.total = self._total and self._total - steps
+
     def update(self, steps: int, note: str = "") -> None:
         """Count `steps` more."""
         with self._lock:

@@ -25,7 +25,9 @@ _DIVERGING_SHARE = 0.01
 class Refitter:
     """Predicts points of the statement `name` from fits that have not seen them.
 
-    `chosen` are the defaults to scale anew to what is left, as in `Setup`.
+    `chosen` are the defaults to scale anew to what is left, as in `Setup`. Each refit goes on from
+    the `tuning` of the whole fit, or else from that of the first refit. Only NUTS has one: its
+    posterior is the same however it is tuned, so nothing leaks from the withheld points.
     """
 
     def __init__(
@@ -33,11 +35,13 @@ class Refitter:
         posterior: Posterior,
         name: str,
         method: Method,
+        tuning: Any = None,
         chosen: tuple[str, ...] = (),
         is_stationary: bool = False,
     ) -> None:
         self.posterior, self.name, self.method = posterior, name, method
         self.chosen, self.is_stationary = chosen, is_stationary
+        self._tuning = None if is_stationary else tuning
         self._runs, self._problems = 0, list[str]()
 
     @functools.cached_property
@@ -52,8 +56,9 @@ class Refitter:
             bound = defaults.rescaled(bound, self.chosen)
         seed = self.method.seed + self._runs + 1
         found = dataclasses.replace(self.method, seed=seed, progress_bar=False).run(
-            bound, self._first
+            bound, self._first, self._tuning
         )
+        self._tuning = self._tuning or found.tuning
         self._note(found)
         refit = Posterior(bound, found.draws, found.shape)
         return refit.marginals(self.name, wanted, _SCORED_DRAWS)

@@ -66,7 +66,7 @@ class Mode(Method):
         sparse = {name: split.sparse for name, split in solution.splits.items()}
         return MAPEstimate(solution.values, sparse, held, solution.convergence)
 
-    def run_program(self, program: Program, first: Values | None) -> Run:
+    def run_program(self, program: Program, first: Values | None, tuning: Any) -> Run:
         mode = self.estimate(program.model, first)
         draws, shape = draws_at(program.model, mode.values)
         if "objective" in (history := mode.convergence.history):

@@ -43,8 +43,18 @@ class Chains:
             self._compiled = pool.submit(lowered.compile)
             pool.shutdown(wait=False)
 
-    def run(self, states: list[Any], num_warmup: int, num_samples: int, progress: Progress) -> Any:
-        """The draws after the warm-up, as arrays with leading axes (chain, draw)."""
+    def run(
+        self,
+        states: list[Any],
+        num_warmup: int,
+        num_samples: int,
+        progress: Progress,
+        read: Callable[[Any], Any],
+    ) -> tuple[Any, Any]:
+        """The draws (chain, draw, ...) after the warm-up, and what `read` takes from a last state.
+
+        That state is the first chain's, of those that this process ran.
+        """
         shape = (len(states), num_samples)
         kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape, leaf.dtype), self._draw)
 
@@ -59,22 +69,24 @@ class Chains:
         phases = range(-num_warmup, 0), range(num_samples)
         blocks = [p[k : k + self._block] for p in phases for k in range(0, len(p), self._block)]
         if self._mesh is None:
-            self._run_in_threads(states, blocks, keep)
+            last = jax.device_get(read(self._run_in_threads(states, blocks, keep)))
         else:
-            self._run_sharded(states, blocks, keep, self._mesh)
-        return kept if jax.process_count() == 1 else jax.tree.map(_from_every_process, kept)
+            stacked = read(self._run_sharded(states, blocks, keep, self._mesh))
+            last = jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[0, ...], stacked)
+        return kept if jax.process_count() == 1 else jax.tree.map(_from_every_process, kept), last
 
-    def _run_in_threads(self, states: list[Any], blocks: list[range], keep: _Keep) -> None:
+    def _run_in_threads(self, states: list[Any], blocks: list[range], keep: _Keep) -> Any:
         shared, advance = jax.device_put(self._shared), self._compiled.result()
         stop, x64 = threading.Event(), jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def run_chain(chain: int, state: Any) -> None:
+        def run_chain(chain: int, state: Any) -> Any:
             with jax.enable_x64(x64):
                 for block in blocks:
                     if stop.is_set():
-                        return
+                        break
                     state, draws = advance(shared, state, np.int32(len(block)))
                     keep(slice(chain, chain + 1), block, draws)
+            return state
 
         with ThreadPoolExecutor(min(len(states), _usable_cores())) as pool:
             chains = [pool.submit(run_chain, *numbered) for numbered in enumerate(states)]
@@ -82,10 +94,10 @@ class Chains:
                 wait(chains, return_when=FIRST_EXCEPTION)
             finally:
                 stop.set()
-            for finished in chains:
-                finished.result()
+            first, *_ = [finished.result() for finished in chains]
+        return first
 
-    def _run_sharded(self, states: list[Any], blocks: list[range], keep: _Keep, mesh: Mesh) -> None:
+    def _run_sharded(self, states: list[Any], blocks: list[range], keep: _Keep, mesh: Mesh) -> Any:
         # Every process holds all the first states, and places its own devices' share of them.
         def place(values: Any, *axes: str) -> jax.Array:
             sharding = NamedSharding(mesh, PartitionSpec(*axes))
@@ -108,6 +120,7 @@ class Chains:
                 own = jax.tree.map(functools.partial(_shard_on, device), draws)
                 chains = jax.tree.leaves(own)[0].index[0]
                 keep(chains, block, jax.tree.map(lambda shard: shard.data, own))
+        return stacked
 
 
 def _advance_block(advance: Advance, size: int, shared: Any, state: Any, count: Any) -> Any:

@@ -19,6 +19,7 @@ from numpyro_ssdgp.inference.nuts.sampler import (
     first_state,
     state_like,
 )
+from numpyro_ssdgp.inference.nuts.tuning import Tuning
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count
@@ -64,7 +65,7 @@ class Sampling(Method):
                 "because a draw takes up to `2**max_tree_depth` steps. Try 12."
             )
 
-    def run_program(self, program: Program, first: Values | None) -> Run:
+    def run_program(self, program: Program, first: Values | None, tuning: Tuning | None) -> Run:
         potential, shape = (
             untilted(Potential.of(program.model)),
             (self.num_chains, self.num_samples),
@@ -79,18 +80,23 @@ class Sampling(Method):
             target_accept_prob=self.target_accept_prob,
             max_tree_depth=self.max_tree_depth,
         )
+        tuning = tuning if tuning and tuning.suits(settings) else None
         seeds = np.random.SeedSequence(self.seed).generate_state(2 * self.num_chains).reshape(-1, 2)
         keys = [jax.random.wrap_key_data(jax.device_put(seed), impl=GENERATOR) for seed in seeds]
         total = self.num_chains * (self.num_warmup + self.num_samples)
         with Progress("NUTS", self.progress_bar, total) as progress:
             like = state_like(potential, settings, keys[0])
             chains = Chains(_draw, potential.model, like, self.num_chains)
-            start = pilot(potential, first)
+            start = pilot(potential, first, tuning and tuning.coordinates)
             states = [first_state(start, settings, key) for key in keys]
-            draws, statistics = chains.run(states, self.num_warmup, self.num_samples, progress)
+            states = list(map(tuning.resumed, states)) if tuning else states
+            skipped = int(states[0].i)
+            progress.skip(self.num_chains * skipped)
+            lengths = self.num_warmup - skipped, self.num_samples
+            (draws, statistics), tuning = chains.run(states, *lengths, progress, Tuning.of)
         statistics["potential_energy"] += program.surplus(draws)[0]
         statistics["reached_max_treedepth"] = statistics["num_steps"] >= 2**self.max_tree_depth - 1
-        return Run(draws, shape, statistics)
+        return Run(draws, shape, statistics, tuning=tuning)
 
 
 @jax.jit

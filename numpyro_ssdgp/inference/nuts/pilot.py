@@ -5,7 +5,7 @@ import numpy as np
 from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp.inference.guide import INITIAL_SCALE
 from numpyro_ssdgp.inference.layout import Position
-from numpyro_ssdgp.inference.potential import Arrays, Potential
+from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.statements.roles import Role
@@ -19,8 +19,14 @@ _POWER_ITERATIONS = 20
 
 
 @one_blas_thread()
-def pilot(potential: Potential, first: Arrays | None = None) -> Potential:
-    """The `untilted` potential in the guide's coordinates."""
+def pilot(
+    potential: Potential, first: Arrays | None = None, earlier: Coordinates | None = None
+) -> Potential:
+    """The `untilted` potential in the guide's coordinates, refined from any `earlier` ones."""
+    if earlier is not None and potential.layout.paths:
+        run = run_svi(potential.moved(**earlier._asdict()), _STEPS, 0, is_fitted=True)
+        if run.converged:
+            return without_weak_tilts(run.potential)
     start = stationary_start(potential, first)
     if not potential.layout.paths:
         return start

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class Variational(Method):
         fitting = _GUIDE_VALUES // max(size, 1)
         return self.num_samples or int(np.clip(fitting, _MIN_DRAWS, NUM_SAMPLES))
 
-    def run_program(self, program: Program, first: Values | None) -> Run:
+    def run_program(self, program: Program, first: Values | None, tuning: Any) -> Run:
         layout, resampling = inspect_trace(
             NonCentred(program.model), lambda trace: (Layout.of(trace), Resampling.of(trace))
         )

@@ -34,9 +34,28 @@ class Guide(NamedTuple):
     spreads: Arrays
 
     @classmethod
+    def of(cls, potential: Potential) -> "Guide":
+        """That of a potential's coordinates. A tilt that pulls nowhere gets a light first pull."""
+        given = jax.tree.map(_double, potential.coordinates)
+        chains, units, spreads, tilts = (
+            potential.sites(potential.layout.origin()).chains,
+            {},
+            {},
+            {},
+        )
+        for name, tilt in given.tilts.items():
+            unit = units[name] = _double(chains[name].unit)[..., None]
+            spreads[name] = np.minimum(unit, tilt.scale)
+            if np.isinf(tilt.scale).all():
+                first = _double(chains[name].mean), spreads[name] / np.sqrt(_FIRST_WEIGHT)
+                tilt = PseudoObservations(*first, 0 * tilt.coupling)
+            tilts[name] = tilt
+        return cls(given._replace(tilts=tilts), units, spreads)
+
+    @classmethod
     def around(cls, start: Potential) -> "Guide":
         """A narrow guide at the origin of an `untilted` potential."""
-        origin, given = start.layout.origin(), jax.tree.map(_double, start.coordinates)
+        origin = start.layout.origin()
         count = min(len(origin.priors), _PROBED_PRIORS)
         probes = _PROBE * np.eye(1 + count, len(origin.priors), -1, origin.priors.dtype)
         zeros = np.broadcast_to(origin.innovations, (len(probes), len(origin.innovations)))
@@ -46,16 +65,10 @@ class Guide(NamedTuple):
         # A sharp mode, as of a period, would be lost in the usual first spread.
         curvatures = np.zeros(len(origin.priors))
         curvatures[:count] = np.diagonal(gradients[1:] - gradients[0]) / _PROBE
-        scale = given.scale / np.sqrt(
-            np.fmax(np.nan_to_num(curvatures, posinf=0), _FIRST_SCALE**-2)
-        )
-        chains, units, spreads, tilts = start.sites(origin).chains, {}, {}, {}
-        for name, tilt in given.tilts.items():
-            units[name] = _double(chains[name].unit)[..., None]
-            spreads[name] = units[name] + 0 * tilt.target
-            first = tilt.target + chains[name].mean, spreads[name] / np.sqrt(_FIRST_WEIGHT)
-            tilts[name] = PseudoObservations(*first, tilt.coupling)
-        return cls(given._replace(scale=scale, tilts=tilts), units, spreads)
+        precisions = np.fmax(np.nan_to_num(curvatures, posinf=0), _FIRST_SCALE**-2)
+        guide = cls.of(start)
+        scale = guide.coordinates.scale / np.sqrt(precisions)
+        return guide._replace(coordinates=guide.coordinates._replace(scale=scale))
 
     def narrowed(self, factor: float) -> "Guide":
         """The guide with every scale divided by `factor`."""

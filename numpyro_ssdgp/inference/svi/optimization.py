@@ -65,8 +65,12 @@ def run_svi(
     seed: int,
     progress: Progress | None = None,
     resampling: Resampling | None = None,
+    is_fitted: bool = False,
 ) -> SVIRun:
-    """Fit the guide from an `untilted` start, in at most about `max_steps` evaluations."""
+    """Fit the guide in at most about `max_steps` evaluations of the model.
+
+    The `start` is `untilted`, or else it `is_fitted`: it has the coordinates of an earlier guide.
+    """
     start = jax.device_put(start)
     energy = resampling if resampling and resampling.statements else None
     layout, random = start.layout, np.random.default_rng([seed, 0])
@@ -74,7 +78,7 @@ def run_svi(
     is_shared = layout.pack_priors(
         {n: np.full(s, not g.batch_shape) for g in layout.groups for n, s in g.sites}
     )
-    guide, schedule, losses = Guide.around(start), _Schedule(), []
+    guide, schedule, losses = Guide.of(start) if is_fitted else Guide.around(start), _Schedule(), []
     boost, move = np.ones(len(is_shared)), np.zeros(len(is_shared))
     accepted: tuple[Guide, Survey] | None = None
     caution, retreats = 1.0, 0

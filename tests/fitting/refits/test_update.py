@@ -97,13 +97,16 @@ def assert_agree(fit, t, y, t_new):
 @pytest.mark.parametrize(
     "count", [pytest.param(12, marks=pytest.mark.slow), pytest.param(100, marks=pytest.mark.study)]
 )
-def test_many_updates_and_then_a_jump_agree_with_fresh_fits(count, float32):
+def test_many_updates_and_then_a_jump_agree_with_fresh_fits(count, float32, capsys):
     fit = ssdgp.fit(T[: 190 - count], Y[: 190 - count], seasons=False, progress_bar=False)
     for k in range(190 - count, 190):
         fit = fit.update(T[k], Y[k])
     assert_agree(fit, T[:190], Y[:190], [50.0, 189.0, 191.0])
     jumped = Y + 5 * (T > 192)
-    assert_agree(fit.update(T[190:], jumped[190:]), T, jumped, [50.0, 191.0, 195.0, 199.0])
+    refit = fit.update(T[190:], jumped[190:], progress_bar=True)
+    # Each of the four chains goes on from the old tuning, and skips 150 steps of its warm-up.
+    assert "5000 of 5000 steps" in capsys.readouterr().err
+    assert_agree(refit, T, jumped, [50.0, 191.0, 195.0, 199.0])
 
 
 @pytest.mark.slow
