@@ -35,11 +35,12 @@ class Run(NamedTuple):
     r_hat: float
     steps: float
     divergences: int
+    cpu_seconds: float
 
     def __str__(self):
         return (
-            f"ESS {self.size:.0f} in {self.seconds:.0f} s, R-hat {self.r_hat:.3f}, "
-            f"{self.steps:.0f} steps, {self.divergences} divergences"
+            f"ESS {self.size:.0f} in {self.seconds:.0f} s ({self.cpu_seconds:.0f} CPU), "
+            f"R-hat {self.r_hat:.3f}, {self.steps:.0f} steps, {self.divergences} divergences"
         )
 
 
@@ -59,7 +60,7 @@ def mixing(draws):
 
 def measure(name, kernel, folder, chains, draws):
     model, arguments = (MODELS | ROUTES)[name](folder)
-    begin = time.perf_counter()
+    begin, cpu_begin = time.perf_counter(), time.process_time()
     mcmc = numpyro.infer.MCMC(
         KERNELS[kernel](model),
         num_warmup=400,
@@ -69,9 +70,10 @@ def measure(name, kernel, folder, chains, draws):
     )
     mcmc.run(jax.random.key(0), *arguments, extra_fields=["num_steps"])
     samples, fields = jax.device_get((mcmc.get_samples(True), mcmc.get_extra_fields()))
-    seconds = time.perf_counter() - begin
+    seconds, cpu_seconds = time.perf_counter() - begin, time.process_time() - cpu_begin
     size, r_hat = mixing(x for site, x in samples.items() if "innovations" not in site)
-    return Run(seconds, size, r_hat, fields["num_steps"].mean(), fields["diverging"].sum())
+    steps, divergences = fields["num_steps"].mean(), fields["diverging"].sum()
+    return Run(seconds, size, r_hat, steps, divergences, cpu_seconds)
 
 
 def main(argv=None):
@@ -89,18 +91,20 @@ def main(argv=None):
             settings = options.data, options.chains, options.draws
             run = pool.submit(measure, name, kernel, *settings).result()
         print(f"{name}, {kernel}: {run}", flush=True)
-        return run.size / run.seconds
+        return run.size / np.array([run.seconds, run.cpu_seconds])
 
     if options.routes is not None:
         rates = {name: rate(name, "ssdgp") for name in options.routes or ROUTES}
         for name, found in list(rates.items())[1:]:
-            print(f"{name}: {found / next(iter(rates.values())):.2f}× the first's ESS per second")
+            clock, cpu = found / next(iter(rates.values()))
+            print(f"{name}: {clock:.2f}× the first's ESS per second ({cpu:.2f}× CPU)")
         return
     if options.data is None:
         parser.error("give --data, or --routes")
     for name in options.models:
         ours, theirs = (rate(name, kernel) for kernel in KERNELS)
-        print(f"{name}: {ours / theirs:.1f}× the ESS per second", flush=True)
+        clock, cpu = ours / theirs
+        print(f"{name}: {clock:.1f}× the ESS per second ({cpu:.1f}× CPU)", flush=True)
 
 
 if __name__ == "__main__":

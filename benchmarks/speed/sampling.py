@@ -52,15 +52,14 @@ def parent_path(t, draws):
 
 def measure(load, argument, options):
     t, y = load(argument)
-    begin = time.perf_counter()
+    begin, cpu_begin = time.perf_counter(), time.process_time()
     fit = ssdgp.fit(t, y, progress_bar=False, **options)
-    seconds = time.perf_counter() - begin
+    seconds, cpu_seconds = time.perf_counter() - begin, time.process_time() - cpu_begin
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     priors = [x for site, x in fit.draws.items() if "innovations" not in site]
     size, r_hat = mixing([*priors, parent_path(t, fit.draws)])
-    run = Run(
-        seconds, size, r_hat, fit.statistics["num_steps"].mean(), fit.statistics["diverging"].sum()
-    )
+    steps, divergences = fit.statistics["num_steps"].mean(), fit.statistics["diverging"].sum()
+    run = Run(seconds, size, r_hat, steps, divergences, cpu_seconds)
     return (
         f"{len(t)} points: {run}; {seconds / size:.3g} s per effective sample, {megabytes:.0f} MB"
     )

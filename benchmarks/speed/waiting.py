@@ -2,8 +2,9 @@
 
 - first: a default fit by NUTS and a prediction at 500 points, beside a stationary tinygp model in
   float64 under NumPyro's NUTS. Both take 4 chains of 400 + 1,000 draws, but tinygp predicts
-  nothing. Imports are not timed.
-- cached: the same fit in a second process, with JAX's persistent cache.
+  nothing. The series are a membrane potential, a chirp with a jump and a stationary draw. Imports
+  are not timed.
+- cached: the membrane's fit in a second process, with JAX's persistent cache.
 - lengths: sixteen fits by SVI and forecasts, of as many lengths and of one.
 - update: twelve updates in a row, of five points each on 1,000 with a trend and a season, beside a
   compiled fresh fit by NUTS. These times are CPU seconds.
@@ -33,8 +34,18 @@ import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from benchmarks.timing import describe_stack
 
-T, Y = (values[:500] for values in signals.recording("membrane"))
-T_NEW = np.linspace(T[0], T[-1], 200)
+
+def chirp():
+    t = np.linspace(0, 1, 500)
+    truth = np.sin(2 * np.pi * t * (1 + 7 * t)) + 2 * (t > 0.4)
+    return t, truth + 0.1 * np.random.default_rng(0).normal(size=len(t))
+
+
+SERIES = {
+    "membrane": tuple(values[:500] for values in signals.recording("membrane")),
+    "chirp": chirp(),
+    "stationary": signals.stationary(0)[:2],
+}
 
 
 def timed(function, *arguments, clock=time.perf_counter):
@@ -43,24 +54,29 @@ def timed(function, *arguments, clock=time.perf_counter):
     return clock() - start
 
 
-def by_fit(cache=None):
+def clock_and_cpu():
+    return np.array([time.perf_counter(), time.process_time()])
+
+
+def by_fit(t, y, cache=None):
     if cache:
         jax.config.update("jax_compilation_cache_dir", cache)
-    return timed(lambda: ssdgp.fit(T, Y, progress_bar=False).predict(T_NEW))
+    t_new = np.linspace(t[0], t[-1], 200)
+    return timed(lambda: ssdgp.fit(t, y, progress_bar=False).predict(t_new), clock=clock_and_cpu)
 
 
-def by_tinygp():
+def by_tinygp(t, y):
     numpyro.enable_x64()
     import tinygp
 
     def model():
-        medians = {"length": 0.03 * np.ptp(T), "magnitude": Y.std(), "noise": 0.2 * Y.std()}
+        medians = {"length": 0.03 * np.ptp(t), "magnitude": y.std(), "noise": 0.2 * y.std()}
         length, magnitude, noise = (
             numpyro.sample(name, dist.LogNormal(np.log(x), 1.5)) for name, x in medians.items()
         )
         kernel = tinygp.kernels.quasisep.Matern32(length, magnitude)
-        gp = tinygp.GaussianProcess(kernel, T, diag=noise**2, mean=Y.mean())
-        numpyro.sample("y", gp.numpyro_dist(), obs=Y)
+        gp = tinygp.GaussianProcess(kernel, t, diag=noise**2, mean=y.mean())
+        numpyro.sample("y", gp.numpyro_dist(), obs=y)
 
     def run():
         options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
@@ -68,7 +84,7 @@ def by_tinygp():
         mcmc.run(jax.random.key(0))
         jax.block_until_ready(mcmc.get_samples())
 
-    return timed(run)
+    return timed(run, clock=clock_and_cpu)
 
 
 def sixteen(lengths):
@@ -129,13 +145,22 @@ def anew(function, *arguments):
 
 
 def first():
-    own, peer = anew(by_fit), anew(by_tinygp)
-    return f"{own:.1f} s, tinygp {peer:.1f} s: a ratio of {own / peer:.2f}"
+    lines, ratios = [], []
+    for name, series in SERIES.items():
+        own, peer = anew(by_fit, *series), anew(by_tinygp, *series)
+        ratios.append(own / peer)
+        lines.append(
+            f"{name}: {own[0]:.1f} s ({own[1]:.1f} CPU), tinygp {peer[0]:.1f} s ({peer[1]:.1f} "
+            f"CPU): a ratio of {ratios[-1][0]:.2f} ({ratios[-1][1]:.2f} CPU)"
+        )
+    clock, cpu = np.max(ratios, axis=0)
+    return "\n  ".join([f"the worst ratio is {clock:.2f} ({cpu:.2f} CPU)", *lines])
 
 
 def cached():
     with tempfile.TemporaryDirectory() as cache:
-        return f"{anew(by_fit, cache):.1f} s, and then {anew(by_fit, cache):.1f} s"
+        cold, warm = (anew(by_fit, *SERIES["membrane"], cache)[0] for _ in range(2))
+    return f"{cold:.1f} s, and then {warm:.1f} s"
 
 
 def lengths():

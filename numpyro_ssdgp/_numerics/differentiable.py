@@ -26,7 +26,7 @@ def scan_from_zero(step: Step, shape: tuple[int, ...], reverse: bool, inputs: An
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _scan(step: Step, shape: tuple[int, ...], reverse: bool, inputs: Any) -> Any:
-    return scalar_scan(step, _zeros(shape, inputs), inputs, shape[-1], reverse=reverse)[1]
+    return scalar_scan(step, _zeros(shape, inputs), inputs, _size(shape), reverse=reverse)[1]
 
 
 @_scan.defjvp
@@ -45,9 +45,9 @@ def _scan_jvp(
 
     def pull_back(weights: Any) -> Any:
         steps = states, inputs, weights
-        return scalar_scan(backward, zeros, steps, shape[-1], reverse=not reverse)[1]
+        return scalar_scan(backward, zeros, steps, _size(shape), reverse=not reverse)[1]
 
-    states, outputs = scalar_scan(forward, zeros, inputs, shape[-1], reverse=reverse)[1]
+    states, outputs = scalar_scan(forward, zeros, inputs, _size(shape), reverse=reverse)[1]
     _, push = jax.linearize(lambda x: lax.scan(step, zeros, x, reverse=reverse)[1], inputs)
     # A solve is JAX's one batchable way to give a linear map J a transpose of one's own. This
     # system is [[I, 0], [-J, I]]. All of its right side must be a function of the tangents.
@@ -63,3 +63,8 @@ def _scan_jvp(
 def _zeros(shape: tuple[int, ...], inputs: Any) -> Any:
     leaves = jax.tree.leaves(inputs)
     return varying_like(leaves[0], jnp.zeros(shape, jnp.result_type(*leaves)))
+
+
+def _size(shape: tuple[int, ...]) -> int:
+    """A state of size 1 runs in scalars too, which leaves XLA no trailing axes of one."""
+    return max(shape[-1], 2)

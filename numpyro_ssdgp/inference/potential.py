@@ -52,7 +52,9 @@ class PseudoObservations(NamedTuple):
         target = self.target
         if self.coupling.size:
             sources = layout.sources(priors, target.shape[:-1])
-            target = target + small.dot(self.coupling, sources[..., None, :])
+            target = (
+                target + jnp.matmul(self.coupling, sources[..., None], precision="highest")[..., 0]
+            )
         return Tilt(prior, target, self.scale)
 
 

@@ -119,10 +119,15 @@ class NUTS(numpyro.infer.NUTS):
         if points is None and "init_strategy" in self._options:
             points = self._by_strategy(rng_key, potential.model)
         settings, masses = self._settings(potential, num_warmup), self._masses_for(potential)
+        pulling = {
+            n: x for n, x in potential.coordinates.tilts.items() if np.isfinite(x.scale).any()
+        }
 
         def start(key: Any, points: Any) -> NUTSState:
             state = first_state(potential, settings, key, points, masses)
-            return state._replace(model=potential.model)
+            # A tilt that pulls nowhere is the identity, so the chain need not compute it.
+            frame = state.frame._replace(coordinates=potential.coordinates._replace(tilts=pulling))
+            return state._replace(frame=frame, model=potential.model)
 
         if not is_batch:
             return start(rng_key, points)

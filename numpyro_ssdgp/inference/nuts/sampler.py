@@ -11,7 +11,7 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import build_adaptation_schedule, welford_covariance
 from numpyro.infer.util import ParamInfo, potential_energy
 
-from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, GENERATOR, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.layout import Layout, Position
 from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Potential, Sites
@@ -171,11 +171,14 @@ def advance(model: Model, state: NUTSState) -> NUTSState:
     settings, coordinates, position, energy, gradient, _, scores = state.frame
     potential = Potential(model, settings.layout, coordinates)
     point = ParamInfo(position._asdict(), energy, gradient._asdict())
-    sample, _ = _transition(settings, potential, point, state.rng_key)
+    # NumPyro draws random numbers at every step, which the caller's generator may be slow to do.
+    next_key, key = jax.random.split(state.rng_key)
+    key = _quick_key(key)
+    sample, _ = _transition(settings, potential, point, key)
     before = HMCState(
         **{field: getattr(state, field) for field in _SHARED_FIELDS} | point._asdict()
     )
-    after = sample(before)
+    after = sample(before._replace(rng_key=key))._replace(rng_key=next_key)
     if settings.adapt_mass_matrix and settings.layout.paths:
         after, scores = _weigh_paths(settings, before, after, scores)
     sites = potential.sites(Position(**after.z))
@@ -210,6 +213,10 @@ def _transition(
     masses = {(name,): jnp.ones_like(x) for name, x in point.z.items()} | (masses or {})
     options |= {"inverse_mass_matrix": masses, "trajectory_length": None}
     return sample, initialize(point, rng_key=key, **options)
+
+
+def _quick_key(key: Any) -> Any:
+    return jax.random.wrap_key_data(jnp.resize(jax.random.key_data(key), (2,)), impl=GENERATOR)
 
 
 def _split_noise(layout: Layout, key: Any) -> tuple[Any, Position]:
@@ -248,7 +255,10 @@ def _initialize(
     masses: Masses | None = None,
 ) -> NUTSState:
     point = ParamInfo(position._asdict(), found.value, found.gradient._asdict())
-    _, state = _transition(settings, potential, point, key, masses)
+    key, own = jax.random.split(key)
+    state = _transition(settings, potential, point, _quick_key(own), masses)[1]._replace(
+        rng_key=key
+    )
     scores = state.adapt_state.mm_state[_PATHS]
     return _in_model_terms(state, settings, potential.coordinates, found.sites, scores)
 
