@@ -13,12 +13,15 @@ import numpy as np
 from numpyro_ssdgp.inference.layout import Group, Layout, Position
 from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Potential, PseudoObservations
 from numpyro_ssdgp.inference.svi.survey import PathSurvey, Survey
+from numpyro_ssdgp.statements.roles import Role
 
 # The first guide has this share of the priors' spreads, and each pseudo-observation this weight.
 _FIRST_SCALE, _FIRST_WEIGHT = 0.25, 0.1
 _PROBED_PRIORS, _PROBE = 40, 1e-3
 # All pseudo-observations of a path together keep at least this weight. The prior's own is 1.
 _LEAST_WEIGHT = 0.01
+# A parent's targets stay within about this distance of its path, in its link's units or its own.
+_FARTHEST = 3.0
 # In one step, a mean moves by at most this many of the guide's standard deviations, and a precision
 # changes by a factor within these bounds.
 _REACH, _LEAST_FACTOR, _MOST_FACTOR = 4.0, 0.5, 4.0
@@ -120,7 +123,9 @@ def natural_step(
     for name, path in found.paths.items():
         sources = layout.sources(found.normals, path.mean.shape[1:-1])
         unit, spread = guide.units[name], guide.spreads[name]
-        tilt, spreads[name] = _refitted(old_tilts[name], unit, spread, path, sources, rate)
+        least = _least_weights(old_tilts[name], unit, path, name in layout.roles.sites(Role.PARENT))
+        tilt, spread = _refitted(old_tilts[name], least, spread, path, sources, rate)
+        spreads[name] = np.maximum(spread, _LEAST_SPREAD * unit)
         constant, coupling = carried_over(tilt.coupling)
         tilts[name] = PseudoObservations(tilt.target + constant, tilt.scale, coupling)
     coordinates = Coordinates(loc + scale * _flat(constants), scale * stretch, (*mixing,), tilts)
@@ -143,9 +148,25 @@ def _change(
     return _Change(_limited(shift, _REACH), factor**-0.5, _limited(shear, 1.0))
 
 
+def _least_weights(
+    tilt: PseudoObservations, unit: np.ndarray, path: PathSurvey, is_parent: bool
+) -> np.ndarray:
+    """The least precision of each pseudo-observation.
+
+    A parent's likelihood can be convex, and the best tilt is then a weak one with a distant target.
+    Its pull would grow without bound with the parent's magnitude, where the likelihood's does not.
+    So the same pull is exerted from nearby.
+    """
+    least = _LEAST_WEIGHT / unit**2 / tilt.scale.shape[-1]
+    if not is_parent:
+        return least
+    distance = np.hypot(tilt.target - path.mean.mean(0), np.linalg.norm(tilt.coupling, axis=-1))
+    return np.maximum(least, distance / (_FARTHEST * np.maximum(unit, 1)) / tilt.scale**2)
+
+
 def _refitted(
     tilt: PseudoObservations,
-    unit: np.ndarray,
+    least: np.ndarray,
     spread: np.ndarray,
     path: PathSurvey,
     sources: np.ndarray,
@@ -154,7 +175,7 @@ def _refitted(
     """Each pseudo-observation takes up its share of the residual. Also returns the new spreads."""
     centred = path.deviation - path.deviation.mean(0)
     slope = _double(path.residual * centred).sum(0) / (np.square(centred).sum(0) + 1e-6)
-    old, least = (spread / tilt.scale) ** 2, _LEAST_WEIGHT * (spread / unit) ** 2 / spread.shape[-1]
+    old, least = (spread / tilt.scale) ** 2, least * spread**2
     new = np.maximum(
         np.clip(old + rate * slope, _LEAST_FACTOR * old, old + _MOST_FACTOR - 1), least
     )
@@ -163,10 +184,7 @@ def _refitted(
     moves = ((new - old) * (path.mean - tilt.target) - spread * left / np.maximum(reach, 1)) / new
     coupling = (old / new)[..., None] * tilt.coupling + _slopes(moves, sources)
     spreads = spread * np.sqrt((1 + _double(path.deviation**2).mean(0)) / 2)
-    return (
-        PseudoObservations(tilt.target + moves.mean(0), spread / np.sqrt(new), coupling),
-        np.maximum(spreads, _LEAST_SPREAD * unit),
-    )
+    return PseudoObservations(tilt.target + moves.mean(0), spread / np.sqrt(new), coupling), spreads
 
 
 def _slopes(values: np.ndarray, sources: np.ndarray) -> np.ndarray:
