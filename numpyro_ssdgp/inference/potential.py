@@ -1,7 +1,6 @@
 """A model's negative log density, in coordinates that suit a sampler."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from numpyro.primitives import Messenger
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
+from numpyro_ssdgp._numerics.partial_scan import partial_scan
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
@@ -246,16 +246,10 @@ def _evaluate_batch(*arguments: Any) -> Evaluation:
     """`_evaluate` at the first `count` of a batch of positions. The other rows stay zero."""
     *shared, positions, count = arguments
 
-    def at(row: Any) -> Evaluation:
-        return _evaluate(*shared, Position(*(x[row] for x in positions)))
+    def step(_: None, row: Any) -> tuple[None, Evaluation]:
+        return None, _evaluate(*shared, Position(*(x[row] for x in positions)))
 
-    def fill(row: Any, found: Evaluation) -> Evaluation:
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return jax.tree.map(put, found, at(row))
-
-    size, like = len(positions.priors), jax.eval_shape(at, count)
-    zeros = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), like)
-    return jax.lax.fori_loop(0, count, fill, zeros)
+    return partial_scan(step, None, len(positions.priors), count)[1]
 
 
 @jax.custom_jvp

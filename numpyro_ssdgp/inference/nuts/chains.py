@@ -12,12 +12,12 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_ssdgp._numerics.compiled.effort import THRIFTY, jit_with
+from numpyro_ssdgp._numerics.partial_scan import partial_scan
 from numpyro_ssdgp.inference.progress import Progress
 
 # From what the chains share and one chain's state, to its next state and a draw.
@@ -125,15 +125,7 @@ class Chains:
 
 def _advance_block(advance: Advance, size: int, shared: Any, state: Any, count: Any) -> Any:
     """The state after `count` draws, and those draws in the first of `size` rows."""
-
-    def step(row: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        state, draw = advance(shared, carry[0])
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return state, jax.tree.map(put, carry[1], draw)
-
-    draw = jax.eval_shape(advance, shared, state)[1]
-    rows = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), draw)
-    return jax.lax.fori_loop(0, count, step, (state, rows))
+    return partial_scan(lambda state, _: advance(shared, state), state, size, count)
 
 
 @jax.jit(static_argnums=(0, 1, 5))

@@ -256,9 +256,8 @@ def _initialize(
 ) -> NUTSState:
     point = ParamInfo(position._asdict(), found.value, found.gradient._asdict())
     key, own = jax.random.split(key)
-    state = _transition(settings, potential, point, _quick_key(own), masses)[1]._replace(
-        rng_key=key
-    )
+    _, state = _transition(settings, potential, point, _quick_key(own), masses)
+    state = state._replace(rng_key=key)
     scores = state.adapt_state.mm_state[_PATHS]
     return _in_model_terms(state, settings, potential.coordinates, found.sites, scores)
 
