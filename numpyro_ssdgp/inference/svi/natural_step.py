@@ -22,9 +22,11 @@ _PROBED_PRIORS, _PROBE = 40, 1e-3
 _LEAST_WEIGHT = 0.01
 # A parent's targets stay within about this distance of its path, in its link's units or its own.
 _FARTHEST = 3.0
-# In one step, a mean moves by at most this many of the guide's standard deviations, and a precision
-# changes by a factor within these bounds.
-_REACH, _LEAST_FACTOR, _MOST_FACTOR = 4.0, 0.5, 4.0
+# In one step, a mean moves by at most this many of the guide's standard deviations. A path may also
+# move by this share of its prior's, since precise data can lie thousands of the former away.
+_REACH, _PRIOR_REACH = 4.0, 0.25
+# In one step, a precision changes by a factor within these bounds.
+_LEAST_FACTOR, _MOST_FACTOR = 0.5, 4.0
 # No spread is smaller than this share of the prior's unit, so that its inverse stays finite.
 _LEAST_SPREAD = 1e-7
 
@@ -40,12 +42,8 @@ class Guide(NamedTuple):
     def of(cls, potential: Potential) -> "Guide":
         """That of a potential's coordinates. A tilt that pulls nowhere gets a light first pull."""
         given = jax.tree.map(_double, potential.coordinates)
-        chains, units, spreads, tilts = (
-            potential.sites(potential.layout.origin()).chains,
-            {},
-            {},
-            {},
-        )
+        chains = potential.sites(potential.layout.origin()).chains
+        units, spreads, tilts = {}, {}, {}
         for name, tilt in given.tilts.items():
             unit = units[name] = _double(chains[name].unit)[..., None]
             spreads[name] = np.minimum(unit, tilt.scale)
@@ -124,8 +122,9 @@ def natural_step(
         sources = layout.sources(found.normals, path.mean.shape[1:-1])
         unit, spread = guide.units[name], guide.spreads[name]
         least = _least_weights(old_tilts[name], unit, path, name in layout.roles.sites(Role.PARENT))
-        tilt, spread = _refitted(old_tilts[name], least, spread, path, sources, rate)
-        spreads[name] = np.maximum(spread, _LEAST_SPREAD * unit)
+        tilt = _refitted(old_tilts[name], least, unit, spread, path, sources, rate)
+        renewed = spread * np.sqrt((1 + _double(path.deviation**2).mean(0)) / 2)
+        spreads[name] = np.maximum(renewed, _LEAST_SPREAD * unit)
         constant, coupling = carried_over(tilt.coupling)
         tilts[name] = PseudoObservations(tilt.target + constant, tilt.scale, coupling)
     coordinates = Coordinates(loc + scale * _flat(constants), scale * stretch, (*mixing,), tilts)
@@ -145,7 +144,7 @@ def _change(
     slopes = np.tril(_slopes(residuals, sources), sources.shape[-1] - group.num_sources - 1)
     shift = -rate * boost * residuals.mean(0) / np.maximum(factor, 1)
     shear = -rate * slopes / factor[..., None]
-    return _Change(_limited(shift, _REACH), factor**-0.5, _limited(shear, 1.0))
+    return _Change(_limited(shift, _REACH * boost.max()), factor**-0.5, _limited(shear, 1.0))
 
 
 def _least_weights(
@@ -167,24 +166,26 @@ def _least_weights(
 def _refitted(
     tilt: PseudoObservations,
     least: np.ndarray,
+    unit: np.ndarray,
     spread: np.ndarray,
     path: PathSurvey,
     sources: np.ndarray,
     rate: float,
-) -> tuple[PseudoObservations, np.ndarray]:
-    """Each pseudo-observation takes up its share of the residual. Also returns the new spreads."""
+) -> PseudoObservations:
+    """Each pseudo-observation takes up its share of the residual."""
     centred = path.deviation - path.deviation.mean(0)
     slope = _double(path.residual * centred).sum(0) / (np.square(centred).sum(0) + 1e-6)
-    old, least = (spread / tilt.scale) ** 2, least * spread**2
-    new = np.maximum(
-        np.clip(old + rate * slope, _LEAST_FACTOR * old, old + _MOST_FACTOR - 1), least
+    old = (spread / tilt.scale) ** 2
+    new = np.clip(old + rate * slope, _LEAST_FACTOR * old, old + _MOST_FACTOR - 1)
+    new = np.maximum(new, least * spread**2)
+    reach = np.maximum(_REACH, _PRIOR_REACH * unit / spread)
+    excess = np.max(
+        rate * np.abs(_double(path.shift).mean(0)) / reach, -1, keepdims=True, initial=1
     )
-    reach = rate * np.abs(_double(path.shift).mean(0)).max(-1, keepdims=True) / _REACH
-    left = rate * path.residual - (new - old) * path.deviation
-    moves = ((new - old) * (path.mean - tilt.target) - spread * left / np.maximum(reach, 1)) / new
+    left = (rate * path.residual - (new - old) * path.deviation) / excess
+    moves = ((new - old) * (path.mean - tilt.target) - spread * left) / new
     coupling = (old / new)[..., None] * tilt.coupling + _slopes(moves, sources)
-    spreads = spread * np.sqrt((1 + _double(path.deviation**2).mean(0)) / 2)
-    return PseudoObservations(tilt.target + moves.mean(0), spread / np.sqrt(new), coupling), spreads
+    return PseudoObservations(tilt.target + moves.mean(0), spread / np.sqrt(new), coupling)
 
 
 def _slopes(values: np.ndarray, sources: np.ndarray) -> np.ndarray:

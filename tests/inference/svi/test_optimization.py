@@ -55,6 +55,25 @@ def test_a_gaussian_hierarchy_is_found_exactly_in_tens_of_iterations():
     np.testing.assert_allclose(line.std(0), spread, rtol=0.06)
 
 
+def test_a_path_reaches_data_that_lie_thousands_of_its_standard_deviations_away():
+    t = np.arange(30.0)
+    counts = np.round(np.exp(9 + 2 * np.sin(t / 3) + 4 * (t > 20)))
+
+    def model():
+        f = ssdgp.latent("f", ssdgp.Matern(0.5, 5.0, 2.0, mean=9.0), t)
+        numpyro.sample("y", dist.Poisson(jnp.exp(f)), obs=counts)
+
+    run = fitted(model)
+    assert run.converged
+    assert len(run.losses) < 70 * 16
+    innovations = draw_sites(run, 1000, 0)[0]["f.innovations"][0, ..., 0]
+    f = 9 + innovations @ np.linalg.cholesky(oracles.matern_kernel(0.5, 5.0, 2.0, t)).T
+    # With such counts the prior is negligible, and each rate has a gamma posterior.
+    scores = (f - special.digamma(counts)) * np.sqrt(counts)
+    np.testing.assert_allclose(scores.mean(0), 0, atol=0.15)
+    np.testing.assert_allclose(scores.std(0), 1, atol=0.1)
+
+
 @pytest.mark.parametrize(("wall", "is_trusted"), [(2.7, True), (1.0, False)])
 def test_no_draw_is_kept_where_the_model_is_impossible(wall, is_trusted):
     def model():
