@@ -48,8 +48,9 @@ class Guide(NamedTuple):
             unit = units[name] = _double(chains[name].unit)[..., None]
             spreads[name] = np.minimum(unit, tilt.scale)
             if np.isinf(tilt.scale).all():
-                first = _double(chains[name].mean), spreads[name] / np.sqrt(_FIRST_WEIGHT)
-                tilt = PseudoObservations(*first, 0 * tilt.coupling)
+                target = np.broadcast_to(_double(chains[name].mean), tilt.target.shape)
+                scale = spreads[name] / np.sqrt(_FIRST_WEIGHT)
+                tilt = PseudoObservations(target, scale, 0 * tilt.coupling)
             tilts[name] = tilt
         return cls(given._replace(tilts=tilts), units, spreads)
 
