@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
+from numpyro_ssdgp._numerics.compiled.effort import THRIFTY, jit_with
 from numpyro_ssdgp.inference.diagnostics import Convergence
 from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Arrays, Evaluation, Potential
@@ -13,8 +13,6 @@ from numpyro_ssdgp.inference.svi.optimization import SVIRun
 
 # A chunk of draws holds at most this many draws, or about this many numbers.
 _CHUNK_DRAWS, _CHUNK_VALUES = 100, 2**18
-# Up to this many numbers in all, optimising the program takes longer than it saves.
-_BRIEF_VALUES = 2**17
 # Of each chunk, the density is checked at this many draws: those whose priors lie farthest out.
 _CHECKED = 3
 # A guide has failed if more than this share of its draws are impossible under the model.
@@ -34,7 +32,7 @@ def draw_sites(run: SVIRun, count: int, seed: int) -> tuple[dict[str, np.ndarray
     )
     evaluator, size = fitted.evaluator(run.energy), sum(map(len, origin))
     chunk = int(np.clip(_CHUNK_VALUES // size, 1, _CHUNK_DRAWS))
-    program = jit_with(BRIEF if count * size <= _BRIEF_VALUES else THRIFTY, _values_at)
+    program = jit_with(THRIFTY, _values_at)
     checks_all = run.energy is not None or not np.isfinite(run.last_losses).all()
     random, draws = np.random.default_rng([seed, 1]), {}
     kept = impossible = 0
