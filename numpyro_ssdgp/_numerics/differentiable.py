@@ -26,10 +26,7 @@ def scan_from_zero(step: Step, shape: tuple[int, ...], reverse: bool, inputs: An
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _scan(step: Step, shape: tuple[int, ...], reverse: bool, inputs: Any) -> Any:
-    outputs = scalar_scan(step, _zeros(shape, inputs), inputs, _size(shape), reverse=reverse)[1]
-    # Under `vmap`, each output must be batched if any input is, as it is in the derivative below.
-    zero = _zero_from(inputs)
-    return jax.tree.map(lambda x: x + zero, outputs)
+    return scalar_scan(step, _zeros(shape, inputs), inputs, shape[-1], reverse=reverse)[1]
 
 
 @_scan.defjvp
@@ -48,13 +45,13 @@ def _scan_jvp(
 
     def pull_back(weights: Any) -> Any:
         steps = states, inputs, weights
-        return scalar_scan(backward, zeros, steps, _size(shape), reverse=not reverse)[1]
+        return scalar_scan(backward, zeros, steps, shape[-1], reverse=not reverse)[1]
 
-    states, outputs = scalar_scan(forward, zeros, inputs, _size(shape), reverse=reverse)[1]
+    states, outputs = scalar_scan(forward, zeros, inputs, shape[-1], reverse=reverse)[1]
     _, push = jax.linearize(lambda x: lax.scan(step, zeros, x, reverse=reverse)[1], inputs)
     # A solve is JAX's one batchable way to give a linear map J a transpose of one's own. This
     # system is [[I, 0], [-J, I]]. All of its right side must be a function of the tangents.
-    zero = _zero_from(tangents)
+    zero = sum(tangent[:0].sum() for tangent in jax.tree.leaves(tangents))
     return outputs, lax.custom_linear_solve(
         lambda x: (x[0], jax.tree.map(jnp.subtract, x[1], push(x[0]))),
         jax.tree.map(lambda x: x + zero, (*tangents, jax.tree.map(jnp.zeros_like, outputs))),
@@ -66,12 +63,3 @@ def _scan_jvp(
 def _zeros(shape: tuple[int, ...], inputs: Any) -> Any:
     leaves = jax.tree.leaves(inputs)
     return varying_like(leaves[0], jnp.zeros(shape, jnp.result_type(*leaves)))
-
-
-def _zero_from(arrays: Any) -> Any:
-    return sum(array[:0].sum() for array in jax.tree.leaves(arrays))
-
-
-def _size(shape: tuple[int, ...]) -> int:
-    """A state of size 1 runs in scalars too, which leaves XLA no trailing axes of one."""
-    return max(shape[-1], 2)

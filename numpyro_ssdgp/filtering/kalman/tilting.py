@@ -11,7 +11,7 @@ Andrews' square root I - Aᵀ R⁻ᵀ (R + I)⁻¹ A. The Kalman filter's varian
 O(T) and factors no matrix.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,14 +40,12 @@ class TiltedChain(NamedTuple):
 
 def prior_innovations(chain: TiltedChain, tilted: Array) -> tuple[Array, Array]:
     """ε from η, both (T, d), and log |det dε/dη|."""
-    size = tilted.shape[-1]
-    if is_parallel():
-        cross, root = _filter_variances(chain)
-        gain, toward, against = _pull_inputs(chain, tilted, cross, root)
-        pulls = affine_scan(_pull_step, size, toward) + affine_scan(_pull_step, size, against)
-    else:
-        gain, pulls, root = scan_from_zero(_forward_step, (2 + size, size), False, (chain, tilted))
-    return tilted + _spread(chain, gain, pulls), -jnp.log(root).sum()
+    cross, root = _filter_variances(chain)
+    gain, half_gain = chain.weight / root**2, chain.weight / (root * (root + 1))
+    size, shared = tilted.shape[-1], (chain.transition, cross)
+    pulls = affine_scan(_toward_target, size, (*shared, gain, chain.target))
+    pulls += affine_scan(_against_noise, size, (*shared, half_gain, chain.factor, tilted))
+    return tilted + _spread(chain, cross, gain, pulls), -jnp.log(root).sum()
 
 
 def tilted_innovations(chain: TiltedChain, prior: Array) -> tuple[Array, Array]:
@@ -56,49 +54,33 @@ def tilted_innovations(chain: TiltedChain, prior: Array) -> tuple[Array, Array]:
     mean, log_det = prior_innovations(chain, jnp.zeros_like(prior))
     values = linear_recursion(chain.transition, small.matvec(chain.factor, prior - mean))[:, 0]
     gain = chain.weight / (root + 1)
-    return prior - mean + _spread(chain, cross * (gain / root)[:, None], gain * values), log_det
+    return prior - mean + _spread(chain, cross, gain / root, gain * values), log_det
 
 
-def _forward_step(state: Array, now: tuple[TiltedChain, Array]) -> tuple[Array, tuple[Array, ...]]:
-    """Every forward recursion at once, on the two means above the covariance (2 + d, d).
-
-    A loop of the variances alone would spend its time waiting for their division.
-    """
-    covariance, cross = _variance_step(state[2:], now[0][:3])
-    root = jnp.sqrt(1 + now[0].weight * cross[0])
-    gain, *inputs = _pull_inputs(*now, cross, root)
-    means, pulls = zip(*map(_pull_step, (state[0], state[1]), inputs), strict=True)
-    return jnp.concatenate([jnp.stack(means), covariance]), (gain, small.total(pulls), root)
+def _toward_target(state: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+    transition, cross, gain, target = now
+    state = small.matvec(transition, state)
+    pull = gain * (target - state[0])
+    return state + cross * pull, pull
 
 
-def _pull_inputs(chain: TiltedChain, tilted: Array, cross: Array, root: Array) -> tuple[Any, ...]:
-    """The filter's gain, and `_pull_step`'s inputs toward the targets and against the noise."""
-    variance, noise = 1 + chain.weight * cross[..., 0], small.matvec(chain.factor, tilted)
-    gain, half_gain = chain.weight / variance, chain.weight / (variance + root)
-    return (
-        gain[..., None] * cross,
-        (chain.transition, jnp.zeros_like(noise), cross, gain, chain.target),
-        (chain.transition, noise, cross, half_gain, jnp.zeros_like(gain)),
-    )
+def _against_noise(state: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+    transition, cross, gain, factor, normals = now
+    state = small.matvec(transition, state) + small.matvec(factor, normals)
+    pull = -gain * state[0]
+    return state + cross * pull, pull
 
 
-def _pull_step(mean: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-    transition, noise, cross, gain, target = now
-    mean = small.matvec(transition, mean) + noise
-    pull = gain * (target - mean[0])
-    return mean + cross * pull, pull
-
-
-def _spread(chain: TiltedChain, gain: Array, pulls: Array) -> Array:
+def _spread(chain: TiltedChain, cross: Array, gain: Array, pulls: Array) -> Array:
     """What the `pulls` (T,) on the values do to the innovations, by a smoother's backward pass."""
 
     def step(score: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
-        transition, factor, gain, pull = now
-        score += _first(score) * (pull - small.dot(gain, score))
+        transition, factor, cross, gain, pull = now
+        score += _first(score) * (pull - gain * small.dot(cross, score))
         return small.matvec(transition.T, score), small.matvec(factor.T, score)
 
-    inputs = chain.transition, chain.factor, gain, pulls
-    return affine_scan(step, gain.shape[-1], inputs, reverse=True)
+    inputs = chain.transition, chain.factor, cross, gain, pulls
+    return affine_scan(step, cross.shape[-1], inputs, reverse=True)
 
 
 def _filter_variances(chain: TiltedChain) -> tuple[Array, Array]:
