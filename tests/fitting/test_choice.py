@@ -10,7 +10,9 @@ import pytest
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from benchmarks.accuracy import messy
+from numpyro_ssdgp.fitting.auto.choice import ModelOptions, choose
 from numpyro_ssdgp.inputs.lone_points import lone_points
+from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.parameters import Growing
 from tests.bound import build_model
 from tests.compilations import compilations
@@ -209,3 +211,10 @@ def test_too_many_seasons_are_refused_before_the_search(count):
     t = np.arange(100.0)
     with pytest.raises(ValueError, match=r"`seasons` is .* the limit is 125. Give fewer"):
         chosen(t, np.sin(t), seasons=np.linspace(20, 45, count))
+
+
+def test_a_long_series_with_jumps_does_not_overflow_the_search():
+    t = np.arange(100_000.0)
+    y = np.sin(t / 30) + 0.1 * np.random.default_rng(len(t)).normal(size=len(t)) + (t // 500) % 2
+    chosen = choose(TimeGrid.of(t), y, None, ModelOptions())
+    assert chosen.spread * chosen.model.value("noise") == pytest.approx(0.1, 0.25)

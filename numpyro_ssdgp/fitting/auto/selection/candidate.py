@@ -73,7 +73,8 @@ class Candidate(NamedTuple):
 
     def value(self, key: str) -> float:
         """A scale in the sample's units."""
-        return math.exp(self.logs[key])
+        # The noise has no upper bound, and a line search may try one that would overflow.
+        return math.exp(min(self.logs[key], 100.0))
 
     def period(self, position: int) -> float:
         """A season's, tuned by some share of a turn over the whole span."""
