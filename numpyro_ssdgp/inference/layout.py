@@ -148,8 +148,9 @@ class Layout:
         owners = np.repeat(seen, [self.groups[k].num_sources for k in seen] or 0)
         matrix = np.zeros((*batch_shape, len(owners), len(owners)))
         for k in seen:
-            places = np.ix_(owners == k, np.isin(owners, self._seen_by(self.groups[k].batch_shape)))
-            matrix[..., *places] = weights[k][..., :_MAX_CORRELATED, :]
+            sources = self._seen_by(self.groups[k].batch_shape)
+            rows, columns = np.ix_(owners == k, np.isin(owners, sources))
+            matrix[..., rows, columns] = weights[k][..., :_MAX_CORRELATED, :]
         return matrix
 
     def _seen_by(self, batch_shape: Shape) -> list[int]:
