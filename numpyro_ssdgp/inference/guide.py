@@ -28,7 +28,6 @@ Param = Callable[[str, Any], Array]
 GUIDE_NAME = "ssdgp_guide_name"
 
 PREFIX = "_gauss_markov"
-LOC, SCALE = f"{PREFIX}_loc", f"{PREFIX}_scale"
 # In spreads of the priors.
 INITIAL_SCALE = 0.1
 
@@ -61,8 +60,10 @@ def _mixing(layout: Layout, param: Param) -> tuple[Array, ...]:
 def priors_coordinates(layout: Layout, start: Coordinates, param: Param) -> Coordinates:
     """The coordinates in which the guide's priors are standard normal. They have no tilts."""
     return Coordinates(
-        loc=start.loc + start.scale * param(LOC, _zeros(len(start.loc))),
-        scale=start.scale * INITIAL_SCALE * jnp.exp(param(SCALE, _zeros(len(start.loc)))),
+        loc=start.loc + start.scale * param(f"{PREFIX}_loc", _zeros(len(start.loc))),
+        scale=start.scale
+        * INITIAL_SCALE
+        * jnp.exp(param(f"{PREFIX}_scale", _zeros(len(start.loc)))),
         mixing=_mixing(layout, param),
         tilts={},
     )

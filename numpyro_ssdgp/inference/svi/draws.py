@@ -25,11 +25,8 @@ def draw_sites(run: SVIRun, count: int, seed: int) -> tuple[dict[str, np.ndarray
     A draw needs no likelihood, unless it is resampled. But once the model has had no finite density
     at any draw, every later one is checked, and those that fail are replaced, up to `count` times.
     """
-    fitted, report, origin = (
-        jax.device_put(run.potential),
-        run.report(),
-        run.potential.layout.origin(),
-    )
+    fitted, report = jax.device_put(run.potential), run.report()
+    origin = fitted.layout.origin()
     evaluator, size = fitted.evaluator(run.energy), sum(map(len, origin))
     chunk = int(np.clip(_CHUNK_VALUES // size, 1, _CHUNK_DRAWS))
     program = jit_with(THRIFTY, _values_at)
