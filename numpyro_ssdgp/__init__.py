@@ -2,6 +2,7 @@
 
 import sys as _sys
 
+from numpyro_ssdgp import likelihoods
 from numpyro_ssdgp._numerics.parallel import parallel_in_time
 from numpyro_ssdgp.applications.curve import Curve
 from numpyro_ssdgp.applications.drift.estimation import estimate_drift
@@ -34,6 +35,7 @@ from numpyro_ssdgp.inference.diagnostics import Convergence, ConvergenceWarning
 from numpyro_ssdgp.inference.map.estimation import MAPEstimate, find_map
 from numpyro_ssdgp.inference.nuts.kernel import NUTS
 from numpyro_ssdgp.inference.svi.autoguide import AutoGaussMarkov
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.covariance import conditional_covariance
 from numpyro_ssdgp.processes.joint.sde import JointSDE
@@ -91,6 +93,7 @@ __all__ = [
     "GaussianEstimate",
     "JointSDE",
     "Known",
+    "Likelihood",
     "Link",
     "MAPEstimate",
     "MarginalGP",
@@ -117,6 +120,7 @@ __all__ = [
     "gaussian_filter",
     "gaussian_smoother",
     "latent",
+    "likelihoods",
     "marginal_particle_filter",
     "marginal_particle_smoother",
     "observe",

@@ -15,15 +15,17 @@ from numpyro_ssdgp._numerics.reuse import fingerprint_function, is_users
 _INSTALLED = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
 
 
-def frozen(function: Any, sizes: Sequence[int]) -> Any:
+def frozen(function: Any, sizes: Sequence[int], of_a_vector: Any = lambda own: own) -> Any:
     """A copy of `function` with globals and a closure of its own, or failing that the function.
 
     While it does the same to vectors of these `sizes` the copy is the same object, and so shares
     compiled programs. Modules, classes and the functions of installed packages are not copied.
+    `of_a_vector` adapts a function that takes other arguments.
     """
-    if (wanted := fingerprint_function(function, sizes)) is not None:
+    if (wanted := fingerprint_function(of_a_vector(function), sizes)) is not None:
         with contextlib.suppress(TypeError, ValueError):  # It cannot be hashed or compared.
-            if fingerprint_function(copied := _copy_for(function, wanted), sizes) == wanted:
+            copied = _copy_for(function, wanted)
+            if fingerprint_function(of_a_vector(copied), sizes) == wanted:
                 return copied
     return function
 

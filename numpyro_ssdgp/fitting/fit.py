@@ -8,6 +8,8 @@ from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.options import Setup, read_method
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean
 from numpyro_ssdgp.fitting.result import Fit
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
+from numpyro_ssdgp.likelihoods.signal_scale import on_signal_scale
 from numpyro_ssdgp.likelihoods.student_t import DEFAULT_DF
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.models.regression_model import RegressionModel
@@ -22,6 +24,8 @@ def fit(
     y: Any,
     process: Process | None = None,
     *,
+    likelihood: Likelihood | str | None = None,
+    covariates: Any = None,
     noise_scale: Parameter | None = None,
     yerr: Any = None,
     noise_df: Parameter = None,
@@ -42,8 +46,9 @@ def fit(
     tolerance: float | None = None,
     progress_bar: bool = True,
 ) -> Fit:
-    """Fit the model y = signal(t) + noise to a series, in one call.
+    """Fit a signal to a series, in one call.
 
+    By default y = signal(t) + noise. For counts and other such data, give a `likelihood`.
     The model is a single `observe` statement named "y", so its sites have names such as
     "y.magnitude". Where an option depends on `method`, its default is given in parentheses.
 
@@ -53,6 +58,13 @@ def fit(
         process: The prior of the signal, in the units of `t` (days for dates) and `y`. By default
             it is chosen from the data: a Matérn whose log length scale is a Matérn-1/2, plus a
             trend and seasons if there is evidence for them. `Fit.process` shows the choice.
+            Under a `likelihood`, it is on that likelihood's scale, such as the log of a rate.
+        likelihood: The distribution of y given the signal, in place of added noise. Give a
+            `Likelihood`, one from `ssdgp.likelihoods`, or a name: "poisson", "negative_binomial",
+            "bernoulli", "gamma" or "lognormal".
+        covariates: Regressors to add to the default process, in any form that `Regression` takes.
+            They form the component "covariates", which is zero where they are at their means.
+            `Fit.coefficients` gives their effects.
         noise_scale: The noise's standard deviation, in any form that `observe` takes. The default
             is a prior scaled to the data, with one for each band if the process has `Bands`.
         yerr: Known error bars, of shape (T,). Their squares add to the square of `noise_scale`.
@@ -64,7 +76,7 @@ def fit(
             periods by name, or False for none. With None, the data decide. If the times are dates,
             a period may be a duration, "hour", "day", "week" or "year".
         growth: Whether the default seasons and noise grow with the level of the series. With None,
-            the data decide.
+            the data decide. It does not apply under a `likelihood`.
         method: "nuts" samples the posterior, "svi" approximates it with the guide
             `AutoGaussMarkov`, and "map" finds its mode, as `find_map` does.
         seed: The random seed for inference.
@@ -118,7 +130,8 @@ def fit(
         "tolerance": tolerance,
     }
     inference = read_method(method, **given)
-    parts = {"trend": trend, "seasons": seasons, "growth": growth}
+    parts: dict[str, Any] = {"trend": trend, "seasons": seasons, "growth": growth}
+    parts |= {"likelihood": likelihood, "covariates": covariates}
     read = FitInput.of(t, y, process, noise_scale, knots, yerr, noise_df, **parts)
     bound = build_model(read, l1)
     # The default priors are centred on a mode, so the search for a start need look nowhere else.
@@ -132,17 +145,18 @@ def build_model(given: FitInput, l1: Any = None) -> FitModel:
     """The model of `fit`, with defaults from the data for whatever is not `given`."""
     process, noise_scale, noise_df = given.process, given.noise_scale, given.noise_df
     data = grid, y, error_bars = given.grid, given.y, given.error_bars
+    is_noise_open = noise_scale is given.likelihood is None
     if process is None:
-        choice = choose(*data, given.options)
+        choice = choose(*data, given.options, given.likelihood)
         process = defaults.default_process(choice)
-        noise_scale = defaults.default_noise_scale(choice) if noise_scale is None else noise_scale
+        noise_scale = defaults.default_noise_scale(choice) if is_noise_open else noise_scale
         noise_df = DEFAULT_DF if noise_df is None and choice.heavy_tails else noise_df
     else:
-        process = scaled_to_data(process, grid, y)
-        warn_if_far_from_mean(process, y)
-        if noise_scale is None:
+        signal = on_signal_scale(given.likelihood, grid, y)
+        process = scaled_to_data(process, grid, signal)
+        warn_if_far_from_mean(process, signal)
+        if is_noise_open:
             noise_scale = defaults.noise_scale_for(process, *data, noise_df is not None)
-    model = RegressionModel.of(
-        process, noise_scale, grid, y, given.knots, given.units, error_bars, noise_df
-    )
+    rest = given.knots, given.units, error_bars, noise_df, given.likelihood
+    model = RegressionModel.of(process, noise_scale, grid, y, *rest)
     return FitModel(model.penalized(l1), given.times)

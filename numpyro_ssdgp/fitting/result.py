@@ -158,8 +158,8 @@ class Fit(FitResults):
             model: The model, if you wrote it yourself.
             *args: The model's arguments, as you passed them to the run.
             **kwargs: The model's keyword arguments. For a result of `fit`, pass instead the
-                original `process`, `noise_scale`, `noise_df` or `l1`, if it holds a function, a
-                class of your own or an uncommon prior.
+                original `process`, `likelihood`, `noise_scale`, `noise_df` or `l1`, if it holds a
+                function, a class of your own or an uncommon prior.
 
         Raises:
             ValueError: If the file was not written by `save`, is damaged or has a newer format, or

@@ -44,6 +44,7 @@ def warn_if_piled_up(y: np.ndarray) -> None:
         warnings.warn(
             f"`y` has exactly repeated values: of its {counts.sum()} points, {listed}. Gaussian "
             "noise does not suit data that are clipped or mostly zero, so intervals may mislead. "
-            "See 'Clipped and mostly zero series' in the manual for a likelihood that does.",
+            "Give a `likelihood`: `likelihoods.Censored` for clipped readings, "
+            "`likelihoods.HurdleGamma` for amounts with zeros, or 'negative_binomial' for counts.",
             stacklevel=4,
         )

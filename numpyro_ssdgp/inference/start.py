@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp.inference.descent import Objective, descend, objective_of
+from numpyro_ssdgp.inference.first_tilts import toward_data
 from numpyro_ssdgp.inference.layout import Layout
 from numpyro_ssdgp.inference.potential import Arrays, Potential
 from numpyro_ssdgp.inputs.arrays import is_traced
@@ -39,10 +40,11 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
     it starts from the priors' medians and from the best few of their draws. A vague prior says
     nothing of where the posterior lies or how wide it is, and then NumPyro's start and unit serve
     instead. If the noise gives each point a weight, only those that start as outliers may move.
+    A signal under a `Likelihood` is first drawn `toward_data`.
     """
     layout = potential.layout
     if not layout.priors:
-        return potential
+        return toward_data(potential)
     draws: Any = np.ma.masked_invalid(np.asarray(potential.prior_draws(_CANDIDATES), float))
     centre = np.ma.median(draws, axis=0).filled(0.0)
     spread = np.ma.median(np.abs(draws - centre), axis=0).filled(0.0)
@@ -55,6 +57,7 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
     if first is not None:
         centre, plain = (_with_values(layout, x, jax.device_get(first)) for x in (centre, plain))
         draws = np.empty((0, len(centre)))
+    potential = toward_data(_at(potential, centre, spread))
     free = ~is_weight | (centre < _OUTLYING)
     centre, plain = (np.where(free, x, 0.0) for x in (centre, plain))
     vectors = [

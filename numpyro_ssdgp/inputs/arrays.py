@@ -155,6 +155,17 @@ def reject_infinite(array: Array, name: str, axis: int = -2) -> None:
     reject_fill_values(array, name, axis)
 
 
+def reject_rows(is_wrong: Array, values: np.ndarray, name: str, remedy: str) -> None:
+    """Raise for the first of the `values` (..., T) that `is_wrong`, unless it is missing."""
+    if not (is_wrong := np.atleast_1d(is_wrong & ~np.isnan(values))).any():
+        return
+    *member, row = place = np.argwhere(is_wrong)[0].tolist()
+    where = f"row {row}" + f" of series {member}" * bool(member)
+    others = f" The same goes for {is_wrong.sum() - 1} more." * bool(is_wrong.sum() > 1)
+    value = np.broadcast_to(values, is_wrong.shape)[tuple(place)]
+    raise ValueError(f"`{name}` is {value:.10g} in {where}. {remedy}{others}")
+
+
 def finite_or_impossible(log_density: Array) -> jax.Array:
     """`log_density`, with −inf where the arithmetic broke down."""
     return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from numpyro_ssdgp.inputs import limits
-from numpyro_ssdgp.inputs.arrays import Array, is_traced
+from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_numbers, reject_rows
 from numpyro_ssdgp.inputs.categories import indicators, read_codes
 from numpyro_ssdgp.inputs.columns import Column, Columns, entries_of, without_dates
 from numpyro_ssdgp.inputs.row_index import RowIndex, take_rows
@@ -18,6 +18,12 @@ _FEWER_BANDS = (
     "Check that this is the column of labels. For many series, call `observe` under "
     "`numpyro.plate`."
 )
+# What the values of a likelihood's parameter may be, by the name of NumPyro's constraint.
+SUPPORTS = {
+    "positive": (lambda x: x > 0, "positive"),
+    "nonnegative": (lambda x: x >= 0, "zero or positive"),
+    "nonnegative_integer": (lambda x: (x >= 0) & (x == np.round(x)), "a whole number, at least 0"),
+}
 
 
 class Source(NamedTuple):
@@ -28,15 +34,19 @@ class Source(NamedTuple):
 
     name: str | None
     labels: tuple[str, ...]
-    form: str  # "bands", "frame" for regressors with labels of their own, or "array"
+    # "bands", "frame" for regressors with labels of their own, "array" for others, or "values" for
+    # those of a likelihood's parameter
+    form: str
     number: int = 0  # tells unnamed terms apart
     given: tuple[Column, ...] | None = None  # the user's columns, if `labels` are not their names
     sites: tuple[str, ...] | None = None  # each column's part of a site's name
     origins: tuple[float, ...] | None = None  # what has been subtracted from each column
     is_vague: bool | None = None  # of bands: whether their offsets have the default prior
+    support: str | None = None  # of values: one of `SUPPORTS`
+    is_centred: bool | None = None  # whether the term is of the changes from the `origins` alone
 
     def __str__(self) -> str:
-        what = "the bands" if self.form == "bands" else "the regressors"
+        what = f"the {self.form if self.form in ('bands', 'values') else 'regressors'}"
         return what if self.name is None else f"{what} of `{self.name}`"
 
     @property
@@ -78,9 +88,9 @@ class Table(eqx.Module):
         return Table(take_rows(self.values, rows), self.source)
 
 
-def read_regressors(given: Any, name: str | None) -> Table:
+def read_regressors(given: Any, name: str | None, argument: str = "X") -> Table:
     """The argument `X`, with an indicator column such as "shop=north" for each category."""
-    found = Columns.of(given, "X")
+    found = Columns.of(given, argument)
     # The coefficient of a polars or xarray series is called "0", as that of an array is.
     is_numbered = entries_of(given) is None
     labels = tuple(
@@ -89,7 +99,9 @@ def read_regressors(given: Any, name: str | None) -> Table:
         for label in ([f"{own}={x}" for x in categories or ()] or [str(k) if is_numbered else own])
     )
     if len(set(labels)) < len(labels):
-        raise ValueError(f"`X` has several columns with the same name: {labels}. Rename them.")
+        raise ValueError(
+            f"`{argument}` has several columns with the same name: {labels}. Rename them."
+        )
     source = Source(name, labels, "frame" if found.is_named else "array")
     if found.columns != source.columns:
         source = source._replace(given=found.columns)
@@ -103,13 +115,23 @@ def read_bands(given: Any, name: str | None, limit: int, is_vague: bool) -> Tabl
     return Table(indicators(codes, labels, labels), source, RowIndex.of(given))
 
 
+def check_support(values: Array, source: Source, argument: str) -> Array:
+    """The `values` (..., T, 1) of a likelihood's parameter, if they are finite and valid or NaN."""
+    if not is_traced(values):
+        is_valid, wanted = SUPPORTS.get(source.support or "", (np.isfinite, "finite"))
+        column = values[..., 0]
+        reject_rows(~is_valid(column) | np.isinf(column), column, argument, f"It must be {wanted}.")
+    return values
+
+
 def read_new_tables(
     covariates: Any, sources: list[Source], needed: list[Source], t: Any
 ) -> tuple[Table, ...]:
     """The argument `covariates` at the new times `t` (..., N), for each `needed` source."""
     if not sources:
         raise ValueError(
-            "`covariates` was given, but the process has no `Regression` or `Bands`. Leave it out."
+            "`covariates` was given, but the process has no `Regression` or `Bands`, and the "
+            "likelihood has no values for each point. Leave it out."
         )
     entries = None if isinstance(covariates, pd.Series) else entries_of(covariates)
     names = [c.name for source in sources if source.form == "frame" for c in source.columns]
@@ -157,6 +179,10 @@ def _new_table(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Ta
 def _new_regressors(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Array:
     names, size = [column.name for column in source.columns], np.shape(t)[-1]
     fitted = source.columns
+    if source.form == "values" and entries_of(given) is None and RowIndex.of(given) is None:
+        given = read_numbers(given, "covariates")
+        given = np.full(size, given) if given.size == 1 else given
+        given = given if given.shape == (size, 1) else given[..., None]
     if len(names) == 1 and source.name and getattr(given, "name", None) == source.name:
         names, fitted = [source.name], (fitted[0]._replace(name=source.name),)
     found = Columns.of(given, "covariates", fitted, by_name=source.form == "frame")
@@ -177,6 +203,8 @@ def _new_regressors(given: Any, source: Source, t: Any, dates: RowIndex | None) 
         )
     if np.isnan(values).any():
         raise ValueError(f"`covariates` has NaN in {source}. Fill it in, or drop those times.")
+    if source.form == "values":
+        check_support(values, source, f"covariates[{source.name!r}]")
     for k, (new, old) in enumerate(zip(columns, source.columns, strict=True)):
         if new.categories and old.categories:
             what = f"in {old.name!r} the categories"

@@ -15,6 +15,9 @@ from numpyro_ssdgp.likelihoods import mixtures
 from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.processes.parameters import Parameter
 
+# Whole numbers look like small counts if there are so many, and a tenth of them are this small.
+_MIN_COUNTS, _SMALL_COUNT = 10, 5
+
 
 class Gaussian(ObservationModel):
     """The signal plus normal noise. The arguments are those of `observe`, already read."""
@@ -22,6 +25,10 @@ class Gaussian(ObservationModel):
     arg_constraints: ClassVar[dict[str, Any]] = {"noise_scale": constraints.nonnegative}
     integrates_signal: ClassVar[bool] = True
     outlier_remedy: ClassVar[str | None] = "Give `noise_df=4` for Student-t noise."
+    spread_remedy: ClassVar[str] = (
+        "Let the noise vary, as in `noise_scale=Exp(Matern(0.5, ...))`. If it already does, give "
+        "the signal's length scale a parent too, or widen the priors of the noise's parent."
+    )
     unbatched: ClassVar[tuple[str, ...]] = ("yerr",)
 
     def __init__(self, noise_scale: Parameter, yerr: Parameter = None) -> None:
@@ -30,6 +37,19 @@ class Gaussian(ObservationModel):
     def describe(self, values: dict[str, str]) -> str:
         scale = f", scale {values['noise_scale']}" if "noise_scale" in values else ""
         return f"noise: {self._name(values)}{scale}{', and error bars' * ('yerr' in values)}"
+
+    def data_warnings(self, y: np.ndarray) -> list[str]:
+        seen = y[~np.isnan(y)]
+        is_whole = len(seen) >= _MIN_COUNTS and ((seen >= 0) & (seen == np.round(seen))).all()
+        if not is_whole or np.quantile(seen, 0.1) > _SMALL_COUNT:
+            return []
+        kind, name = "small counts", "negative_binomial"
+        if seen.max() == 1:
+            kind, name = "binary outcomes, or small counts", "bernoulli"
+        return [
+            f"The data look like {kind}, and noise that is added to a signal gives them negative "
+            f'intervals. Try `likelihood="{name}"` or `likelihood="poisson"`.'
+        ]
 
     def noise_scale(self, points: dict[str, Array] | None = None) -> Array:
         scale, bars = self.parameters["noise_scale"], self.parameters.get("yerr")

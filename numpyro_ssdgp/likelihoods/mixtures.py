@@ -8,8 +8,8 @@ from scipy import special
 
 _QUANTILE_ITERATIONS = 60
 # A variable that has no closed form is averaged over about this many values, over all draws.
-_COMPONENTS, _MIN_PER_DRAW = 2000, 4
-_RELATIVE_TOLERANCE, _MAX_DOUBLINGS = 1e-6, 120
+_COMPONENTS, _MIN_PER_DRAW, _MAX_VALUES = 2000, 4, 2**22
+_RELATIVE_TOLERANCE, _MAX_DOUBLINGS = 1e-5, 120
 
 
 def log_mean(logs: np.ndarray) -> np.ndarray:
@@ -20,32 +20,42 @@ def log_mean(logs: np.ndarray) -> np.ndarray:
 
 def even_levels(shape: tuple[int, ...]) -> np.ndarray:
     """A few levels (k, draws, 1, ...) for each draw, which together fill (0, 1) evenly."""
-    each = max(_COMPONENTS // shape[0], _MIN_PER_DRAW)
+    each = max(min(_COMPONENTS // shape[0], _MAX_VALUES // max(math.prod(shape), 1)), _MIN_PER_DRAW)
     levels = (np.arange(each * shape[0]) + 0.5) / (each * shape[0])
     return levels.reshape(each, shape[0], *[1] * (len(shape) - 1))
 
 
-def invert(
-    cdf: Callable[[np.ndarray], np.ndarray], level: float, shape: tuple[int, ...], whole: bool
-) -> np.ndarray:
-    """The least values, or `whole` numbers, at which `cdf` reaches `level`, by bisection."""
-    low, high = np.full(shape, -1.0), np.ones(shape)
+def bracket(
+    reaches: Callable[[np.ndarray], np.ndarray], guess: np.ndarray, width: np.ndarray, whole: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Close values, or neighbouring `whole` numbers, between which `reaches` becomes true.
+
+    The search starts at `width` to each side of a `guess`. Where it fails, the second is NaN.
+    """
+    low, high = guess - width, guess + width
+    low, high = (np.floor(low), np.ceil(high)) if whole else (low, high)
     for _ in range(_MAX_DOUBLINGS):
-        too_high, too_low = cdf(low) >= level, cdf(high) < level
+        too_high, too_low, gap = reaches(low), ~reaches(high) & np.isfinite(high), high - low
         if not (too_high | too_low).any():
             break
-        low, high = low * (1 + too_high), high * (1 + too_low)
-    for _ in range(_MAX_DOUBLINGS):
-        if (high - low <= (1 if whole else _RELATIVE_TOLERANCE * np.abs(high))).all():
-            break
+        low, high = (
+            np.select([too_high, too_low], [low - 2 * gap, high], low),
+            np.select([too_high, too_low], [low, high + 2 * gap], high),
+        )
+    least = np.maximum(1, 1e-12 * np.abs(high)) if whole else _RELATIVE_TOLERANCE * (high - low)
+    while (high - low > least).any():
         middle = (low + high) // 2 if whole else (low + high) / 2
-        reached = cdf(middle) >= level
+        if not ((low < middle) & (middle < high)).any():
+            break
+        reached = reaches(middle)
         low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return np.where(cdf(high) >= level, high, np.nan)
+    return low, np.where(too_high | too_low, np.nan, high)
 
 
 def normal_quantile(means: np.ndarray, stds: np.ndarray, level: float) -> np.ndarray:
     """A quantile of a mixture of normals, by bracketed Newton steps."""
+    if not stds.any():
+        return np.quantile(means, level, axis=0)
     shape = means.shape[1:]
     means, stds = means.reshape(len(means), -1), stds.reshape(len(stds), -1)
     own = means + special.ndtri(level) * stds

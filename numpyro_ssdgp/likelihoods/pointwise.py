@@ -8,16 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
+from numpyro_ssdgp._numerics import reuse
 from numpyro_ssdgp.distributions.support import real_or_missing
-from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.arrays import Array, as_float, finite_or_impossible
 from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.likelihood import needing
 
 
 class Pointwise(NamedTuple):
     """A normal signal, seen through an observation model.
 
     Its arrays broadcast to (draws, ..., T). `log_density` and `sample` also work on the arrays
-    (..., T) of one draw under JAX, if the signal is integrated out or has no `std`.
+    (..., T) of one draw under JAX.
 
     Attributes:
         mean: The signal's.
@@ -51,6 +53,11 @@ class Pointwise(NamedTuple):
         """An independent replicate of each point."""
         return self.likelihood.sample(key, *self._signal)
 
+    def replicate(self, key: Any) -> np.ndarray:
+        """`sample` as one program, for draws on the host."""
+        with needing("sample"):
+            return np.asarray(_sample(self, key))
+
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """The expected observation, as the means and `std` (k, draws, ..., T) of k normals."""
         return self.likelihood.expected(*self._signal)
@@ -73,6 +80,9 @@ class Pointwise(NamedTuple):
         return self.mean, 0 * self.mean if is_zero else self.std
 
 
+_sample = reuse.jit()(Pointwise.sample)
+
+
 class Readings(Distribution):
     """A series (T,) that is observed given its `signal`'s values. NaN is a missing observation."""
 
@@ -83,13 +93,9 @@ class Readings(Distribution):
         self.signal, self.likelihood = signal, likelihood
         super().__init__(signal.shape[:-1], signal.shape[-1:])
 
-    def pointwise_log_prob(self, value: Any) -> Array:
-        """The log density of each point, and 0 where it is missing."""
-        terms = self.likelihood.log_density(as_float(value), self.signal, None)
-        return jnp.where(jnp.isnan(value), 0.0, terms)
-
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        return self.pointwise_log_prob(value).sum(-1)
+        terms = self.likelihood.log_density(as_float(value), self.signal, None)
+        return jnp.where(jnp.isnan(value), 0.0, finite_or_impossible(terms)).sum(-1)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         signal = jnp.broadcast_to(self.signal, self.shape(sample_shape))

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, constraints
 from scipy import special, stats
 
@@ -14,6 +13,7 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
 from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.likelihoods import mixtures
 from numpyro_ssdgp.likelihoods.gaussian import Gaussian, numpy_for
+from numpyro_ssdgp.likelihoods.saddle_point import log_peak
 from numpyro_ssdgp.processes.parameters import Parameter, read_constant
 
 DEFAULT_DF = 4.0
@@ -40,7 +40,7 @@ class StandardLogGamma(Distribution):
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         half = as_float(self.df) / 2
         logs = value / jnp.sqrt(half)
-        return _log_peak(jnp, half) + half * (logs - jnp.expm1(logs))
+        return log_peak(jnp, half) + half * (logs - jnp.expm1(logs))
 
     @staticmethod
     def to_scipy(df: np.ndarray) -> Any:
@@ -125,7 +125,7 @@ def log_density_with_noise(xp: Any, residual: Array, std: Array, scale: Array, d
     far = xp.log1p(residual**2 / xp.maximum(scale**2, 1e-12) / (df + 1))
     low, high = -far - 5 / xp.sqrt(half) - 6 / (half + 0.5), xp.log1p(6 / xp.sqrt(half) + 8 / half)
     step = (high - low) / (_NODES - 1)
-    constant = xp.log(step / size) + xp.log(half / (2 * np.pi)) / 2 + _log_peak(xp, half)
+    constant = xp.log(step / size) + xp.log(half / (2 * np.pi)) / 2 + log_peak(xp, half)
 
     def add(node: Any, total: Array) -> Array:
         log_weight = low + node * step
@@ -138,10 +138,3 @@ def log_density_with_noise(xp: Any, residual: Array, std: Array, scale: Array, d
         return constant + jax.lax.fori_loop(0, _NODES, add, total)
     with np.errstate(invalid="ignore"):
         return constant + functools.reduce(lambda so_far, k: add(k, so_far), range(_NODES), total)
-
-
-def _log_peak(xp: Any, half: Array) -> Array:
-    """The log density of a `StandardLogGamma` at 0. Stirling's terms would cancel in float32."""
-    large, log_gamma = xp.maximum(half, 10.0), gammaln if xp is jnp else special.gammaln
-    series = -np.log(2 * np.pi) / 2 - 1 / (12 * large) + 1 / (360 * large**3)
-    return xp.where(half > 30, series, (half - 0.5) * xp.log(half) - half - log_gamma(half))

@@ -37,7 +37,8 @@ class FitModel(BoundModel):
 
     @functools.cached_property
     def series(self) -> dict[str, SeriesData]:
-        return {"y": self.times._replace(y=read_only(self.model.y), terms=Terms.of(self.model))}
+        terms = Terms.of(self.model.process, self.model.observation_model)
+        return {"y": self.times._replace(y=read_only(self.model.y), terms=terms)}
 
     def program(self, own_points: bool = False) -> Program:
         return (None if own_points else padded(self.model)) or Program(FixedOrder.of(self.model))
@@ -60,6 +61,13 @@ class FitModel(BoundModel):
         )
 
 
+def _with_rows(value: Any, rows: dict[Any, np.ndarray]) -> Any:
+    """A likelihood's parameter at new points, as far as the covariates give it."""
+    if isinstance(value, Weights):
+        return value.map_tables(lambda table: rows[table.source])
+    return None if isinstance(value, Known) else value
+
+
 def _longer(
     model: RegressionModel,
     series: SeriesData,
@@ -76,6 +84,9 @@ def _longer(
         () if covariates is None else read_new_tables(covariates, sources, sources, times[size:])
     )
     rows = {table.source: table.values for table in tables}
+    if model.likelihood is not None:
+        at_new = model.likelihood.map(lambda _, x, __: _with_rows(x, rows))
+        at_new.check(y, "y")
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
     has_functions = any(isinstance(node, Known) and node.function for node in nodes)
     if has_functions and series.clock.is_dates and new.min() < 0:

@@ -27,7 +27,7 @@ from numpyro_ssdgp.statements.roles import innovations_site
 
 def padded(model: RegressionModel) -> Program | None:
     """None if there are knots, penalties or functions of time, which may depend on all times."""
-    likelihood = model.likelihood
+    likelihood = model.observation_model
     given = {key: likelihood.parameters[key] for key in likelihood.point_priors}
     # If the prior of the points' own variables is learnt, a guide or a mode would feel each one.
     if model.knots or model.penalties or any(isinstance(x, Distribution) for x in given.values()):

@@ -12,7 +12,8 @@ from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.inputs.arrays import Array, read_scale
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import Units
-from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.likelihoods.student_t import noise_model
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Known, Parameter, with_frozen_functions
@@ -38,6 +39,7 @@ class RegressionModel(eqx.Module):
     error_bars: Known | None = None
     noise_df: Parameter = None
     is_stationary: bool = eqx.field(static=True, default=False)
+    likelihood: Likelihood | None = None  # in place of the noise
 
     @classmethod
     def of(
@@ -50,19 +52,21 @@ class RegressionModel(eqx.Module):
         units: Units | None = None,
         error_bars: Known | None = None,
         noise_df: Parameter = None,
+        likelihood: Likelihood | None = None,
     ) -> "RegressionModel":
         """The model with copies of its functions, and every leaf a NumPy array of its own.
 
         Nothing that the caller does later changes it. A number as a leaf would be compiled in.
         """
         units = units or Units()
-        model = cls(process, noise_scale, grid, y, knots, {}, units, error_bars, noise_df)
+        rest = error_bars, noise_df, False, likelihood and likelihood._frozen()
+        model = cls(process, noise_scale, grid, y, knots, {}, units, *rest)
         return jax.tree.map(np.array, with_frozen_functions(model, model.sizes))
 
     @property
-    def likelihood(self) -> ObservationModel:
-        """The observation model of its statement."""
-        return noise_model(self.noise_scale, self.error_bars, self.noise_df)
+    def observation_model(self) -> ObservationModel:
+        """That of its statement."""
+        return self.likelihood or noise_model(self.noise_scale, self.error_bars, self.noise_df)
 
     @property
     def sizes(self) -> list[int]:
@@ -78,7 +82,7 @@ class RegressionModel(eqx.Module):
         """The model under the argument `l1` of `fit`."""
         if l1 is None:
             return self
-        sites = ["y" + site for site in all_elements(self.process, self.likelihood)]
+        sites = ["y" + site for site in all_elements(self.process, self.observation_model)]
         if not isinstance(l1, Mapping):
             signal = dict(self.process.named_elements("y"))
             l1 = {site: l1 for site in sites if site not in signal}
@@ -105,6 +109,7 @@ class RegressionModel(eqx.Module):
 
         fields = ("process", "noise_scale", "error_bars")
         parts = {field: map_leaves(mapped, getattr(self, field), "y") for field in fields}
+        parts["likelihood"] = map_likelihood(mapped, self.likelihood, "y")
         if self.grid.utc_offsets is None:  # A fit from an older file stays on elapsed time.
             grid = dataclasses.replace(grid, utc_offsets=None)
         return dataclasses.replace(self, grid=grid, y=y, **parts)
@@ -120,6 +125,7 @@ class RegressionModel(eqx.Module):
                 yerr=self.error_bars,
                 knots=self.knots,
                 noise_df=self.noise_df,
+                likelihood=self.likelihood,
             )
 
 

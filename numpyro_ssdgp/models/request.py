@@ -10,16 +10,17 @@ import numpy as np
 from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp.inputs.arrays import is_traced, read_count
 from numpyro_ssdgp.inputs.covariates import Source, Table, read_new_tables
-from numpyro_ssdgp.models.regression_model import RegressionModel
-from numpyro_ssdgp.processes.base import Element
+from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, parent_of
 from numpyro_ssdgp.processes.readout import regressors_of
 from numpyro_ssdgp.processes.weights import tables_in
-from numpyro_ssdgp.statements.statement import Statement
 
 # What the one term without a name is called, as in the default model.
 ONLY_UNNAMED = "level"
+# The component that is the sum of all terms.
+WHOLE = "signal"
 
 
 class Request(eqx.Module):
@@ -70,14 +71,16 @@ class Terms(NamedTuple):
     terms: tuple[Term, ...]
     noise_sources: tuple[Source, ...]
     tables: dict[Source, np.ndarray | None]
+    is_linked: bool = False  # whether a likelihood puts the data on another scale than the signal
 
     @classmethod
-    def of(cls, statement: Statement | RegressionModel) -> "Terms":
-        """Those of a statement in a trace, or of the one that a model of `fit` makes."""
-        terms = tuple(_term(*named) for named in statement.process.named_elements(""))
-        tables = tables_in((statement.process, statement.likelihood))
+    def of(cls, process: Process, likelihood: ObservationModel | None) -> "Terms":
+        """Those of a statement that has this signal and this observation model."""
+        terms = tuple(_term(*named) for named in process.named_elements(""))
+        tables = tables_in((process, likelihood))
         known = {source: None if is_traced(x) else np.asarray(x) for source, x in tables.items()}
-        return cls(terms, tuple(tables_in(statement.likelihood)), known)
+        is_linked = likelihood is not None and not likelihood.integrates_signal
+        return cls(terms, tuple(tables_in(likelihood)), known, is_linked)
 
     @property
     def names(self) -> list[str]:
@@ -86,13 +89,13 @@ class Terms(NamedTuple):
 
     def chosen(self, component: int | str | None) -> tuple[int, ...]:
         """The positions of the elements that the argument `component` means."""
+        if component is None or (isinstance(component, str) and component == WHOLE):
+            return tuple(range(len(self.terms)))
         if isinstance(component, str):
             positions = tuple(k for k, term in enumerate(self.terms) if term.is_part_of(component))
             unnamed = tuple(k for k, term in enumerate(self.terms) if term.name is None)
             if not positions and component == ONLY_UNNAMED and len(unnamed) == 1:
                 positions = unnamed
-        elif component is None:
-            return tuple(range(len(self.terms)))
         else:
             positions = (int(component),) if component in range(len(self.terms)) else ()
         if not positions:

@@ -99,7 +99,9 @@ def series_of(trace: Trace) -> dict[str, SeriesData]:
         names = names_of(statement.t, None)[0], y_name
         states = tuple(state_names(statement.process)) if statement.has_states else ()
         series[name] = SeriesData.of(statement.t, units, names)._replace(
-            y=read_only(y), terms=Terms.of(statement), state_names=states
+            y=read_only(y),
+            terms=Terms.of(statement.process, statement.likelihood),
+            state_names=states,
         )
         mask = None if y is None else mask_of(site["fn"])
         if mask is not None and not is_traced(mask):

@@ -16,15 +16,27 @@ def in_units(
     units: Units, process: Parameter, noise_scale: Parameter = None
 ) -> tuple[Process, Parameter]:
     """A user's `process` and `noise_scale`, with each quantity or duration as plain numbers."""
+    process, parameters = all_in_units(units, process, {"noise_scale": noise_scale})
+    return process, parameters["noise_scale"]
+
+
+def all_in_units(
+    units: Units, process: Parameter, parameters: dict[str, Parameter]
+) -> tuple[Process, dict[str, Parameter]]:
+    """`in_units` for all the `parameters` of the observations. Only a noise scale has a unit."""
     if isinstance(process, Process):
         if reads_as_formerly.get():
-            process, noise_scale = map(with_former_tables, (process, noise_scale))
+            process = with_former_tables(process)
+            parameters = {key: with_former_tables(x) for key, x in parameters.items()}
         # Converting makes copies, in which sharing no longer shows.
-        process, noise_scale = with_aliases(process, noise_scale)
+        process, parameters = with_aliases(process, parameters)
         process = _convert(process, "process", units, LEVEL)
-        if isinstance(noise_scale, Mapping):
-            noise_scale = noise_by_band(process, noise_scale)
-    return process, _convert(noise_scale, "noise_scale", units, SPREAD)
+        if isinstance(by_band := parameters.get("noise_scale"), Mapping):
+            parameters = parameters | {"noise_scale": noise_by_band(process, by_band)}
+    return process, {
+        key: _convert(value, key, units, SPREAD if key == "noise_scale" else NUMBER)
+        for key, value in parameters.items()
+    }
 
 
 def _convert(value: Parameter, name: str, units: Units, dimension: Dimension) -> Parameter:

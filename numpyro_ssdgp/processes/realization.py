@@ -1,16 +1,17 @@
 """A process tree with its random inputs drawn, and the paths that follow from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp._numerics.recursion import shift
-from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.arrays import Array, as_float, nan_where
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.joint.paths import joint_states
@@ -25,7 +26,7 @@ from numpyro_ssdgp.processes.paths import (
     simulate_element,
     state_columns,
 )
-from numpyro_ssdgp.processes.readout import own_mean
+from numpyro_ssdgp.processes.readout import joint_row, own_mean, row_of
 from numpyro_ssdgp.sde.discretization import Discretization
 
 # Given a site, its element on a grid, the grid's steps and the innovations, returns the path.
@@ -54,12 +55,21 @@ class Realization(NamedTuple):
 
     @property
     def values(self) -> Array:
-        """Those (T,) of a signal that is sampled."""
-        return small.total(self.paths[site].values for site, _ in self.signal.named_elements(""))
+        """Those (T,) of a signal that is sampled. They are NaN where a regressor is."""
+        terms = []
+        for site, element in self.signal.named_elements(""):
+            # NaN is kept out of the products, where it would reach the states' gradients.
+            values = ElementPath(element._map_weights(_known), self.paths[site].states).values
+            if element._weights is not None:
+                values = nan_where(
+                    jnp.isnan(element._weights).reshape(len(values), -1).any(1), values
+                )
+            terms.append(values)
+        return small.total(terms)
 
 
 class PriorChain(NamedTuple):
-    """An element given its parents: value = mean + unit x[0], and x = F x + L innovations."""
+    """A path given its parents: value = mean + unit x[0], and x = F x + L innovations."""
 
     transition: Array  # F, (..., K, d, d)
     factor: Array  # L, (..., K, d, d)
@@ -181,6 +191,34 @@ class DrawnTree(eqx.Module):
         self.realize(note)
         return chains[site]
 
+    def signal_chain(self, moving: Sequence[str]) -> PriorChain:
+        """The prior of the whole signal, given everything but its `moving` elements' innovations.
+
+        Each element's state is in its own unit. A vague one then lies nearly along the signal's
+        value, so that no large variances have to cancel in the other components.
+        """
+        parts = {}
+
+        def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
+            if name not in moving:
+                return simulate_element(element, steps, innovations)
+            parts[name] = element._map_weights(_known), *factored_steps(element, steps)
+            return ElementPath(element, jnp.zeros_like(innovations))
+
+        mean = _known(self.realize(note).values)
+        elements, transitions, factors, units = zip(*(parts[site] for site in moving), strict=True)
+        unit, (transition, factor) = (
+            small.total(units),
+            map(_block_diagonal, (transitions, factors)),
+        )
+        first, *others = elements
+        if others or joint_row([first], len(mean)) is not None or len(first._block_starts) > 1:
+            rows = [row_of(e) * (own / unit) for e, own in zip(elements, units, strict=True)]
+            times = np.broadcast_shapes(*(row.shape[:-1] for row in rows))
+            row = jnp.concatenate([jnp.broadcast_to(x, times + x.shape[-1:]) for x in rows], -1)
+            transition, factor = _value_first(row, transition, factor)
+        return PriorChain(transition, factor, mean, unit)
+
     def parents_first(self) -> list[str]:
         """The sites of all elements, each after those that drive it."""
         elements = all_elements(self.process, self.likelihood)
@@ -217,6 +255,20 @@ def elements_with(process: Process, parameters: dict[str, Parameter]) -> dict[st
         if (parent := parent_of(value)) is not None:
             elements |= parent.walk(f".{key}")
     return elements
+
+
+def _known(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), 0.0, values)
+
+
+def _block_diagonal(blocks: Sequence[Array]) -> Array:
+    """For matrices (T, d, d) of any sizes d."""
+    ends = np.cumsum([block.shape[-1] for block in blocks])
+    rows = [
+        jnp.pad(block, [(0, 0), (0, 0), (end - block.shape[-1], ends[-1] - end)])
+        for block, end in zip(blocks, ends, strict=True)
+    ]
+    return jnp.concatenate(rows, 1)
 
 
 def _value_first(row: Array, transition: Array, factor: Array) -> tuple[Array, Array]:

@@ -33,13 +33,13 @@ def shared_places(*processes: Tree) -> tuple[tuple[int, int], ...]:
     return tuple((later, first) for later, first in enumerate(places) if later != first)
 
 
-def reject_shared_terms(process: Tree, noise: Tree = None) -> None:
-    """Raise if a term of `process` occurs again, in it or in the parent of a noise scale."""
+def reject_shared_terms(process: Tree, *parents: Tree) -> None:
+    """Raise if a term of `process` occurs again, in it or in any further `parents`."""
     terms, place = set(), 0
     for element in process.elements:
         terms.add(place)
         place += _num_places(element)
-    if any(terms & {*pair} for pair in shared_places(process, noise)):
+    if any(terms & {*pair} for pair in shared_places(process, *parents)):
         raise ValueError(
             "One process object is used as a term of a sum and again elsewhere, but only a parent "
             "can be shared. Build a second process for an independent path. To share a term's "

@@ -14,13 +14,15 @@ from numpyro_ssdgp.processes.shared_places import reject_shared_terms, shared_pl
 NOISE = ".noise_scale"
 
 
-def with_aliases(process: Process, noise_scale: Parameter = None) -> tuple[Process, Parameter]:
-    """The signal and the noise scale of a statement, with their shared parents marked."""
-    noise = parent_of(noise_scale)
-    firsts = dict(shared_places(process, noise))
+def with_aliases(
+    process: Process, parameters: dict[str, Parameter]
+) -> tuple[Process, dict[str, Parameter]]:
+    """A signal and the `parameters` of its observations, with their shared parents marked."""
+    parents = list(map(parent_of, parameters.values()))
+    firsts = dict(shared_places(process, *parents))
     if not firsts:
-        return from_elements(list(process.elements)), noise_scale
-    reject_shared_terms(process, noise)
+        return from_elements(list(process.elements)), parameters
+    reject_shared_terms(process, *parents)
     sites: list[str] = []
 
     def marked(parameter: Parameter, name: str) -> Parameter:
@@ -37,7 +39,7 @@ def with_aliases(process: Process, noise_scale: Parameter = None) -> tuple[Proce
             elements.append(element._with_parameters(changes))
         return with_parent(parameter, from_elements(elements))
 
-    return marked(process, ""), marked(noise_scale, NOISE)
+    return marked(process, ""), {key: marked(x, f".{key}") for key, x in parameters.items()}
 
 
 def with_parent(parameter: Parameter, parent: Process) -> Parameter:

@@ -104,7 +104,7 @@ class Weights(eqx.Module):
         each other. Independent normal coefficients stay so under a Householder reflection, after
         which only one has an offset to multiply, and nothing cancels.
         """
-        if self.table.source.origins is None:
+        if self.table.source.origins is None or self.table.source.is_centred:
             return None
         origins = np.array(self.table.source.origins)[list(self.columns)]
         if not origins.any():

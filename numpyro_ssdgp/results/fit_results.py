@@ -9,6 +9,7 @@ from numpyro_ssdgp.inference.diagnostics import (
     Convergence,
 )
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.models.own_model import snapshot
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
@@ -53,6 +54,11 @@ class FitResults:
         """The noise's degrees of freedom in `fit`; None for Gaussian noise or your own model."""
         return self._part("noise_df")
 
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """The `likelihood` of `fit`, with its priors. It is None for noise or your own model."""
+        return self._part("likelihood")
+
     def predict(
         self,
         t_new: Any = None,
@@ -80,16 +86,19 @@ class FitResults:
                 days of the month, and you get a warning if that pattern is unclear.
             site: The name of the process's site, if the model has several.
             component: The name or position of one term of a sum, to predict that term alone. The
-                result's `log_density` and `with_noise` then add the noise to that term.
+                result's `log_density` and `with_noise` then add the noise to that term. Under a
+                `likelihood`, a component is on the signal's scale, such as the log of a rate, and
+                "signal" is the sum of all terms.
             covariates: The `X` of a `Regression` at the new times, or the band of `Bands` (one
                 label for all times, or one for each). If several terms need covariates, pass a
                 dictionary by term name, with the key "band" for an unnamed `Bands`. If their
                 columns have names, one data frame can serve them all. Rows that have dates are
-                matched to the new times by date, and other rows are ignored.
+                matched to the new times by date, and other rows are ignored. If the likelihood has
+                a value for each point, give it under its name, as in `{"exposure": values}`.
             derivative: The order of the derivative to predict. A first derivative is in units of y
                 per unit of `t`, or per day for dates.
             num_samples: The largest number of posterior draws to use.
-            seed: The random seed for `Prediction.samples` and for the simulated parents.
+            seed: The random seed for `samples`, `replicates` and the simulated parents.
 
         Examples:
             >>> import numpy as np

@@ -166,9 +166,8 @@ class Posterior:
         has_gaps = request.tables is None and series.terms.has_gaps()
         details = series.y_unit, has_gaps, request.derivative, series.time_label
         index = np.zeros(num_samples, int) if self.is_point else self.some_draws(num_samples)
-        return Prediction(
-            copy.deepcopy(labels), name, stream, *details, index, bool(request.is_part)
-        )
+        is_part = bool(request.is_part)
+        return Prediction(copy.deepcopy(labels), name, stream, *details, index, is_part, seed)
 
     def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         """See `Fit.coefficients`."""

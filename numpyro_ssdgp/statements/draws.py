@@ -6,6 +6,7 @@ import warnings
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from numpyro.distributions import Distribution, Normal
 
@@ -66,20 +67,29 @@ def declare_draws(
         innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
     joint = None if scheme is None else (process, scheme)
     tree = DrawnTree(*tables, grid, innovations, knots, joint, is_stationary=is_stationary.get())
-    # Parents go first, so that a guide can build on each element's prior given its parents.
-    for site in filter(elements.__contains__, tree.parents_first()):
-        chain = functools.partial(_prior_chain, tree, site)
-        infer = {} if elements[site]._is_fixed else {PRIOR_CHAIN: chain}
-        role = Role.SIGNAL if site in signal_sites else Role.PARENT
-        normals = Normal().expand(innovations[site].value.shape).to_event(2)
-        drawn = Event(_sample_innovations(name + site, role, normals, infer), 2)
-        tree = dataclasses.replace(tree, innovations=tree.innovations | {site: drawn})
+    # Parents go first, so that a guide can build on each element's prior given its parents. The
+    # terms of an observed signal that move go last, and share the first one's site. A guide then
+    # draws their sum toward the data, however the data leave it to be shared among them.
+    moving = [s for s in signal_sites if likelihood and s in elements and not elements[s]._is_fixed]
+    groups = [[site] for site in tree.parents_first() if site in elements and site not in moving]
+    for sites in filter(None, [*groups, moving]):
+        chain = functools.partial(_prior_chain, tree, sites, sites is moving)
+        infer = {} if elements[sites[0]]._is_fixed else {PRIOR_CHAIN: chain}
+        role = Role.READ_SIGNAL if likelihood else Role.SIGNAL
+        role = role if sites[0] in signal_sites else Role.PARENT
+        ends = np.cumsum([elements[site].state_dim for site in sites]).tolist()
+        normals = Normal().expand((*innovations[sites[0]].value.shape[:-1], ends[-1])).to_event(2)
+        values = _sample_innovations(name + sites[0], role, normals, infer)
+        parts = jnp.split(values, ends[:-1], -1) if len(sites) > 1 else [values]
+        drawn = {site: Event(part, 2) for site, part in zip(sites, parts, strict=True)}
+        tree = dataclasses.replace(tree, innovations=tree.innovations | drawn)
     for key, kind in likelihood.point_priors.items() if likelihood else ():
         prior = kind(as_float(own[key])[..., None, None])
         prior = prior.expand(jnp.broadcast_shapes(prior.batch_shape, (*batch_shape, grid.size, 1)))
         values = _sample_innovations(f"{name}.{key}", Role.POINTS, prior.to_event(2))
         tree = dataclasses.replace(tree, points=tree.points | {key: Event(values[..., 0])})
-    return Statement(t, process, likelihood, tree)
+    shared = innovations_site(moving[0]) if moving else None
+    return Statement(t, process, likelihood, tree, signal_site=shared)
 
 
 def tabulate_parameters(
@@ -109,8 +119,8 @@ def _sample_innovations(owner: str, role: Role, normals: Distribution, infer: An
     )
 
 
-def _prior_chain(tree: DrawnTree, site: str) -> PriorChain:
-    return map_batch(lambda one: one.prior_chain(site), tree)
+def _prior_chain(tree: DrawnTree, sites: list[str], is_whole: bool) -> PriorChain:
+    return map_batch(lambda x: x.signal_chain(sites) if is_whole else x.prior_chain(*sites), tree)
 
 
 def _sample_prior(drawn: dict[str, Array], site: str, parameter: Parameter, _: Any) -> Parameter:

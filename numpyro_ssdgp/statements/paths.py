@@ -80,4 +80,4 @@ def _with_known_path(name: str, statement: Statement, target: str, path: Known) 
     likelihood, tree = statement.likelihood and statement.likelihood.map(replaced), statement.tree
     tables = tabulate_parameters(name, process, likelihood, tree.grid)
     tree = dataclasses.replace(tree, process=tables[0], likelihood=tables[1])
-    return Statement(statement.t, process, likelihood, tree)
+    return dataclasses.replace(statement, process=process, likelihood=likelihood, tree=tree)

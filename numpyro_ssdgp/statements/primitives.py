@@ -12,7 +12,9 @@ from numpyro_ssdgp.inputs.arrays import Array, names_of, read_series, warn_if_mi
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD
 from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.likelihoods.pointwise import Readings
+from numpyro_ssdgp.likelihoods.reading import check_data, read_likelihood, with_data
 from numpyro_ssdgp.likelihoods.student_t import noise_model, read_noise_df
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
@@ -48,8 +50,12 @@ def observe(
     yerr: Any = None,
     knots: int | None = None,
     noise_df: Parameter = None,
+    likelihood: Likelihood | str | None = None,
 ) -> Array:
-    """State, in a NumPyro model, that y = signal(t) + noise, and integrate the signal out.
+    """State, in a NumPyro model, that y is a series of observations of a signal.
+
+    By default y = signal(t) + noise, and the signal is integrated out. With a `likelihood`, as for
+    counts, the signal is sampled.
 
     The hyperparameters that have priors are sampled, and so are the parents, in non-centred form.
     Each site's name shows its place in the process. If `name` is "y", then "y.magnitude" is the
@@ -73,6 +79,9 @@ def observe(
         noise_df: If given, the noise is Student-t with these degrees of freedom (a number or a
             prior), and `noise_scale` is its scale. Isolated outliers then have little effect on
             the signal. A good first choice is 4.
+        likelihood: The distribution of y given the signal, in place of added noise. Give a
+            `Likelihood`, one from `ssdgp.likelihoods`, or a name: "poisson", "negative_binomial",
+            "bernoulli", "gamma" or "lognormal". Its parameters have sites such as "y.scale".
 
     Returns:
         The observed or simulated y, of shape (..., T).
@@ -93,47 +102,39 @@ def observe(
     warn_if_misaligned(t, obs)
     grid, units = TimeGrid.of(t), units_of(t, obs, "obs")
     infer = {UNITS: units, Y_NAME: names_of(t, obs)[1]}
-    if noise_scale is None and yerr is None:
-        raise TypeError(
-            "`observe` needs a `noise_scale`, a `yerr` or both. If the data have no noise, give "
-            "`noise_scale=0`."
-        )
-    process, noise_scale = in_units(units, process, 0.0 if noise_scale is None else noise_scale)
-    process, noise_scale = aligned((process, noise_scale), t, obs)
+    given = obs
     if obs is not None:
         obs = read_series(units.convert(obs, LEVEL, "obs"), grid.size, "obs")
-    noise_scale = read_noise_scale(noise_scale, grid.size, obs)
-    error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, obs)
+    if likelihood is not None:
+        own = read_likelihood(likelihood, noise_scale=noise_scale, yerr=yerr, noise_df=noise_df)
+        process, own = with_data(process, own._completed(None), units, t, given, grid.size)
+        check_data(own, obs, grid.size, "obs")
+        model: ObservationModel = own
+    elif noise_scale is None and yerr is None:
+        raise TypeError(
+            "`observe` needs a `noise_scale`, a `yerr` or both, or else a `likelihood`. If the "
+            "data have no noise, give `noise_scale=0`."
+        )
+    else:
+        process, noise_scale = in_units(units, process, 0.0 if noise_scale is None else noise_scale)
+        process, noise_scale = aligned((process, noise_scale), t, given)
+        noise_scale = read_noise_scale(noise_scale, grid.size, obs)
+        error_bars = read_error_bars(units.convert(yerr, SPREAD, "yerr"), grid.size, obs)
+        model = noise_model(noise_scale, error_bars, read_noise_df(noise_df))
     if obs is not None:
         check_tables(process, grid.size, obs)
-        warn_if_too_narrow(require_process(process), grid, obs)
-    likelihood = noise_model(noise_scale, error_bars, read_noise_df(noise_df))
-    return declare_observations(name, process, likelihood, t, grid, obs, knots, infer)
-
-
-def declare_observations(
-    name: str,
-    process: Process,
-    likelihood: ObservationModel,
-    t: Any,
-    grid: TimeGrid,
-    obs: Array | None,
-    knots: int | None = None,
-    infer: dict[str, Any] | None = None,
-) -> Array:
-    """`observe` for any observation model, once its arguments have been read."""
+        if likelihood is None:
+            warn_if_too_narrow(require_process(process), grid, obs)
     with KeepUnmasked():
-        statement = declare_draws(name, process, likelihood, t, grid, knots)
-    if likelihood.integrates_signal:
+        statement = declare_draws(name, process, model, t, grid, knots)
+    if model.integrates_signal:
         (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
         observed: Any = MarginalGP(signal, grid, noise_scale)
     else:
         parts, statement = declare_paths(name, statement, sampled_parts)
         observed = Readings(*parts)
     with RejectBatchOverTime():
-        return numpyro.sample(
-            name, observed, obs=obs, infer={**(infer or {}), STATEMENT: statement}
-        )
+        return numpyro.sample(name, observed, obs=obs, infer=infer | {STATEMENT: statement})
 
 
 def latent(

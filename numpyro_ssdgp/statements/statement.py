@@ -30,6 +30,8 @@ class Statement:
     paths: dict[str, Array] = dataclasses.field(default_factory=dict)
     # Whether the site holds an `SSDGP`'s states. Its `paths` then have no sites of their own.
     has_states: bool = False
+    # Under a `Likelihood`, the site of the moving terms' innovations, less the statement's name.
+    signal_site: str | None = None
 
     @property
     def integrates_signal(self) -> bool:

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp._numerics.blas import one_blas_thread
+from numpyro_ssdgp.fitting.auto.link_scale import working_sample
+from numpyro_ssdgp.fitting.auto.regressors import columns_of, less_regressors
 from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
 from numpyro_ssdgp.fitting.auto.selection.periods import CALENDAR, MAX_HARMONICS, season_of
 from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
@@ -20,9 +22,11 @@ from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import TIME, Units
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.processes.kinds.seasonal import read_period
 from numpyro_ssdgp.processes.names import read_name
 from numpyro_ssdgp.processes.parameters import Known
+from numpyro_ssdgp.processes.weights import Weights
 
 # Heavy tails are taken if lone points cost Gaussian noise this many nats, and this many a point.
 _TAILS_COST, _TAILS_COST_PER_POINT = 10.0, 0.02
@@ -38,6 +42,7 @@ class ModelOptions(NamedTuple):
     heavy_tails: bool | None = None
     in_days: bool = False  # whether the times are dates or durations
     pinned: Candidate | None = None  # if given, only its scales are fitted
+    regressors: Weights | None = None  # whose factors are the inverse of their spreads
 
 
 class Choice(NamedTuple):
@@ -53,6 +58,8 @@ class Choice(NamedTuple):
     height: np.ndarray  # (T,), in the user's order
     heavy_tails: bool
     window: tuple[float, float] = (0.0, 1.0)  # of the observed points, as shares of the span
+    regressors: Weights | None = None
+    is_linked: bool = False  # whether a likelihood puts the data on another scale than the signal
 
     @property
     def times(self) -> np.ndarray:
@@ -99,31 +106,36 @@ def _read_season(period: Any, units: Units, in_days: bool) -> float:
     return CALENDAR[period]
 
 
-def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: ModelOptions) -> Choice:
+def choose(
+    grid: TimeGrid,
+    y: np.ndarray,
+    error_bars: Known | None,
+    parts: ModelOptions,
+    likelihood: Likelihood | None = None,
+) -> Choice:
     """What the series `y` (T,) supports, of the `parts` that are left open."""
     remedy = "Drop those points; only y may be missing."
     reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
     span, y = float(grid.steps.sum()) or 1.0, grid.sort(y)
-    t, seen = np.cumsum(grid.steps) / span, ~np.isnan(y)
-    if not seen.any():
+    t, given = np.cumsum(grid.steps) / span, (parts.regressors, likelihood is not None)
+    if np.isnan(y).all():
         warnings.warn(
             "Every `y` is missing, so the fit is the prior, and the default priors assume values "
             "near 0 ± 1.",
             stacklevel=4,
         )
-        return Choice(_UNINFORMED, grid, span, 0.0, 1.0, 0.0, 0.0, 0 * t, bool(parts.heavy_tails))
-    reject_constant(y[seen], "Give both `process` and `noise_scale`.", jnp.result_type(float))
-    bars: Any = 0.0 if error_bars is None else grid.sort(np.asarray(error_bars.values).ravel())
-    lone = lone_points(y, float(np.median(bars)))
-    heavy_tails = _needs_tails(lone) if parts.heavy_tails is None else parts.heavy_tails
-    if heavy_tails and not is_constant(y[seen & (lone == 0)]):
-        seen &= lone == 0
-    mean, spread, floor = float(y[seen].mean()), float(y[seen].std()), least_noise(y[seen])
-    known = (bars**2 + floor**2) / spread**2 + 0 * t
+        found = 0.0, 1.0, 0.0, 0.0, 0 * t, bool(parts.heavy_tails), (0.0, 1.0)
+        return Choice(_UNINFORMED, grid, span, *found, *given)
     local_t = t if grid.utc_offsets is None else t + (grid.utc_offsets - grid.utc_offsets[0]) / span
-    whole = Sample(t, (y - mean) / spread, known, 0 * t, local_t).take(seen)
-    wishes = Wishes(parts.trend, _stated_seasons(parts, whole, span), parts.growth)
+    points = Sample(t, y, 0 * t, 0 * t, local_t, 1 + 0 * t, columns_of(parts.regressors, grid))
     with one_blas_thread():
+        if likelihood is None:
+            bars = 0.0 if error_bars is None else grid.sort(np.asarray(error_bars.values).ravel())
+            whole, mean, spread, floor, heavy_tails = _standardised(points, bars, parts.heavy_tails)
+        else:
+            whole, mean, spread = working_sample(likelihood, grid, points)
+            floor, heavy_tails, parts = 0.0, False, parts._replace(growth=False, heavy_tails=False)
+        wishes = Wishes(parts.trend, _stated_seasons(parts, whole, span), parts.growth)
         if parts.pinned is None:
             model, whole = search(whole, wishes, span if parts.in_days else None)
         else:
@@ -133,8 +145,24 @@ def choose(grid: TimeGrid, y: np.ndarray, error_bars: Known | None, parts: Model
         size = envelope(whole.height, model.logs.get("growth", 0.0))
         heavy_tails = _needs_tails(lone_points(np.cumsum(np.diff(left, prepend=left[0]) / size)))
     height = grid.unsort(np.interp(t, whole.t, whole.height))
-    window = whole.t[0], whole.t[-1]
-    return Choice(model, grid, span, mean, spread, whole.step, floor, height, heavy_tails, window)
+    found = mean, spread, whole.step, floor, height, heavy_tails, (whole.t[0], whole.t[-1])
+    return Choice(model, grid, span, *found, *given)
+
+
+def _standardised(
+    points: Sample, bars: Any, heavy_tails: bool | None
+) -> tuple[Sample, float, float, float, bool]:
+    """The points that count, their mean, spread and least noise, and whether tails are heavy."""
+    y, seen = points.y, ~np.isnan(points.y)
+    reject_constant(y[seen], "Give both `process` and `noise_scale`.", jnp.result_type(float))
+    lone = lone_points(less_regressors(points), float(np.median(bars)))
+    heavy_tails = _needs_tails(lone) if heavy_tails is None else heavy_tails
+    if heavy_tails and not is_constant(y[seen & (lone == 0)]):
+        seen &= lone == 0
+    mean, spread, floor = float(y[seen].mean()), float(y[seen].std()), least_noise(y[seen])
+    known = (bars**2 + floor**2) / spread**2 + 0 * points.t
+    whole = points._replace(y=(y - mean) / spread, known_variance=known).take(seen)
+    return whole, mean, spread, floor, heavy_tails
 
 
 def _needs_tails(lone: np.ndarray) -> bool:

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import HalfNormal, LogNormal, Normal
+from numpyro.distributions import Gamma, HalfNormal, LogNormal, Normal
 
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.fitting.auto.choice import Choice, ModelOptions, choose
+from numpyro_ssdgp.fitting.auto.regressors import regression_term, regressors_in
 from numpyro_ssdgp.fitting.auto.selection.candidate import (
     FIRST_LEVEL,
     FIRST_SLOPE,
@@ -29,9 +30,10 @@ from numpyro_ssdgp.processes.parameters import Exp, Growing, Known, Parameter
 
 
 def default_process(choice: Choice) -> Process:
-    """A level whose log length scale is a Matérn-1/2, and the trend and seasons of `choice`."""
+    """A level whose log length scale is a Matérn-1/2, and the further terms of `choice`."""
     seasons = (_season(choice, position) for position in range(len(choice.model.seasons)))
-    return from_elements([_level(choice), *_trends(choice), *seasons])
+    regression = regression_term(choice.regressors, choice.spread)
+    return from_elements([_level(choice), *_trends(choice), *seasons, *regression])
 
 
 def default_noise_scale(choice: Choice) -> Parameter:
@@ -61,10 +63,12 @@ def rescaled(bound: Any, chosen: tuple[str, ...]) -> FitModel:
     """A `FitModel` with the same parts, and its `chosen` fields scaled anew to its y."""
     model = bound.model
     data, fields = (model.grid, model.y, model.error_bars), {}
-    heavy_tails = model.likelihood.has_heavy_tails
+    heavy_tails = model.observation_model.has_heavy_tails
     if "process" in chosen:
         pinned = _candidate_of(model.process, float(model.grid.steps.sum()) or 1.0)
-        choice = choose(*data, ModelOptions(heavy_tails=heavy_tails, pinned=pinned))
+        regressors = regressors_in(model.process, model.y)
+        parts = ModelOptions(heavy_tails=heavy_tails, pinned=pinned, regressors=regressors)
+        choice = choose(*data, parts, model.likelihood)
         fields = {"process": default_process(choice), "noise_scale": default_noise_scale(choice)}
     elif chosen:
         fields = {"noise_scale": noise_scale_for(model.process, *data, heavy_tails)}
@@ -84,14 +88,14 @@ def _candidate_of(process: Any, span: float) -> Candidate:
             Season(period, term.state_dim // 2, term.name, is_free, drifts, term._is_local)
         )
     grows = isinstance(level.magnitude, Growing)
-    return Candidate(level.nu, len(terms) > len(seasons), tuple(seasons), grows)
+    return Candidate(level.nu, any(isinstance(x, Trend) for x in terms), tuple(seasons), grows)
 
 
 def _level(choice: Choice) -> Element:
     model = choice.model
     # The times cannot tell apart length scales below their step.
     length = choice.span * max(model.value("length"), choice.step / 2)
-    magnitude = choice.spread * model.value("magnitude")
+    magnitude: Parameter = choice.spread * model.value("magnitude")
     log_length = Matern(
         0.5,
         length_scale=_around(0.3 * math.sqrt(min(length, choice.span) * choice.span), 1.5),
@@ -99,9 +103,16 @@ def _level(choice: Choice) -> Element:
         magnitude=HalfNormal(1.2),
         mean=Normal(math.log(length), 1.5),
     )
-    magnitude = _growing(_around(magnitude, 1.5), choice, "growth")
+    mean: Parameter = choice.mean
+    if choice.is_linked:
+        # A link exponentiates, so a heavy tail would put wild values in every forecast. And sparse
+        # counts say little about their mean.
+        magnitude = Gamma(2.0, 1.5 / magnitude)
+        mean = mean if model.trend else Normal(mean, choice.spread)
+    else:
+        magnitude = _growing(_around(magnitude, 1.5), choice, "growth")
     # Warping would scale the level itself by the envelope, and not only its changes.
-    return Matern(model.nu, Exp(log_length), magnitude, choice.mean, warped=not model.grows)
+    return Matern(model.nu, Exp(log_length), magnitude, mean, warped=not model.grows)
 
 
 def _trends(choice: Choice) -> list[Element]:

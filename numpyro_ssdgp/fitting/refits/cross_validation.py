@@ -1,10 +1,12 @@
 """Scores on held-out points, from real refits."""
 
 import bisect
+import contextlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -14,6 +16,7 @@ from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
 from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
 from numpyro_ssdgp.likelihoods import mixtures
+from numpyro_ssdgp.likelihoods.likelihood import MissingMethodError
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.tables import point_table
@@ -122,14 +125,18 @@ def scores_of(draws: Pointwise, y: np.ndarray, tail: float) -> dict[str, np.ndar
     """The columns of `CrossValidation.points` for predictions of `y` (n,)."""
     some = jax.tree.map(lambda values: values[:_QUANTILE_DRAWS], draws)
     low, high, *rest = some.quantiles([tail, 1 - tail, *_LEVELS])
-    mean = draws.expected()[0].mean((0, 1))
+    mean = np.full(y.shape, np.nan)
+    with contextlib.suppress(MissingMethodError):
+        mean = draws.expected()[0].mean((0, 1))
+    # An interval may end at a limit, which JAX has rounded.
+    low, rounded, high = np.array([low, y, high], jnp.result_type(float))
     excess = y - np.array(rest)
     return {
         "mean": mean,
         "error": y - mean,
         "log_density": mixtures.log_mean(draws.log_density(y)),
         "crps": 2 * np.mean(excess * (_LEVELS[:, None] - (excess < 0)), axis=0),
-        "covered": (low <= y) & (y <= high),
+        "covered": (low <= rounded) & (rounded <= high),
     }
 
 

@@ -4,13 +4,14 @@ import numpy as np
 
 from numpyro_ssdgp.fitting.refits.cross_validation import every_nth
 from numpyro_ssdgp.fitting.refits.refitter import Refitter
+from numpyro_ssdgp.results.checks.residuals import normal_scores
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.roles import Role
 
 # The check costs a refit, so it takes this many innovations of this size in the parents.
 _SHARP, _MANY = 1.5, 12
-# The share of held-out points that may lie this many standard deviations off.
-_FAR, _TOLERATED = 4.0, 0.02
+# The share of held-out points that may lie this far off, as normal scores.
+_FAR, _FAR_WITH_TAILS, _TOLERATED = 4.0, 3.2, 0.02
 
 
 def has_many_jumps(posterior: Posterior, name: str) -> bool:
@@ -30,11 +31,8 @@ def overconfidence(refitter: Refitter) -> list[str]:
     if not (held := every_nth(series, y, 5) == 2).any():
         return []
     draws = refitter.predict(held, held)
-    (means, stds), scale = draws.expected(), draws.likelihood.noise_scale()
-    variance = draws.noise_variance() if scale is None else scale**2
-    spread = np.sqrt(means.var(0) + (stds**2).mean(0) + variance)
-    sizes = (np.abs(y[held] - means.mean(0)) / spread)[0]
-    far = np.sum(sizes > _FAR * (2 if draws.likelihood.has_heavy_tails else 1))
+    sizes = np.abs(normal_scores(draws, y[held], False))
+    far = np.sum(sizes > (_FAR_WITH_TAILS if draws.likelihood.has_heavy_tails else _FAR))
     if far < max(_TOLERATED * held.sum(), 3):
         return []
     return [

@@ -10,6 +10,7 @@ from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp.inference.diagnostics import NOTHING_TO_FIT, Convergence, warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
+from numpyro_ssdgp.inference.map.laplace import signal_deviations
 from numpyro_ssdgp.inference.map.start import first_problem
 from numpyro_ssdgp.inference.method import MAX_STEPS, Method, Run
 from numpyro_ssdgp.inference.progress import Progress
@@ -98,7 +99,8 @@ def find_map(
         model: A NumPyro model whose latent sites are continuous.
         *args: The model's arguments.
         objective: "marginal" integrates out the signal of each `observe`. "joint" maximises over
-            the signal's states as well.
+            the signal's states as well. Under a `likelihood`, "marginal" uses Laplace's
+            approximation, and holds all the statement's hyperparameters at their SVI estimates.
         max_steps: The largest number of evaluations of the objective.
         tolerance: The search has converged when the gradient is below ten times this, in units of
             about one posterior standard deviation, and ADMM's relative residuals are below this.
@@ -136,8 +138,8 @@ def find_map(
 def draws_at(model: Model, values: Values) -> tuple[Values, tuple[int, int]]:
     """The mode as the draws of one chain, and their shape.
 
-    It is one draw, unless a signal is penalised. Mirrored pairs of draws then give that signal its
-    mode as their mean, and the spread of the smoother given the parents.
+    It is one draw, unless a signal is penalised or has a `Likelihood`. Mirrored pairs of draws then
+    give that signal its estimate as their mean, and the spread of the smoother given the parents.
     """
 
     def shapes_of(trace: Any) -> dict[str, tuple[int, ...]]:
@@ -146,7 +148,7 @@ def draws_at(model: Model, values: Values) -> tuple[Values, tuple[int, int]]:
 
     shapes, roles = inspect_trace(model, lambda trace: (shapes_of(trace), Roles.of(trace)))
     signals, random, draws = roles.sites(Role.PENALIZED_SIGNAL), np.random.default_rng(0), {}
-    count = 2 * _SIGNAL_PAIRS if signals else 1
+    count = 2 * _SIGNAL_PAIRS if signals or roles.sites(Role.READ_SIGNAL) else 1
     for name, shape in shapes.items():
         if name not in values or values[name].shape != shape:
             raise ValueError(
@@ -157,4 +159,8 @@ def draws_at(model: Model, values: Values) -> tuple[Values, tuple[int, int]]:
         if name in signals:
             normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
             draws[name] = draws[name] + np.concatenate([normals, -normals])
+    if roles.sites(Role.READ_SIGNAL):
+        point = {name: values[name] for name in shapes}
+        for name, x in signal_deviations(model, point, _SIGNAL_PAIRS).items():
+            draws[name] = draws[name] + np.concatenate([x, -x])
     return draws, (1, count)

@@ -18,11 +18,12 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.filtering.kalman.process_likelihood import log_likelihood
 from numpyro_ssdgp.inference.guide import GUIDE_NAME
 from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.likelihoods.pseudo_observations import pseudo_observations
 from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, is_latent, statements_of
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
-from numpyro_ssdgp.processes.readout import mean_of
+from numpyro_ssdgp.processes.readout import mean_of, unweighted_where
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
@@ -49,7 +50,11 @@ class Density(NamedTuple):
 
 @model_lock()
 def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density:
-    """`model` at its sites' unconstrained `points`. If `joint`, signals are at their own modes."""
+    """`model` at its sites' unconstrained `points`. If `joint`, signals are at their own modes.
+
+    Otherwise each signal of an `observe` is integrated out: under a `Likelihood`, by Laplace's
+    approximation about its value at the `points`.
+    """
 
     def value_of(site: dict[str, Any]) -> Array | None:
         return biject_to(site["fn"].support)(points[site["name"]]) if is_latent(site) else None
@@ -58,7 +63,8 @@ def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density
     energy = -sum(term for name, term in terms.items() if PENALTY not in trace[name]["infer"])
     volumes = [s["infer"][VOLUME]() for s in trace.values() if VOLUME in s.get("infer", {})]
     for name, statement in statements_of(trace).items():
-        observed = joint and statement.integrates_signal
+        # Gaussian noise has integrated its signal out already, and a `Likelihood` has not.
+        observed = statement.likelihood is not None and joint == statement.integrates_signal
         y = statement.tree.grid.sort(observations_of(trace[name])) if observed else None
         volumes.append(map_batch(_tree_volume, statement.tree, Event(y)))
     return Density(energy, as_float(sum(map(jnp.sum, volumes))), trace)
@@ -70,26 +76,29 @@ def _tree_volume(tree: DrawnTree, y: Array | None) -> Array:
         innovations = jnp.concatenate([tree.innovations[site].value for site in sites], axis=-1)
         states = sum(joint_states(*tree.joint, tree.grid, innovations))
         return joint_innovations(*tree.joint, tree.grid, states)[1]
-    volumes = []
+    volumes = {}
 
-    def note(_: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
-        volumes.append(_chain_volume(element, steps, 1.0))
+    def note(site: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
+        volumes[site] = _chain_volume(element, steps, 1.0)
         return simulate_element(element, steps, innovations)
 
     realization = tree.realize(note)
-    if y is not None:
-        # At the signal's mode, the joint density has the marginal one's quadratic form. Only the
-        # determinants differ, and the marginal one's is its value where y equals the mean.
-        signal, noise_scale, root = (
-            realization.signal,
-            realization.noise_scale,
-            math.sqrt(2 * math.pi),
-        )
-        at_mean = jnp.where(jnp.isnan(y), y, mean_of(signal))
-        volumes.append(log_likelihood(signal, tree.grid.steps, noise_scale, at_mean))
-        volumes.append(jnp.where(jnp.isnan(y), 0.0, jnp.log(root * noise_scale)).sum())
-        volumes += [_chain_volume(element, tree.grid.steps, root) for element in signal.elements]
-    return as_float(sum(volumes))
+    if y is None:
+        return as_float(sum(volumes.values()))
+    signal, noise_scale, steps = realization.signal, realization.noise_scale, tree.grid.steps
+    if noise_scale is None:
+        _, noise_scale = pseudo_observations(realization.likelihood, y, realization.values)
+    # At the signal's mode, the joint density has the marginal one's quadratic form. Only the
+    # determinants differ, and the marginal one's is its value where y equals the mean.
+    root, missing = math.sqrt(2 * math.pi), jnp.isnan(y)
+    at_mean = jnp.where(missing, y, mean_of(unweighted_where(missing, signal)))
+    to_joint = log_likelihood(signal, steps, noise_scale, at_mean)
+    to_joint += jnp.where(missing, 0.0, jnp.log(root * noise_scale)).sum()
+    if realization.noise_scale is None:
+        parents = volumes.keys() - dict(signal.named_elements("")).keys()
+        return sum(volumes[site] for site in sorted(parents)) - to_joint
+    own = (_chain_volume(element, steps, root) for element in signal.elements)
+    return sum(volumes.values()) + to_joint + sum(own)
 
 
 def _chain_volume(element: Element, steps: Array, multiple: float) -> Array:

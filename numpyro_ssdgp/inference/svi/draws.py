@@ -1,6 +1,7 @@
 """Draws of a model's latent sites from a fitted guide."""
 
 import dataclasses
+import math
 
 import jax
 import numpy as np
@@ -13,8 +14,8 @@ from numpyro_ssdgp.inference.svi.optimization import SVIRun
 
 # A chunk of draws holds at most this many draws, or about this many numbers.
 _CHUNK_DRAWS, _CHUNK_VALUES = 100, 2**18
-# Of each chunk, the density is checked at this many draws: those whose priors lie farthest out.
-_CHECKED = 3
+# The density is checked at this share of the draws: in each chunk, those that lie farthest out.
+_CHECKED_SHARE = 0.03
 # A guide has failed if more than this share of its draws are impossible under the model.
 _IMPOSSIBLE_SHARE = 0.01
 
@@ -37,7 +38,8 @@ def draw_sites(run: SVIRun, count: int, seed: int) -> tuple[dict[str, np.ndarray
         at = Position(*(random.standard_normal((chunk, len(x)), x.dtype) for x in origin))
         if not checks_all:
             values = jax.device_get(program(fitted, at))
-            farthest = np.argsort(-np.square(at.priors).sum(1))[: _CHECKED * chunk // _CHUNK_DRAWS]
+            due = math.ceil(_CHECKED_SHARE * (kept + chunk)) - math.ceil(_CHECKED_SHARE * kept)
+            farthest = np.argsort(-np.square(at.priors).sum(1))[:due]
             outer = Position(*(x[farthest] for x in at))
             density = evaluator.each(fitted.coordinates, outer, _value) if len(farthest) else 0.0
             checks_all = not all(np.isfinite(x).all() for x in [density, *values.values()])

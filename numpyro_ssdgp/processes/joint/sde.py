@@ -43,7 +43,7 @@ class JointSDE(ConditionallyLinearSDE):
     process: Process
 
     def __init__(self, process: Process) -> None:
-        process, _ = with_aliases(require_process(process))
+        process, _ = with_aliases(require_process(process), {})
         check_expressible(process)
         if shape := batch_shape_of(process):
             raise ValueError(

@@ -45,8 +45,7 @@ def _off_median(values: np.ndarray) -> np.ndarray:
 def _logs(trace: Trace, _: Any, name: str) -> Any:
     """The logarithms of the one-step spread, and of the parents' paths."""
     step = given_others(trace[name], only_earlier=True)
-    spread, paths = jnp.ones(step.mean.shape), statements_of(trace)[name].paths
-    if step.std is not None:  # A signal that is sampled has no such spread, and so shows no jump.
-        spread = jnp.hypot(step.std, step.likelihood.noise_scale())
+    noise, paths = step.likelihood.noise_scale(), statements_of(trace)[name].paths
+    spread = step.std if noise is None else jnp.hypot(step.std, noise)
     sizes = [jnp.broadcast_to(jnp.abs(path), spread.shape) for path in paths.values()]
     return jnp.log(spread), [jnp.log(size) for size in sizes]

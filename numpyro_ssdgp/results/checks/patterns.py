@@ -27,14 +27,17 @@ def autocorrelation(values: np.ndarray, lags: int) -> np.ndarray:
     return products[1 : lags + 1] / (products[0] or 1.0)
 
 
-def find_patterns(t: np.ndarray, one_step: np.ndarray, unit: str) -> list[Pattern]:
-    """In the standardised residuals (n,) of one series, at sorted times in this `unit`."""
+def find_patterns(t: np.ndarray, one_step: np.ndarray, unit: str, remedy: str) -> list[Pattern]:
+    """In the standardised residuals (n,) of one series, at sorted times in this `unit`.
+
+    The `remedy` is for a spread that changes.
+    """
     if len(t) < _MIN_POINTS or not np.ptp(one_step):
         return []
     # A lone outlier would hide a correlation, and pass for a change of spread.
     clipped = np.clip(one_step, -4, 4)
     season = _season(t, clipped, unit)
-    return [p for p in (season or _correlation(clipped), _changing_spread(clipped)) if p]
+    return [p for p in (season or _correlation(clipped), _changing_spread(clipped, remedy)) if p]
 
 
 def _season(t: np.ndarray, values: np.ndarray, unit: str) -> Pattern | None:
@@ -78,7 +81,7 @@ def _correlation(values: np.ndarray) -> Pattern | None:
     )
 
 
-def _changing_spread(values: np.ndarray) -> Pattern | None:
+def _changing_spread(values: np.ndarray, remedy: str) -> Pattern | None:
     """Levene's test, over stretches of equal length."""
     blocks = np.array_split(np.abs(values), min(_BLOCKS, len(values) // 10))
     sizes = [block.mean() for block in blocks]
@@ -87,7 +90,5 @@ def _changing_spread(values: np.ndarray) -> Pattern | None:
         return None
     return Pattern(
         "changing noise",
-        f"The residuals' spread changes {ratio:.1f}-fold over time. Let the noise vary, as in "
-        "`noise_scale=Exp(Matern(0.5, ...))`. If it already does, give the signal's length "
-        "scale a parent too, or widen the priors of the noise's parent.",
+        f"The residuals' spread changes {ratio:.1f}-fold over time. {remedy}",
     )

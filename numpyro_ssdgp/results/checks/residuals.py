@@ -33,6 +33,9 @@ class Residuals:
     hyperparameters and the parents were fitted to all the points, so next to a jump the residuals
     are too small.
 
+    A count has a whole range of quantiles, and so has a reading at a limit. Its quantile is drawn
+    at random from that range, always with the same seed. These are randomised quantile residuals.
+
     Attributes:
         t: The observed times, of shape (T,).
         one_step: Each point's residual given the earlier points, of shape (T,), with NaN where y is
@@ -40,7 +43,7 @@ class Residuals:
         leave_one_out: Each point's residual given all the other points, of shape (T,). Neighbouring
             values are correlated even if the model is right.
         warnings: A description of each pattern in the residuals, with its remedy: a missed season,
-            autocorrelation, a changing spread, or points too extreme for Gaussian noise.
+            autocorrelation, a changing spread, or points too extreme for the model.
     """
 
     t: Any
@@ -53,11 +56,9 @@ class Residuals:
         count = int(np.clip(_VALUES // series.num_points, _MIN_DRAWS, _DRAWS))
         one_step, others = posterior.at_data(_predictions, name, count=count)
         self.t, y = series.labels, np.broadcast_to(np.asarray(series.y), others.mean.shape[1:])
-        self.leave_one_out = _scores(others, y, True)
-        # A signal that is sampled has seen the later points too.
-        self._has_steps = others.likelihood.integrates_signal
-        self.one_step = _scores(one_step, y, False) if self._has_steps else np.full(y.shape, np.nan)
-        self.warnings = list(self._findings(others.likelihood))
+        self.leave_one_out = normal_scores(others, y, True)
+        self.one_step = normal_scores(one_step, y, False)
+        self.warnings = [*others.likelihood.data_warnings(y), *self._findings(others.likelihood)]
 
     def __repr__(self) -> str:
         return f"Residuals(shape={self.one_step.shape}, warnings={self.warnings})"
@@ -81,7 +82,7 @@ class Residuals:
         times = np.broadcast_to(split_zone(self.t, "t")[0], self.one_step.shape)[member][order]
         axes["t"].plot(times, values, ".", markersize=3)
         axes["t"].axhspan(-1.96, 1.96, color="0.9", zorder=0)
-        axes["t"].set_ylabel("one-step residual" if self._has_steps else "leave-one-out residual")
+        axes["t"].set_ylabel("one-step residual")
         label_time_axis(axes["t"], self._series.clock, self._series.time_label)
         found = autocorrelation(values, min(40, len(values) // 2))
         axes["c"].bar(np.arange(len(found)) + 1, found, width=0.5)
@@ -89,8 +90,7 @@ class Residuals:
         axes["c"].set(xlabel="lag (points)", ylabel="autocorrelation")
         normal = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
         axes["q"].axline((0, 0), slope=1, color="0.6", linewidth=1)
-        if self._has_steps:
-            axes["q"].plot(normal, np.sort(values), ".", markersize=3, label="one step")
+        axes["q"].plot(normal, np.sort(values), ".", markersize=3, label="one step")
         others = np.sort(self.leave_one_out[member][order])
         axes["q"].plot(normal, others, ".", markersize=3, label="leave one out")
         axes["q"].set(xlabel="normal quantile", ylabel="residual")
@@ -99,7 +99,7 @@ class Residuals:
 
     def _in_order(self, member: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The positions of one series' observed points in time order, and their residuals."""
-        values = (self.one_step if self._has_steps else self.leave_one_out)[member]
+        values = self.one_step[member]
         order = np.argsort(_offsets(self._series, self.one_step)[member], kind="stable")
         order = order[np.isfinite(values[order])]
         return order, values[order]
@@ -107,10 +107,12 @@ class Residuals:
     def _findings(self, likelihood: ObservationModel) -> Any:
         unit = unit_name(self._series.clock.unit)
         members: dict[str, list[tuple[tuple[int, ...], str]]] = {}
-        for member in np.ndindex(self.one_step.shape[:-1]) if self._has_steps else ():
+        for member in np.ndindex(self.one_step.shape[:-1]):
             order, values = self._in_order(member)
             t = _offsets(self._series, self.one_step)[member][order]
-            for kind, message in find_patterns(t, values, unit and f" {unit}"):
+            for kind, message in find_patterns(
+                t, values, unit and f" {unit}", likelihood.spread_remedy
+            ):
                 members.setdefault(kind, []).append((member, message))
         for (member, message), *others in members.values():
             where = f"Series {list(member)}{f' and {len(others)} more' * bool(others)}: "
@@ -118,8 +120,9 @@ class Residuals:
         sizes = np.abs(self.leave_one_out[np.isfinite(self.leave_one_out)])
         far = sizes > stats.norm.isf(_CHANCE / (2 * sizes.size + 1))
         if likelihood.outlier_remedy and far.any():
+            kind = "Gaussian noise" if likelihood.integrates_signal else "the likelihood"
             yield (
-                f"{far.sum()} point(s) lie too far off for {type(likelihood).__name__} noise, by "
+                f"{far.sum()} point(s) lie too far off for {kind}, by "
                 f"up to {sizes.max():.1f} standard deviations. {likelihood.outlier_remedy}"
             )
 
@@ -132,12 +135,12 @@ def _predictions(trace: Trace, _: Any, name: str) -> tuple[Pointwise, Pointwise]
     return given_others(trace[name], True), given_others(trace[name])
 
 
-def _scores(draws: Pointwise, y: np.ndarray, reweigh: bool) -> np.ndarray:
-    """The normal scores of `y` in the mixture of `draws`, with each point's own say taken out."""
+def normal_scores(draws: Pointwise, y: np.ndarray, reweigh: bool) -> np.ndarray:
+    """The normal scores of `y` in the mixture of `draws`, `reweigh`ed to leave each point out."""
     # Where a value has a probability of its own, as a count has, its score is drawn within that.
     draws, share = draws.in_float64(), np.random.default_rng(0).uniform(size=y.shape)
     with np.errstate(all="ignore"):
-        logs = -np.asarray(draws.log_density(y), float) * reweigh
+        logs = -np.asarray(draws.log_density(y), float) if reweigh else 0 * (draws.mean + y)
         # Truncating the weights bounds their variance.
         logs = np.minimum(logs, special.logsumexp(logs, 0) - np.log(len(logs)) / 2)
         logs -= special.logsumexp(logs, 0)

@@ -11,6 +11,7 @@ from scipy import stats
 
 from numpyro_ssdgp.inference.diagnostics import Convergence, sampling_problems
 from numpyro_ssdgp.inputs.arrays import tail_of
+from numpyro_ssdgp.likelihoods.likelihood import MissingMethodError
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.realization import all_elements
@@ -76,7 +77,10 @@ class Summary:
                 self._notes.append(f"`{name}` is not observed directly, so it has no residuals.")
                 continue
             self._notes += [where + note for note in _outliers(posterior, name)]
-            self.warnings += [where + found for found in Residuals(posterior, name).warnings]
+            try:
+                self.warnings += [where + found for found in Residuals(posterior, name).warnings]
+            except MissingMethodError as error:
+                self._notes.append(f"{where}The residuals were not checked. {error}")
 
     def __repr__(self) -> str:
         table = self._shown().to_string(max_rows=_SHOWN_ROWS) if len(self.table) else ""

@@ -56,7 +56,7 @@ def _value(value: Any) -> str:
     if isinstance(value, Growing):
         return "growing"
     if isinstance(value, Known | Weights):
-        return "known" if isinstance(value, Known) else "by band"
+        return "by band" if isinstance(value, Weights) and value.is_noise else "known"
     if is_traced(value):
         return "learnt"
     return "by series" if np.ndim(value) else f"{float(value):.4g}"

@@ -1,8 +1,8 @@
 """A posterior as ArviZ data: `InferenceData` before ArviZ 1.0, `xarray.DataTree` from then on.
 
 ArviZ leaves y[k] out by weighting each draw with 1 / its `log_likelihood` term, and applies those
-weights to `posterior_predictive`. Both groups must therefore condition on the same things: where a
-signal is integrated out, on the draw and on every other point.
+weights to `posterior_predictive`. Both groups must therefore condition on the same things: for an
+`observe`, on the draw and on every other point.
 """
 
 import contextlib
@@ -142,8 +142,9 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, _Plan], joint: bool
                 predictive[name] = site["fn"].expand(terms.shape).sample(noise_key)
             continue
         y, replicate = observations_of(site), given_others(site)
-        is_weighted = replicate.likelihood.point_priors  # A point's own weight goes with it.
-        likelihood[name] = replicate.log_density(y) if is_weighted else inner.pointwise_log_prob(y)
+        # A point's own weight goes with it, and so does its value of a sampled signal.
+        is_plain = isinstance(inner, MarginalGP) and not replicate.likelihood.point_priors
+        likelihood[name] = inner.pointwise_log_prob(y) if is_plain else replicate.log_density(y)
         if name in statements:
             drawn = _draw_signal(trace, signal_key, name, plans[name], posterior)
             signal = posterior[name + SIGNAL] = drawn["sample"]
@@ -151,7 +152,8 @@ def _groups_of_draw(trace: Trace, key: Any, plans: dict[str, _Plan], joint: bool
             if signal_site(name) in trace:  # A penalised signal is sampled, like a parent.
                 likelihood[name], replicate = given.log_density(y), given
             replicate = given if joint else replicate
-        predictive[name] = replicate.sample(noise_key)
+        with contextlib.suppress(NotImplementedError):
+            predictive[name] = replicate.sample(noise_key)
         observed[name] = jnp.broadcast_to(y, replicate.mean.shape)
     groups = ("posterior", *_POINTWISE, "masks")
     return dict(zip(groups, (posterior, likelihood, predictive, observed, masks), strict=True))

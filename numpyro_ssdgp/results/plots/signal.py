@@ -125,6 +125,8 @@ class _Drawing:
         self.times = self.one(self.last.t)[self.order]
         self.terms = [series.terms.terms[k] for k in series.terms.chosen(component)]
         self.is_whole = len(self.terms) == len(series.terms.terms)
+        # Under a likelihood, even the sum of all terms is on another scale than the data.
+        self.is_whole &= component is None or not series.terms.is_linked
 
     def one(self, values: Any) -> Any:
         """The chosen series' part of `values` (..., n)."""

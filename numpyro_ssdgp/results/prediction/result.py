@@ -15,6 +15,7 @@ from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.likelihoods.gaussian import Gaussian
+from numpyro_ssdgp.likelihoods.likelihood import MissingMethodError
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.replay import concatenate
 from numpyro_ssdgp.results.tables import point_table
@@ -28,11 +29,37 @@ _KEPT_VALUES = 2**23
 _MIN_KEPT_DRAWS = 16
 
 
+class _Moments:
+    """The mean and standard deviation of a mixture of normals, whose draws come in chunks."""
+
+    def __init__(self) -> None:
+        self.count, self.centre, self.sums = 0, np.zeros(()), [np.zeros(()), np.zeros(())]
+
+    def add(self, means: np.ndarray, stds: np.ndarray) -> None:
+        self.centre = self.centre if self.count else means[0, 0]
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers = means - self.centre, (means - self.centre) ** 2 + stds**2
+        self.sums = [old + x.mean(0).sum(0) for old, x in zip(self.sums, powers, strict=True)]
+        self.count += means.shape[1]
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.centre + self.sums[0] / self.count
+
+    @property
+    def std(self) -> np.ndarray:
+        first, second = (total / self.count for total in self.sums)
+        return np.sqrt(np.maximum(second - first**2, 0.0))
+
+
 class Prediction:
     """The signal's posterior at N times, from `Fit.predict`.
 
     Values are in the units of your data, and in the order of the times that you asked for. If the
     model has batch axes, they come just before the time axis.
+
+    Under a `likelihood`, the signal is shown as the expected observation, such as a rate. That goes
+    for `mean`, `std`, `samples` and the intervals. A `component` stays on the signal's own scale.
 
     Attributes:
         t: The times, of shape (N,).
@@ -58,28 +85,32 @@ class Prediction:
         time_name: str = "time",
         index: np.ndarray | None = None,
         is_part: bool = False,
+        seed: int = 0,
     ) -> None:
         """`stream` yields the draws at `index`, whose order is random so that the first few stand
         for all. With `has_gaps`, regressors may be NaN, and the signal is unknown there. The
         whole signal is shown as the expected observation, and one that `is_part` as it is."""
         self._derivative, self._time_name, self._is_part = derivative, time_name, is_part
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
-        kept: list[dict[str, Any]] = []
-        count, centre, first, second = 0, np.zeros(()), np.zeros(()), np.zeros(())
+        self._seed, kept, count = seed, list[dict[str, Any]](), 0
+        self._moments: _Moments | MissingMethodError = _Moments()
         for chunk in stream(MARGINALS):
-            means, stds = self._signal(chunk).expected()
-            centre = centre if count else means[0, 0]
-            first = first + (means - centre).sum((0, 1)) / len(means)
-            second = second + ((means - centre) ** 2 + stds**2).sum((0, 1)) / len(means)
-            if count < _MIN_KEPT_DRAWS or count * centre.size < _KEPT_VALUES:
+            try:
+                if isinstance(self._moments, _Moments):
+                    self._moments.add(*self._signal(chunk).expected())
+            except MissingMethodError as error:  # Only what needs the mean has to fail.
+                self._moments = error
+            if count < _MIN_KEPT_DRAWS or count * chunk["mean"][0].size < _KEPT_VALUES:
                 kept.append(chunk)
-            count += means.shape[1]
-        self.mean = centre + first / count
-        self.std = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0.0))
+            count += len(chunk["mean"])
         self._kept, self._count = concatenate(iter(kept)), count
+        self._shape = self._kept["mean"].shape[1:]
         index = np.arange(count) if index is None else index
         self._order = np.argsort(index, kind="stable")
         self.draw_index = index[self._order]
+        if isinstance(self._moments, MissingMethodError):
+            return
+        self.mean, self.std = self._moments.mean, self._moments.std
         finite = np.isfinite(self.mean + self.std)
         if not (finite.any() if has_gaps else finite.all()):
             warnings.warn(
@@ -90,8 +121,13 @@ class Prediction:
                 stacklevel=4,
             )
 
+    def __getattr__(self, name: str) -> Any:
+        if name in ("mean", "std") and isinstance(error := self._moments, MissingMethodError):
+            raise error
+        raise AttributeError(f"'Prediction' object has no attribute {name!r}")
+
     def __repr__(self) -> str:
-        return f"Prediction({self._name!r}, shape={self.mean.shape})"
+        return f"Prediction({self._name!r}, shape={self._shape})"
 
     @functools.cached_property
     def samples(self) -> np.ndarray:
@@ -100,7 +136,21 @@ class Prediction:
         if self._is_part or likelihood is None or likelihood.integrates_signal:
             return concatenate(self._stream(("sample",)))["sample"][self._order]
         drawn = concatenate(self._stream(("sample", "likelihood")))
-        return Pointwise(drawn["sample"], None, drawn["likelihood"]).expected()[0][0, self._order]
+        draws = Pointwise(drawn["sample"], None, drawn["likelihood"]).in_float64()
+        return draws.expected()[0][0, self._order]
+
+    @functools.cached_property
+    def replicates(self) -> np.ndarray:
+        """Joint draws of new observations, (draws, N), computed on first use.
+
+        Each row is that of `samples` with its noise. Add up along a row for a draw of a total.
+        """
+        self._require_noise(self._kept["likelihood"])
+        parts, key = [], jax.random.key(self._seed)
+        for number, drawn in enumerate(self._stream(("sample", "likelihood"))):
+            own = Pointwise(drawn["sample"], None, drawn["likelihood"])
+            parts.append(own.replicate(jax.random.fold_in(key, number)))
+        return np.concatenate(parts)[self._order]
 
     @functools.cached_property
     def parents(self) -> dict[str, np.ndarray]:
@@ -135,7 +185,7 @@ class Prediction:
         if np.any((levels <= 0) | (levels >= 1)):
             raise ValueError(f"`levels` must lie between 0 and 1, as 0.05 does, not {levels}.")
         found = self._mixture(with_noise, yerr).quantiles(levels.ravel().tolist())
-        return np.reshape(found, levels.shape + self.mean.shape)
+        return np.reshape(found, levels.shape + self._shape)
 
     def to_dataframe(
         self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
@@ -164,13 +214,15 @@ class Prediction:
                 scale is still added. By default, each time takes the error bar of the last
                 observation at or before it.
         """
-        size = self.mean.shape[-1]
+        size = self._shape[-1]
         y_new = read_series(self._units.convert(y_new, LEVEL, "y_new"), size, "y_new")
+        if (likelihood := self._kept["likelihood"]) is not None:
+            jax.tree.map(lambda values: values[0], likelihood).check(y_new, "y_new")
         given = self._read_noise(noise_scale, "noise_scale"), self._read_noise(yerr, "yerr")
         complete = len(self._kept["mean"]) == self._count
-        total = np.full(np.broadcast_shapes(self.mean.shape, y_new.shape), -np.inf)
+        total = np.full(np.broadcast_shapes(self._shape, y_new.shape), -np.inf)
         # `y_new` may bring batch axes of its own, which go after the draws.
-        axes = tuple(range(1, 1 + total.ndim - self.mean.ndim))
+        axes = tuple(range(1, 1 + total.ndim - len(self._shape)))
         for chunk in [self._kept] if complete else self._stream(MARGINALS):
             widened = jax.tree.map(lambda array: np.expand_dims(array, axes), chunk)
             terms = self._observation(widened, *given).log_density(y_new)
@@ -182,14 +234,14 @@ class Prediction:
         """The kept draws of what `mean` describes, or of a new observation."""
         if with_noise or yerr is not None:
             return self._observation(self._kept, None, self._read_noise(yerr, "yerr"))
-        means, stds = (x.reshape(-1, *self.mean.shape) for x in self._signal(self._kept).expected())
+        means, stds = (x.reshape(-1, *self._shape) for x in self._signal(self._kept).expected())
         return Pointwise(means, stds, Gaussian(0.0))
 
     def _read_noise(self, scale: Any, name: str) -> np.ndarray | None:
         if scale is None:
             return None
         scale = read_scale(self._units.convert(scale, SPREAD, name), name, allow_zero=True)
-        return read_series(scale, self.mean.shape[-1], name) if scale.ndim else scale
+        return read_series(scale, self._shape[-1], name) if scale.ndim else scale
 
     def _signal(self, chunk: dict[str, Any]) -> Pointwise:
         """Draws whose expected observation is what `mean` describes."""
@@ -218,8 +270,13 @@ class Prediction:
                 f"`{self._name}` is a latent site, so its noise is not known here. For new "
                 "observations call `Fit.predictive`, or give `log_density` a `noise_scale`."
             )
+        if self._is_part and not likelihood.integrates_signal:
+            raise ValueError(
+                "This prediction is a `component`, which is on the signal's scale and has no "
+                "observations. For new observations, predict without `component`."
+            )
         is_unknown = any(np.isnan(values).all() for values in likelihood.parameters.values())
-        if is_unknown and np.isfinite(self.mean).any():
+        if is_unknown and np.isfinite(self._kept["mean"]).any():
             raise ValueError(
                 "The noise depends on the band, but this `component` was predicted without a "
                 "band. Give `log_density` a `noise_scale`, or predict the whole signal."

@@ -4,16 +4,21 @@ The names in these tables belong to the file format, and must outlive any renami
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
 
+from numpyro_ssdgp import likelihoods
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.inputs.columns import Column
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
+from numpyro_ssdgp.likelihoods.reading import read_likelihood, with_data
+from numpyro_ssdgp.likelihoods.signal_scale import on_signal_scale
 from numpyro_ssdgp.likelihoods.student_t import read_noise_df
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
@@ -51,7 +56,10 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Table": (Table, ("values", "source", "index")),
     "Source": (
         Source,
-        ("name", "labels", "form", "number", "given", "sites", "origins", "is_vague"),
+        (
+            *("name", "labels", "form", "number", "given", "sites", "origins"),
+            *("is_vague", "support", "is_centred"),
+        ),
     ),
     "Column": (Column, ("name", "categories")),
     "Sum": (Sum, ("terms",)),
@@ -61,6 +69,14 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Known": (Known, ("values",)),
     "Growing": (Growing, ("values", "scale", "rates")),
     "FlooredLogNormal": (FlooredLogNormal, ("loc", "scale", "floor")),
+    "PoissonLikelihood": (likelihoods.Poisson, ("exposure",)),
+    "NegativeBinomialLikelihood": (likelihoods.NegativeBinomial, ("concentration", "exposure")),
+    "BinomialLikelihood": (likelihoods.Binomial, ("trials",)),
+    "BernoulliLikelihood": (likelihoods.Bernoulli, ()),
+    "GammaLikelihood": (likelihoods.Gamma, ("concentration",)),
+    "HurdleGammaLikelihood": (likelihoods.HurdleGamma, ("concentration", "midpoint", "power")),
+    "LogNormalLikelihood": (likelihoods.LogNormal, ("scale",)),
+    "CensoredLikelihood": (likelihoods.Censored, ("lower", "upper", "scale")),
     "L1": (L1, ("strength", "operator")),
     "Beta": (dist.Beta, ("concentration1", "concentration0")),
     "Cauchy": (dist.Cauchy, ("loc", "scale")),
@@ -85,7 +101,7 @@ _CODE = "code"
 # What any element may have, by its key in a file and its attribute.
 _COMMON = {"name": "name", "weights": "_weights", "alias": "_alias"}
 _WHOLE_NUMBERS = ("harmonics", "count", "columns", "number")
-_ARGUMENTS = ("process", "noise_scale", "noise_df", "l1")
+_ARGUMENTS = ("process", "likelihood", "noise_scale", "noise_df", "l1")
 
 
 def describe_model(model: RegressionModel) -> dict[str, Any]:
@@ -94,6 +110,7 @@ def describe_model(model: RegressionModel) -> dict[str, Any]:
     optional = {"units": units, "yerr": _describe(model.error_bars)}
     return {
         "process": _describe(model.process),
+        "likelihood": _describe(model.likelihood),
         "noise_scale": _describe(model.noise_scale),
         "noise_df": _describe(model.noise_df),
         "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
@@ -105,7 +122,7 @@ def rebuild_model(
     recipe: dict[str, Any], t: Any, y: np.ndarray, given: dict[str, Any]
 ) -> RegressionModel:
     """The inverse of `describe_model`. `given` has the arguments of `fit` that hold code."""
-    recipe = {"noise_df": None} | recipe  # Formats 1 and 2 have none.
+    recipe = {"noise_df": None, "likelihood": None} | recipe  # Older formats have neither.
     if unknown := [name for name in given if name not in _ARGUMENTS]:
         raise TypeError(
             f"Without a `model`, `Fit.load` takes only {list(_ARGUMENTS)}, not {unknown}. Give a "
@@ -122,11 +139,17 @@ def rebuild_model(
     parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
     grid = TimeGrid.of(t)
     units = dataclasses.replace(units_of(t), **recipe.get("units", {}))
-    process, noise_scale = aligned(in_units(units, parts["process"], parts["noise_scale"]), t)
+    process, noise_scale, likelihood = (parts[x] for x in ("process", "noise_scale", "likelihood"))
+    if likelihood is None:
+        process, noise_scale = aligned(in_units(units, process, noise_scale), t)
+        noise_scale = read_noise_scale(noise_scale, grid.size, y)
+    else:
+        likelihood = read_likelihood(likelihood, noise_scale=noise_scale)._completed(y)
+        process, likelihood = with_data(process, likelihood, units, t, None, grid.size)
     if "process" in given:
-        process = scaled_to_data(require_process(process), grid, y)
+        signal = on_signal_scale(likelihood, grid, y)
+        process = scaled_to_data(require_process(process), grid, signal)
     error_bars = _rebuild(recipe.get("yerr"))
-    noise_scale = read_noise_scale(noise_scale, grid.size, y)
     model = RegressionModel.of(
         require_process(process),
         noise_scale,
@@ -136,6 +159,7 @@ def rebuild_model(
         units_to_keep(units, t),
         error_bars,
         read_noise_df(parts["noise_df"]),
+        likelihood,
     )
     return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
 
@@ -152,7 +176,10 @@ def _describe(value: Any) -> Any:
     kind = _KIND_OF_CLASS.get(type(value))
     if kind is None:
         return {"kind": _CODE, "note": f"an instance of {type(value).__name__}"}
-    fields = {name: getattr(value, name) for name in KINDS[kind][1]}
+    read = (
+        value.parameters.get if isinstance(value, Likelihood) else functools.partial(getattr, value)
+    )
+    fields = {name: read(name) for name in KINDS[kind][1]}
     if kind == "L1" and value.matrix is not None:
         fields["operator"] = value.matrix
     if callable(fields.get("operator")) or (kind == "Known" and value.function is not None):

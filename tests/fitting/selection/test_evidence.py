@@ -37,7 +37,9 @@ LOGS |= {"growth": 0.4, "swell": 0.7, "detuning 0": 0.1}
 def test_a_nearby_problem_is_solved_to_first_order(key):
     random = np.random.default_rng(0)
     t = np.sort(random.uniform(size=25).round(2))
-    sample = Sample(t, random.normal(size=25), np.full(25, 0.01), t, t)
+    sample = Sample(
+        t, random.normal(size=25), np.full(25, 0.01), t, t, 1 + 0 * t, np.zeros((25, 0))
+    )
     model = Candidate(1.5, True, (Season(0.3, 2),), True, LOGS)
     near = model._replace(logs=LOGS | {key: LOGS[key] + 1e-5})
     solution, exact = model.solve(sample), near.solve(sample)
@@ -48,7 +50,7 @@ def test_a_nearby_problem_is_solved_to_first_order(key):
 
 def test_a_season_is_integrated_out_exactly():
     t, y = np.linspace(0, 1, 30), np.random.default_rng(0).normal(size=30)
-    sample = Sample(t, y, np.full(30, 0.01), 0 * t, t)
+    sample = Sample(t, y, np.full(30, 0.01), 0 * t, t, 1 + 0 * t, np.zeros((30, 0)))
     logs = {"length": -2.0, "magnitude": 0.0, "noise": -1.0, "season 0": 0.5, "falloff 0": 2.0}
     model = Candidate(0.5, seasons=(Season(0.3, 4),), logs=logs)
     columns = model._columns(sample)

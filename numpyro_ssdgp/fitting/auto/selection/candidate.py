@@ -139,10 +139,15 @@ class Candidate(NamedTuple):
         return max((np.mean(residuals**4) / np.mean(residuals**2) ** 2 - 1) / 3, 1.0)
 
     def seasonal_part(self, sample: Sample, at: Sample) -> np.ndarray:
-        """The posterior mean of the seasons given `sample`, at the points of another."""
-        gram, scales = self.solve(sample).gram, self._scales()
+        """The posterior mean of seasons and regressors given `sample`, at the points of another."""
+        scales = self._scales(len(gram := self.solve(sample).gram) - 1)
         inner = gram[1:, 1:] * np.outer(scales, scales) + np.eye(len(scales))
         return self._columns(at)[:, 1:] @ (scales * np.linalg.solve(inner, scales * gram[1:, 0]))
+
+    def signal(self, sample: Sample, at: Sample) -> np.ndarray:
+        """The posterior mean of all parts but the noise, with `seasonal_part` from `sample`."""
+        left = at.y - self.seasonal_part(sample, at)
+        return at.y - self._noise(at) * self.solve(at, left[:, None]).weights[:, 0]
 
     def _changes(self, sample: Sample, key: str) -> dict[str, Any]:
         """What depends on one of the `logs`, as the arguments of `Solution.nearby`."""
@@ -164,11 +169,12 @@ class Candidate(NamedTuple):
         return banded.trend_chain(sample.lapses, self.value("slope"), FIRST_LEVEL, FIRST_SLOPE)
 
     def _noise(self, sample: Sample) -> np.ndarray:
-        return (self.value("noise") * self._size(sample)) ** 2 + sample.known_variance
+        unknown = (self.value("noise") * self._size(sample)) ** 2
+        return unknown * sample.noise_shares + sample.known_variance
 
     def _columns(self, sample: Sample) -> np.ndarray:
-        """y, and each harmonic. Those of a season that drifts come times a few slow cosines."""
-        columns = [sample.y[:, None]]
+        """y, the regressors, and each harmonic; if that drifts, times a few slow cosines."""
+        columns = [sample.y[:, None], sample.regressors]
         size = envelope(sample.height, self.logs.get("swell", 0.0))[:, None]
         for k, season in enumerate(self.seasons):
             turn = np.exp(
@@ -179,8 +185,8 @@ class Candidate(NamedTuple):
             columns += [waves * np.cos(np.pi * mode * sample.t)[:, None] for mode in modes]
         return np.hstack(columns)
 
-    def _scales(self) -> np.ndarray:
-        """The prior standard deviation of each harmonic's column."""
+    def _scales(self, count: int) -> np.ndarray:
+        """The prior standard deviations of the `count` columns after y."""
         scales = [np.zeros(0)]
         for k, season in enumerate(self.seasons):
             shares = np.arange(1.0, season.harmonics + 1) ** -self.logs[f"falloff {k}"]
@@ -191,13 +197,13 @@ class Candidate(NamedTuple):
                 modes[0] = 2 * memory * (1 + memory * math.expm1(-1 / memory))
             variances = (modes[:, None] * (shares / shares.sum()).repeat(2)).ravel()
             scales.append(self.value(f"season {k}") * np.sqrt(variances))
-        return np.concatenate(scales)
+        return np.concatenate([np.ones(count - sum(map(len, scales))), *scales])
 
     def _misfit(self, gram: np.ndarray, log_det: float) -> float:
-        """−2 log p(y) but for a constant, with the seasons integrated out."""
-        if not self.seasons:
+        """−2 log p(y) but for a constant, with the columns integrated out."""
+        if len(gram) == 1:
             return gram[0, 0] + log_det
-        scales = self._scales()
+        scales = self._scales(len(gram) - 1)
         inner = gram[1:, 1:] * np.outer(scales, scales) + np.eye(len(scales))
         factor, explained, failed = linalg.lapack.dposv(inner, scales * gram[1:, 0])
         left = gram[0, 0] - explained @ (scales * gram[1:, 0])

@@ -11,13 +11,15 @@ _EVEN, _EVEN_WITH_GAPS = 0.11, 0.01
 
 
 class Sample(NamedTuple):
-    """Observed points in time order. Each array has shape (n,)."""
+    """Observed points in time order. Each array has shape (n,), but for the regressors."""
 
     t: np.ndarray
     y: np.ndarray
     known_variance: np.ndarray  # of the error bars, and of the least noise
     height: np.ndarray  # the series' slow level, from 0 at its lowest to 1 at its highest
     local_t: np.ndarray  # `t` on the local clock
+    noise_shares: np.ndarray  # each point's multiple of the unknown noise variance
+    regressors: np.ndarray  # (n, p), with standard normal coefficients
 
     def take(self, index: np.ndarray | slice) -> "Sample":
         """Some of the points."""
