@@ -14,6 +14,7 @@ from numpyro.distributions import Distribution
 from scipy import special
 
 from numpyro_ssdgp._numerics import reuse
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced, reject_rows
 from numpyro_ssdgp.likelihoods import mixtures
@@ -216,7 +217,7 @@ class Likelihood(ObservationModel):
 
     def _simulated(self, signal: np.ndarray) -> np.ndarray:
         with needing("cdf"):
-            return np.asarray(self.sample(jax.random.key(0), signal, None), float)
+            return np.asarray(jit_with(BRIEF, _sample)(self, jax.random.key(0), signal, None), float)
 
     def _quantile(self, level: float, signal: np.ndarray) -> np.ndarray:
         """That of the mixture along the first axis."""

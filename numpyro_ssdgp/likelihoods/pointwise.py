@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution, constraints
 
-from numpyro_ssdgp._numerics import reuse
+from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp.distributions.support import real_or_missing
 from numpyro_ssdgp.inputs.arrays import Array, as_float, finite_or_impossible
 from numpyro_ssdgp.likelihoods.base import ObservationModel
@@ -56,7 +56,7 @@ class Pointwise(NamedTuple):
     def replicate(self, key: Any) -> np.ndarray:
         """`sample` as one program, for draws on the host."""
         with needing("sample"):
-            return np.asarray(_sample(self, key))
+            return np.asarray(jit_with(BRIEF, Pointwise.sample)(self, key))
 
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """The expected observation, as the means and `std` (k, draws, ..., T) of k normals."""
@@ -78,9 +78,6 @@ class Pointwise(NamedTuple):
     def _signal(self) -> tuple[Array, Array | None]:
         is_zero = self.std is None and self.likelihood.integrates_signal
         return self.mean, 0 * self.mean if is_zero else self.std
-
-
-_sample = reuse.jit()(Pointwise.sample)
 
 
 class Readings(Distribution):

@@ -49,7 +49,7 @@ def rough_signal(likelihood: Any, y: Array) -> Array:
         return log_density(jnp.full(y.shape, value)).sum() - (value / width) ** 2 / 2
 
     centre = jnp.full(y.shape, summit(of_constant, width, _REACH, _HALVINGS))
-    slope, weight = _slope_and_weight(likelihood, y, centre, 30.0)
+    slope, weight = _slope_and_weight(likelihood, y, centre, jnp.inf)
     unit = _inverse(_mean(weight, seen))
     excess = unit * _mean(slope**2 * unit - weight * unit, seen)
     spread = jnp.sqrt(jnp.maximum(excess, 0.0) * _inverse(_mean((weight * unit) ** 2, seen)))

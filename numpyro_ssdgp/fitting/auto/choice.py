@@ -135,7 +135,8 @@ def choose(
         else:
             whole, mean, spread = working_sample(likelihood, grid, points)
             floor, heavy_tails, parts = 0.0, False, parts._replace(growth=False, heavy_tails=False)
-        wishes = Wishes(parts.trend, _stated_seasons(parts, whole, span), parts.growth)
+        seasons = _stated_seasons(parts, whole, span)
+        wishes = Wishes(parts.trend, seasons, parts.growth, likelihood is None)
         if parts.pinned is None:
             model, whole = search(whole, wishes, span if parts.in_days else None)
         else:

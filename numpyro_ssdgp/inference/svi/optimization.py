@@ -31,6 +31,8 @@ _FASTER, _SLOWER, _MOST_BOOST = 1.5, 0.4, 30.0
 _RETREATS = 5
 # After this many failed steps, the next stage begins.
 _SETBACKS = 3
+# A run has failed if it ends this many nats below what it has surely reached.
+_FALL = 10.0
 _REPORTED_LOSSES = 100
 
 
@@ -41,6 +43,7 @@ class SVIRun(NamedTuple):
     losses: np.ndarray
     converged: bool
     energy: Energy | None  # as in `Potential.evaluator`
+    has_fallen: bool = False  # whether later steps lost much of the ELBO, and were dropped
 
     @property
     def last_losses(self) -> np.ndarray:
@@ -51,7 +54,13 @@ class SVIRun(NamedTuple):
         """The run as a user sees it."""
         steps, elbo = len(self.losses), -np.median(self.last_losses)
         message = f"The ELBO levelled off at {elbo:.1f} after {steps} steps."
-        if not self.converged:
+        if self.has_fallen:
+            message = (
+                f"The ELBO reached {elbo:.1f} after {steps} steps and then fell, so SVI stopped at "
+                "that guide. With very precise data the cause is rounding, which "
+                "`numpyro.enable_x64()` removes."
+            )
+        elif not self.converged:
             message = (
                 f"SVI stopped after {steps} steps, before the ELBO ({elbo:.1f}) had levelled off. "
                 "Raise `max_steps`, or check that the priors are in the data's units."
@@ -81,7 +90,7 @@ def run_svi(
     guide, schedule, losses = Guide.of(start) if is_fitted else Guide.around(start), _Schedule(), []
     boost, move = np.ones(len(is_shared)), np.zeros(len(is_shared))
     accepted: tuple[Guide, Survey] | None = None
-    caution, retreats = 1.0, 0
+    caution, retreats, best = 1.0, 0, _Best(np.inf, guide, 0)
     for left in reversed(range(-(-max_steps // survey_size(layout)))):
         found = survey(plain, resampled, guide.coordinates, guide.spreads, random)
         losses.append(found.resampled_losses)
@@ -90,6 +99,8 @@ def run_svi(
         is_usable = 2 * len(found.normals) >= len(found.losses)
         if is_usable and not (accepted and retreats < _RETREATS and _is_worse(found, accepted[1])):
             accepted, caution, retreats = (guide, found), min(_FASTER * caution, 1.0), 0
+            if (bound := _upper_bound(found)) < best.bound:
+                best = _Best(bound, guide, len(losses))
             schedule.note(found.losses, move[is_shared > 0], left)
             keeps_on = (move * found.residuals.mean(0) < 0) & (is_shared > 0)
             boost = np.clip(boost * np.where(keeps_on, _FASTER, _SLOWER), 1, _MOST_BOOST)
@@ -107,10 +118,19 @@ def run_svi(
         guide, move = natural_step(layout, *accepted, caution * schedule.rate, boost)
         if schedule.averaged >= _AVERAGED:
             break
+    # Each step may lose a little more than the last, without any one of them failing.
+    if has_fallen := bool(accepted and np.median(accepted[1].losses) > best.bound + _FALL):
+        guide, losses = best.guide, losses[: best.iterations]
     dtype = start.coordinates.loc.dtype
     coordinates = jax.tree.map(lambda x: x.astype(dtype), guide.coordinates)
     fitted = Potential(start.model, layout, coordinates)
-    return SVIRun(fitted, np.concatenate(losses), schedule.is_level, energy)
+    return SVIRun(fitted, np.concatenate(losses), schedule.is_level and not has_fallen, energy, has_fallen)
+
+
+class _Best(NamedTuple):
+    bound: float  # on its loss
+    guide: Guide
+    iterations: int
 
 
 class _Schedule:
@@ -160,5 +180,9 @@ class _Schedule:
 
 def _is_worse(found: Survey, before: Survey) -> bool:
     """Whether the mean loss has risen by far more than a single draw's loss used to vary."""
-    now, then = (x.losses[np.isfinite(x.losses)] for x in (found, before))
-    return bool(now.mean() > then.mean() + 3 * (then.std() + 1))
+    return bool(found.losses[np.isfinite(found.losses)].mean() > _upper_bound(before))
+
+
+def _upper_bound(found: Survey) -> float:
+    losses = found.losses[np.isfinite(found.losses)]
+    return float(losses.mean() + 3 * (losses.std() + 1))

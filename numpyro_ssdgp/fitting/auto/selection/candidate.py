@@ -136,7 +136,7 @@ class Candidate(NamedTuple):
         left = sample.y - self.seasonal_part(sample, sample)
         residuals = self.solve(sample, left[:, None]).weights[:, 0]
         residuals *= self._size(sample)
-        return max((np.mean(residuals**4) / np.mean(residuals**2) ** 2 - 1) / 3, 1.0)
+        return max((np.mean(residuals**4) / (np.mean(residuals**2) ** 2 or 1.0) - 1) / 3, 1.0)
 
     def seasonal_part(self, sample: Sample, at: Sample) -> np.ndarray:
         """The posterior mean of seasons and regressors given `sample`, at the points of another."""

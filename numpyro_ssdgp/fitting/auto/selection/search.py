@@ -41,13 +41,15 @@ class Wishes(NamedTuple):
     trend: bool | None = None
     seasons: tuple[Season, ...] | None = None
     growth: bool | None = None
+    # A signal that is sampled is a sum of its innovations, and rounding adds up in a smooth one.
+    may_be_smoothest: bool = True
 
 
 def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate, Sample]:
     """The best candidate, and `whole` with the height that it grows by. See `proposals`."""
     sample, is_short = whole.shortened(), len(np.unique(whole.t)) < _MIN_POINTS
     trends = (False, True) if wishes.trend is None and not is_short else (bool(wishes.trend),)
-    best = _best_level(Candidate(0.5, seasons=wishes.seasons or ()), sample, trends)
+    best = _best_level(Candidate(0.5, seasons=wishes.seasons or ()), sample, trends, wishes)
     plain = best
     if wishes.seasons is None and not is_short:
         best = _with_seasons(plain, whole, days)
@@ -60,7 +62,7 @@ def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate
         if wishes.growth or best.grows or _gain(grown, best, sample) > _GROWTH_COST:
             best = grown
     if best is not plain:
-        best = _best_level(best, sample, trends)
+        best = _best_level(best, sample, trends, wishes)
     for position in range(len(best.seasons)):
         best = _refined(best, position, sample, len(whole.t))
     return best, whole
@@ -76,7 +78,7 @@ def _gain(larger: Candidate, model: Candidate, sample: Sample) -> float:
     return (larger.score - model.score) / larger.overdispersion(sample)
 
 
-def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> Candidate:
+def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...], wishes: Wishes) -> Candidate:
     """The best order of the level, with or without a trend."""
 
     def fitted(nu: float, trend: bool) -> Candidate:
@@ -99,7 +101,7 @@ def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...]) -> C
     found = [model for model in found if model.nu == nu]
     refund = _TREND_REFUND / excess**2 if len(sample.t) <= _SHORT else 0.0
     best = max(found, key=lambda model: merit(model) + refund * model.trend)
-    if nu == 1.5:
+    if nu == 1.5 and wishes.may_be_smoothest:
         return max(best, best._replace(nu=2.5).fitted(sample), key=merit)
     return best
 
