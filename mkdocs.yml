@@ -9,6 +9,7 @@ nav:
       - start/concepts.md
       - start/priors.md
       - start/forecast.md
+      - start/counts.md
       - start/choosing.md
       - start/alternatives.md
       - start/gallery.md
@@ -18,6 +19,7 @@ nav:
       - how_to/ssdgp_prior.md
       - how_to/models.md
       - how_to/terms.md
+      - how_to/likelihoods.md
       - how_to/new_kind.md
       - how_to/diagnostics.md
       - how_to/messy.md

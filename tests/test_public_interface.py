@@ -7,6 +7,7 @@ program that was written against a release.
 import dataclasses
 import inspect
 import re
+from operator import attrgetter
 from pathlib import Path
 
 import numpyro_ssdgp as ssdgp
@@ -24,8 +25,8 @@ def signature(name, thing):
 
 def interface():
     """Each entry of the API reference, with its listed members and a result's fields."""
-    for name, options in re.findall(r"^::: numpyro_ssdgp\.(\w+)\n((?: .*\n)*)", REFERENCE, re.M):
-        thing, constructed = getattr(ssdgp, name), "merge_init_into_class: false" not in options
+    for name, options in re.findall(r"^::: numpyro_ssdgp\.([\w.]+)\n((?: .*\n)*)", REFERENCE, re.M):
+        thing, constructed = attrgetter(name)(ssdgp), "merge_init_into_class: false" not in options
         yield signature(name, thing) if constructed else name
         if not constructed and dataclasses.is_dataclass(thing):
             fields = (field.name for field in dataclasses.fields(thing))

@@ -17,7 +17,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC
-from scipy import stats
+from scipy import special, stats
 
 import numpyro_ssdgp as ssdgp
 from benchmarks.calibration import prior_draws, uniformity
@@ -154,6 +154,54 @@ def poisson_replicate(seed, fault=np.asarray):
     return values, diverging
 
 
+def likelihood_replicate(seed, name):
+    """As `gaussian_replicate`, for `fit` with this likelihood, a trend and a regressor."""
+    random, level = np.random.default_rng([5, seed]), 1.5 * (name != "bernoulli")
+    sites = {
+        "magnitude": random.lognormal(-0.3, 0.3),
+        "length_scale.length_scale": random.lognormal(-1.0, 0.5),
+        "length_scale.magnitude": abs(random.normal(0, 0.7)),
+        "length_scale.mean": random.normal(-1.5, 0.5),
+        "trend.slope_scale": random.lognormal(0.0, 0.5),
+    }
+    length_scale = prior_draws.length_scale_path(random, TIMES, sites)
+    early, late = np.minimum.outer(TIMES, TIMES), np.maximum.outer(TIMES, TIMES)
+    bends = sites["trend.slope_scale"] ** 2 * early**2 * (3 * late - early) / 6
+    trend = random.multivariate_normal(level + 0 * TIMES, 0.25 + 0.25 * early * late + bends)
+    regressor, coefficient = np.cos(np.arange(SIZE)), random.normal(0, 0.5)
+    signal = prior_draws.signal_path(random, TIMES, length_scale, sites["magnitude"], warped=False)
+    signal += trend + coefficient * regressor
+
+    def observation(values):
+        if name == "bernoulli":
+            return stats.bernoulli(special.expit(values["signal"]))
+        size = np.asarray(values["concentration"])[..., None]
+        return stats.nbinom(size, size / (size + np.exp(values["signal"])))
+
+    likelihood = name
+    if name != "bernoulli":
+        sites["concentration"] = random.lognormal(1.5, 1.0)
+        likelihood = ssdgp.likelihoods.NegativeBinomial(dist.LogNormal(1.5, 1.0))
+    truth = sites | {"length_scale": length_scale, "signal": signal, "trend": trend}
+    y = np.where(np.arange(SIZE) == MISSING, np.nan, observation(truth).rvs(SIZE, random))
+    parent = ssdgp.Matern(
+        0.5, dist.LogNormal(-1.0, 0.5), dist.HalfNormal(0.7), dist.Normal(-1.5, 0.5)
+    )
+    first = {"mean": level, "initial_level": 0.5, "initial_slope": 0.5}
+    process = (
+        ssdgp.Matern(1.5, ssdgp.Exp(parent), dist.LogNormal(-0.3, 0.3))
+        + ssdgp.Trend(dist.LogNormal(0.0, 0.5), **first, name="trend")
+        + ssdgp.Regression(regressor, 0.5, name="effect")
+    )
+    run = {"seed": seed, "num_chains": 1, "num_samples": NUM_DRAWS * THIN, "progress_bar": False}
+    fit = ssdgp.fit(TIMES, y, process, likelihood=likelihood, **run)
+    posterior = fit.to_arviz(thin=THIN, seed=seed).posterior
+    values = {key: _stack(truth[key], posterior[f"y.{key}"].values[0]) for key in truth}
+    values["log p(y | signal)"] = np.nansum(observation(values).logpmf(y), axis=1)
+    values["coefficient"] = _stack(coefficient, posterior["y.effect"].values[0, :, 0])
+    return values, fit.statistics["diverging"].mean()
+
+
 # The log-normal priors of `site_model`, as the median and the spread of the logarithm.
 SITE_PRIORS = {
     "magnitude": (1.0, 0.3),
@@ -211,6 +259,8 @@ CORRECT = {
     "gaussian": (gaussian_replicate, 300),
     "student-t": (functools.partial(gaussian_replicate, noise_df=4.0), 300),
     "poisson": (poisson_replicate, 300),
+    "negative-binomial": (functools.partial(likelihood_replicate, name="negative_binomial"), 200),
+    "bernoulli": (functools.partial(likelihood_replicate, name="bernoulli"), 200),
     "site-lcd": (site_replicate, 200),
     "site-tme": (functools.partial(site_replicate, order=3), 200),
 }

@@ -86,37 +86,43 @@ def plate(_):
     return model, (t, y)
 
 
+def _counts(process, t, y, likelihood="poisson"):
+    def model(t, y):
+        ssdgp.observe("y", process, t, obs=y, likelihood=likelihood)
+
+    return model, (t.to_numpy(float), y.to_numpy(float))
+
+
 def coal(folder):
     """Small counts: 112 years of disasters, with a parent on the log rate's length scale."""
     table = pd.read_csv(Path(folder) / "coal_disasters.csv")
-
-    def model(t, y):
-        log_rate = ssdgp.latent("f", deep(30.0, dist.HalfNormal(1)), t)
-        numpyro.sample("y", dist.Poisson(jnp.exp(log_rate)), obs=y)
-
-    return model, (table.t.to_numpy(float), table.y.to_numpy())
+    return _counts(deep(30.0, dist.HalfNormal(1)), table.t, table.y)
 
 
 def bikes(folder):
     """Large counts: three weeks of hourly rentals in the second summer."""
     table = pd.read_csv(Path(folder) / "bike_hourly.csv")[13_000:13_504]
+    process = Matern(1.5, dist.LogNormal(1, 1), dist.HalfNormal(2), dist.Normal(5, 2))
+    return _counts(process, table.t, table.y)
 
-    def model(t, y):
-        process = Matern(1.5, dist.LogNormal(1, 1), dist.HalfNormal(2), dist.Normal(5, 2))
-        numpyro.sample("y", dist.Poisson(jnp.exp(ssdgp.latent("f", process, t))), obs=y)
 
-    return model, (table.t.to_numpy(float), table.y.to_numpy())
+def drivers(folder):
+    """Overdispersed counts: 192 months of drivers killed, with a level, a trend and a season."""
+    table = pd.read_csv(Path(folder) / "seatbelts.csv")
+    first = {"mean": 5.0, "initial_level": 1.0, "initial_slope": 0.01}
+    process = (
+        Matern(0.5, dist.LogNormal(2, 1), dist.HalfNormal(0.3))
+        + ssdgp.Trend(dist.LogNormal(-8, 1), **first, name="trend")
+        + ssdgp.Seasonal(12.0, dist.HalfNormal(0.3), np.inf, harmonics=4, name="year")
+    )
+    return _counts(process, table.index, table.DriversKilled, "negative_binomial")
 
 
 def binary(folder):
     """Whether each of 731 days was overcast or wet."""
     table = pd.read_csv(Path(folder) / "bike_daily.csv")
-
-    def model(t, y):
-        process = Matern(0.5, dist.LogNormal(2, 1), dist.HalfNormal(2), dist.Normal(0, 2))
-        numpyro.sample("y", dist.Bernoulli(logits=ssdgp.latent("f", process, t)), obs=y)
-
-    return model, (table.t.to_numpy(float), (table.weathersit > 1).to_numpy(int))
+    process = Matern(0.5, dist.LogNormal(2, 1), dist.HalfNormal(2), dist.Normal(0, 2))
+    return _counts(process, table.t, table.weathersit > 1, "bernoulli")
 
 
 def volatility(folder):
@@ -152,7 +158,7 @@ def stationary(_):
 
 
 _OBSERVED = regressor, pinned_regressor, plate, pinned_plate, smooth_parent, stationary
-MODELS = {case.__name__: case for case in (*_OBSERVED, coal, bikes, binary, volatility)}
+MODELS = {case.__name__: case for case in (*_OBSERVED, coal, bikes, drivers, binary, volatility)}
 
 
 def route(is_site, discretization, _):

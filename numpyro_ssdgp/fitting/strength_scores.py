@@ -19,6 +19,7 @@ from numpyro_ssdgp.inference.map.start import first_problem
 from numpyro_ssdgp.inference.method import MAX_STEPS
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, require_concrete
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
@@ -34,6 +35,7 @@ def score_l1(
     *,
     candidates: Iterable[Any],
     num_folds: int = 1,
+    likelihood: Likelihood | str | None = None,
     noise_scale: Parameter | None = None,
     yerr: Any = None,
     knots: int | None = None,
@@ -61,7 +63,7 @@ def score_l1(
     method = Mode(objective=objective, max_steps=max_steps, tolerance=tolerance, seed=seed)
     if read_count(num_folds, "num_folds") > _HELD_OUT_EVERY:
         raise ValueError(f"`num_folds` must be at most {_HELD_OUT_EVERY}, got {num_folds}.")
-    given = FitInput.of(t, y, process, noise_scale, knots, yerr)
+    given = FitInput.of(t, y, process, noise_scale, knots, yerr, likelihood=likelihood)
     whole = build_model(given).model
     candidates = list(candidates) if isinstance(candidates, Iterator) else candidates
     choices = [whole.penalized(l1).penalties for l1 in np.atleast_1d(np.array(candidates, object))]

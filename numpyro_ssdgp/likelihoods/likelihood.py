@@ -141,7 +141,11 @@ class Likelihood(ObservationModel):
         return distribution.log_prob(y.astype(int) if distribution.has_enumerate_support else y)
 
     def _draw(self, key: Any, signal: Array) -> Array:
-        return self._distribution(signal).expand(signal.shape).sample(key)
+        distribution = self._distribution(signal)
+        if distribution.has_enumerate_support and hasattr(distribution, "total_count"):
+            # Every parameter has become a float, which NumPyro's binomial sampler refuses.
+            distribution.total_count = jnp.asarray(distribution.total_count).astype(int)
+        return distribution.expand(signal.shape).sample(key)
 
     def _mean(self, signal: np.ndarray) -> Array:
         return _property(self, "mean", signal)
@@ -217,7 +221,9 @@ class Likelihood(ObservationModel):
 
     def _simulated(self, signal: np.ndarray) -> np.ndarray:
         with needing("cdf"):
-            return np.asarray(jit_with(BRIEF, _sample)(self, jax.random.key(0), signal, None), float)
+            return np.asarray(
+                jit_with(BRIEF, _sample)(self, jax.random.key(0), signal, None), float
+            )
 
     def _quantile(self, level: float, signal: np.ndarray) -> np.ndarray:
         """That of the mixture along the first axis."""

@@ -124,7 +124,9 @@ def run_svi(
     dtype = start.coordinates.loc.dtype
     coordinates = jax.tree.map(lambda x: x.astype(dtype), guide.coordinates)
     fitted = Potential(start.model, layout, coordinates)
-    return SVIRun(fitted, np.concatenate(losses), schedule.is_level and not has_fallen, energy, has_fallen)
+    return SVIRun(
+        fitted, np.concatenate(losses), schedule.is_level and not has_fallen, energy, has_fallen
+    )
 
 
 class _Best(NamedTuple):

@@ -78,7 +78,9 @@ def _gain(larger: Candidate, model: Candidate, sample: Sample) -> float:
     return (larger.score - model.score) / larger.overdispersion(sample)
 
 
-def _best_level(start: Candidate, sample: Sample, trends: tuple[bool, ...], wishes: Wishes) -> Candidate:
+def _best_level(
+    start: Candidate, sample: Sample, trends: tuple[bool, ...], wishes: Wishes
+) -> Candidate:
     """The best order of the level, with or without a trend."""
 
     def fitted(nu: float, trend: bool) -> Candidate:

@@ -1,4 +1,4 @@
-"""A kind of observation model that only this file knows of, against a dense posterior."""
+"""A user's own likelihood for counts, against importance sampling from the dense prior."""
 
 import numpy as np
 import numpyro.distributions as dist
@@ -7,11 +7,8 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.models.own_model import OwnModel
 from numpyro_ssdgp.results.posterior import Posterior
-from numpyro_ssdgp.statements.primitives import declare_observations
 
 T, Y = np.array([0.0, 1.0, 1.5, 2.5, 3.0, 4.0]), np.array([3, 0, np.nan, 4, 7, 2])
 SHUFFLE = np.array([3, 0, 5, 1, 4, 2])
@@ -20,9 +17,8 @@ SEEN, COUNTS, DRAWS, SIZE = ~np.isnan(Y), np.arange(200.0), 4000, 0.5
 pytestmark = pytest.mark.filterwarnings("ignore::numpyro_ssdgp.ConvergenceWarning")
 
 
-class Counts(ObservationModel):
-    def distribution(self, signal):
-        return dist.Poisson(self.parameters["exposure"] * np.e**signal)
+def counts(f, exposure):
+    return dist.Poisson(exposure * np.e**f)
 
 
 def exposure(t):
@@ -30,8 +26,8 @@ def exposure(t):
 
 
 def model(t, y=None):
-    likelihood = Counts(exposure=ssdgp.Known(exposure))
-    declare_observations("y", ssdgp.Matern(0.5, 2.0, SIZE), likelihood, t, TimeGrid.of(t), y)
+    likelihood = ssdgp.Likelihood(counts, exposure=ssdgp.Known(exposure))
+    ssdgp.observe("y", ssdgp.Matern(0.5, 2.0, SIZE), t, obs=y, likelihood=likelihood)
 
 
 def factor(t):
@@ -77,8 +73,8 @@ def test_the_density_leaves_out_missing_points_and_a_parameter_may_follow_a_proc
     varying = ssdgp.Exp(ssdgp.Matern(0.5, 2.0, SIZE))
 
     def driven():
-        t, process = T[SHUFFLE], ssdgp.Matern(0.5, 2.0, SIZE)
-        declare_observations("y", process, Counts(exposure=varying), t, TimeGrid.of(t), Y[SHUFFLE])
+        process, own = ssdgp.Matern(0.5, 2.0, SIZE), ssdgp.Likelihood(counts, exposure=varying)
+        ssdgp.observe("y", process, T[SHUFFLE], obs=Y[SHUFFLE], likelihood=own)
 
     terms = stats.poisson.logpmf(Y, np.exp(factor(T) @ (own + parent)))
     expected = terms[SEEN].sum() + stats.norm.logpdf([own, parent]).sum()
@@ -105,8 +101,22 @@ def test_predictions_describe_the_rate_and_new_counts(fit, dense):
         assert (np.sum(masses * (counts[:, None] >= COUNTS), 1) > level - 0.01).all()
     signal = fit.predict(NEW, component=0, num_samples=DRAWS).mean
     np.testing.assert_allclose(signal, weights @ dense.signal[:, 6:], 0, 0.03)
-    replicates = fit.predictive(NEW, num_samples=DRAWS)["y"]
-    np.testing.assert_allclose(np.mean(replicates <= 3, 0), masses[:, :4].sum(1), 0, 0.03)
+    for replicates in fit.predictive(NEW, num_samples=DRAWS)["y"], found.replicates:
+        np.testing.assert_allclose(np.mean(replicates <= 3, 0), masses[:, :4].sum(1), 0, 0.03)
+    total = weights @ (rates.sum(1) - mean.sum()) ** 2 + mean.sum()
+    assert found.replicates.sum(1).var() == pytest.approx(total, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "svi", "map"])
+def test_each_method_finds_the_posterior(method, dense):
+    likelihood, run = ssdgp.likelihoods.Poisson(exposure(T)[SHUFFLE]), {"progress_bar": False}
+    process = ssdgp.Matern(0.5, 2.0, SIZE)
+    fit = ssdgp.fit(T[SHUFFLE], Y[SHUFFLE], process, likelihood=likelihood, method=method, **run)
+    found = fit.predict(NEW, covariates={"exposure": exposure(NEW)}, num_samples=DRAWS)
+    weights, rates = dense.weights(), dense.rates[:, 6:]
+    np.testing.assert_allclose(found.mean, weights @ rates, 0.04)
+    np.testing.assert_allclose(found.std**2, weights @ rates**2 - (weights @ rates) ** 2, 0.25)
 
 
 def test_residuals_and_leave_one_out_terms(fit, dense):
@@ -118,12 +128,16 @@ def test_residuals_and_leave_one_out_terms(fit, dense):
             level = masses[:count].sum() + share[k] * masses[count]
             assert stats.norm.cdf(residuals.leave_one_out[k]) == pytest.approx(level, abs=0.04)
             left_out = np.log(DRAWS) - special.logsumexp(-terms.sel(time=T[point]))
-            assert left_out == pytest.approx(np.log(masses[count]), abs=0.1)
-    assert np.isnan(residuals.one_step).all()
+            assert left_out == pytest.approx(np.log(masses[count]), abs=0.05)
+    for point in np.flatnonzero(SEEN):
+        masses, count = dense.probabilities(point, range(point, 6)), int(Y[point])
+        k = np.argsort(SHUFFLE)[point]
+        level = masses[:count].sum() + share[k] * masses[count]
+        assert stats.norm.cdf(residuals.one_step[k]) == pytest.approx(level, abs=0.04)
     scores = [np.log(dense.probabilities(k, [k])[int(Y[k])]) for k in np.flatnonzero(SEEN)]
     loo = fit.leave_one_out(method="svi", progress_bar=False)
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(sum(scores), 0.02)
-    assert "likelihood: Counts(exposure known)" in fit.summary().model
+    assert "likelihood: counts(exposure known)" in fit.summary().model
 
 
 @pytest.mark.slow
