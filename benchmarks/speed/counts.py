@@ -66,6 +66,10 @@ def main(argv=None):
     parser.add_argument("--sizes", nargs="*", type=int, default=[200, 2000])
     options = parser.parse_args(argv)
     print(describe_stack())
+    # These go first, because a new process inherits its parent's peak memory.
+    for share in (1 / 8, 1 / 4, 1 / 2, 1) if options.data else ():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            print(pool.submit(airline, options.data, share).result(), flush=True)
     for size in options.sizes:
         for has_season in (False, True):
             seconds = beside_gaussian(size, has_season)
@@ -73,9 +77,6 @@ def main(argv=None):
             ratios = ", ".join(f"{name} {x / noise:.1f}×" for name, x in seconds.items())
             terms = "a level, a trend and a season" if has_season else "a level"
             print(f"{size} points, {terms}: Gaussian {noise:.2f} CPU s, {ratios}", flush=True)
-    for share in (1 / 8, 1 / 4, 1 / 2, 1) if options.data else ():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print(pool.submit(airline, options.data, share).result(), flush=True)
 
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
     vectors = [
         layout.pack_priors({n: np.full(s, n == name) for n, s in layout.priors})[free]
         for name, shape in layout.priors
-        if math.prod(shape) > 1 and name not in weights
+        if math.prod(shape) > 1 and name not in layout.roles.sites(Role.INNOVATIONS)
     ]
     nearby = plain + np.random.default_rng(0).uniform(-2, 2, (_CANDIDATES, len(plain)))
     for jitter in _JITTERS:

@@ -31,7 +31,7 @@ class Gamma(Likelihood):
 
     Args:
         concentration: The gamma's shape. The standard deviation is the mean divided by its square
-            root. Give a number, a prior or `Exp(process)`. The default prior is LogNormal(2.5, 3).
+            root. Give a number, a prior or `Exp(process)`. The default prior is LogNormal(1.5, 3).
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"concentration": constraints.positive}
@@ -42,7 +42,7 @@ class Gamma(Likelihood):
         super().__init__(_gamma, concentration=concentration)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, concentration=dist.LogNormal(2.5, 3.0))
+        return with_priors(self, concentration=dist.LogNormal(1.5, 3.0))
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         return log_gamma(jnp.nan_to_num(y, nan=1.0), self.parameters["concentration"], signal)
@@ -159,7 +159,7 @@ class Censored(Likelihood):
             `covariates={"lower": values}`.
         upper: The highest possible reading, in the same forms.
         scale: The noise's standard deviation. Give a number, a prior or `Exp(process)`. The default
-            prior is LogNormal(−1, 2), which `fit` multiplies by the data's standard deviation.
+            prior is LogNormal(0, 2), which `fit` multiplies by the data's standard deviation.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"scale": constraints.positive}
@@ -175,7 +175,7 @@ class Censored(Likelihood):
         super().__init__(_uncensored, scale=scale, **limits)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, scale=dist.LogNormal(_log_size(np.nanstd, y) - 1, 2.0))
+        return with_priors(self, scale=dist.LogNormal(_log_size(np.nanstd, y), 2.0))
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         y, scale = jnp.nan_to_num(y), self.parameters["scale"]

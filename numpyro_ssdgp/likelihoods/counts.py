@@ -61,7 +61,7 @@ class NegativeBinomial(Poisson):
     Args:
         concentration: The variance is μ + μ² / `concentration`, so a large value is close to the
             Poisson. Give a number, a prior, or `Exp(process)` to let it vary over time. The default
-            prior is LogNormal(2.5, 2.5).
+            prior is LogNormal(1.5, 3).
         exposure: As in `Poisson`.
     """
 
@@ -75,7 +75,7 @@ class NegativeBinomial(Poisson):
         Likelihood.__init__(self, _overdispersed, concentration=concentration, exposure=exposure)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, concentration=dist.LogNormal(2.5, 2.5))
+        return with_priors(self, concentration=dist.LogNormal(1.5, 3.0))
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         y, size = jnp.nan_to_num(y), self.parameters["concentration"]

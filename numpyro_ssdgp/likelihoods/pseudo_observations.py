@@ -24,9 +24,11 @@ def pseudo_observations(
 ) -> tuple[Array, Array]:
     """Their values, which are NaN where `y` is, and their standard deviations.
 
-    None lies more than `farthest` of its standard deviations from the signal.
+    None lies more than `farthest` of its standard deviations from the signal. That limit widens in
+    proportion if the data as a whole vary more than the likelihood says.
     """
     seen = ~jnp.isnan(y)
+    signal = jnp.where(seen, signal, 0.0)
     slope, weight = _slope_and_weight(likelihood, y, signal, farthest)
     size = _mean(signal**2, seen)
     weight = jnp.maximum(weight, _NEGLIGIBLE * jnp.maximum(_mean(weight, seen), _inverse(size)))
@@ -67,7 +69,9 @@ def _slope_and_weight(
     slope_at = derivative(functools.partial(_log_density, likelihood, y))
     slope, curvature = slope_at(signal), -derivative(slope_at)(signal)
     # A log density that is linear in pieces has no curvature, and its information is slope².
-    return slope, jnp.where(curvature == 0, slope**2, jnp.fmax(curvature, (slope / farthest) ** 2))
+    weight, seen = jnp.where(curvature == 0, slope**2, jnp.fmax(curvature, 0.0)), ~jnp.isnan(y)
+    excess = jnp.fmax(_mean(slope**2, seen) * _inverse(_mean(weight, seen)), 1.0)
+    return slope, jnp.maximum(weight, (slope / farthest) ** 2 / excess)
 
 
 def _mean(values: Array, seen: Array) -> Array:

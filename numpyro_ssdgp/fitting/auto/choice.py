@@ -132,15 +132,16 @@ def choose(
         if likelihood is None:
             bars = 0.0 if error_bars is None else grid.sort(np.asarray(error_bars.values).ravel())
             whole, mean, spread, floor, heavy_tails = _standardised(points, bars, parts.heavy_tails)
+            shortest = 0.0
         else:
-            whole, mean, spread = working_sample(likelihood, grid, points)
+            whole, mean, spread, shortest = working_sample(likelihood, grid, points)
             floor, heavy_tails, parts = 0.0, False, parts._replace(growth=False, heavy_tails=False)
         seasons = _stated_seasons(parts, whole, span)
-        wishes = Wishes(parts.trend, seasons, parts.growth, likelihood is None)
+        wishes = Wishes(parts.trend, seasons, parts.growth, likelihood is None, shortest)
         if parts.pinned is None:
             model, whole = search(whole, wishes, span if parts.in_days else None)
         else:
-            model, whole = rescaled(whole, parts.pinned)
+            model, whole = rescaled(whole, parts.pinned._replace(shortest=shortest))
     if model.seasons and parts.heavy_tails is None and not heavy_tails:
         left = whole.y - model.seasonal_part(whole.shortened(), whole)
         size = envelope(whole.height, model.logs.get("growth", 0.0))

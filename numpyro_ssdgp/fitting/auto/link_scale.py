@@ -13,20 +13,23 @@ _ITERATIONS = 3
 # A pseudo-observation lies within this many of its standard deviations of the signal. The search
 # assumes Gaussian noise, so a few far ones would hide a season from it.
 _FARTHEST = 3.0
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE, _SHORTEST_STEPS = 1e-4, 3
 
 
 def working_sample(
     likelihood: Likelihood, grid: TimeGrid, points: Sample
-) -> tuple[Sample, float, float]:
-    """The observed `points` as standardised pseudo-observations, with their mean and spread.
+) -> tuple[Sample, float, float, float]:
+    """The observed `points` as standardised pseudo-observations, their mean and their spread, and
+    the least length scale of the level.
 
     They are made at a smooth fit of themselves, by iteration. If the likelihood has a parameter to
-    learn, such as a dispersion, the size of their noise is left to the search.
+    learn, such as a dispersion, the size of their noise is left to the search. The level must then
+    last for a few steps, or it could take the place of that noise.
     """
     series, seen = TypicalSeries.of(likelihood, grid, points.y), ~np.isnan(points.y)
     is_learnt = any(known_values(x) is None for x in likelihood.parameters.values())
-    signal, model = series.rough_signal(), Candidate(0.5)
+    shortest = is_learnt * min(_SHORTEST_STEPS * points.take(seen).step, 1.0)
+    signal, model = series.rough_signal(), Candidate(0.5, shortest=shortest)
     for left in reversed(range(1 + _ITERATIONS)):
         found = series.pseudo_observations(signal, _FARTHEST)
         values, variances = found[0][seen], found[1][seen] ** 2
@@ -45,4 +48,4 @@ def working_sample(
             model = model.fitted(sample.shortened())
             smooth = mean + spread * model.signal(sample.shortened(), sample)
             signal[seen] += np.clip(smooth - signal[seen], -2 * spread, 2 * spread)
-    return sample, mean, spread
+    return sample, mean, spread, shortest

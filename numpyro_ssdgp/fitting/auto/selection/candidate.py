@@ -25,8 +25,8 @@ _PRIORS = {
     "detuning": (0.0, 0.1),
     "memory": (math.log(3.0), 2.0),
 }
+_SHORTEST = math.exp(-16)
 _BOUNDS = {
-    "length": (-16, 3),
     "magnitude": (-14, 2),
     # With every side bounded, L-BFGS-B's first step would go to a corner, where all is flat.
     "noise": (-14, np.inf),
@@ -70,6 +70,7 @@ class Candidate(NamedTuple):
     grows: bool = False
     logs: dict[str, float] = {}  # noqa: RUF012
     score: float = -math.inf
+    shortest: float = 0.0  # the level's least length scale
 
     def value(self, key: str) -> float:
         """A scale in the sample's units."""
@@ -95,7 +96,8 @@ class Candidate(NamedTuple):
         logs = {key: self.logs.get(key, priors[key][0]) for key in keys}
         free = [key for key in keys if key.startswith(_CHEAP) or not only_seasons]
         units = np.array([_UNITS.get(key.split()[0], 1.0) for key in free])
-        bounds = np.array([_BOUNDS.get(key.split()[0], (-14, 12)) for key in free]) / units[:, None]
+        limits = _BOUNDS | {"length": (math.log(self.shortest + _SHORTEST), 3)}
+        bounds = np.array([limits.get(key.split()[0], (-14, 12)) for key in free]) / units[:, None]
         held = self._replace(logs=logs).solve(sample) if only_seasons else None
 
         def at(point: np.ndarray) -> Candidate:

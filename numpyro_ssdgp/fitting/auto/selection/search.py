@@ -43,13 +43,15 @@ class Wishes(NamedTuple):
     growth: bool | None = None
     # A signal that is sampled is a sum of its innovations, and rounding adds up in a smooth one.
     may_be_smoothest: bool = True
+    shortest: float = 0.0  # the level's least length scale
 
 
 def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate, Sample]:
     """The best candidate, and `whole` with the height that it grows by. See `proposals`."""
     sample, is_short = whole.shortened(), len(np.unique(whole.t)) < _MIN_POINTS
     trends = (False, True) if wishes.trend is None and not is_short else (bool(wishes.trend),)
-    best = _best_level(Candidate(0.5, seasons=wishes.seasons or ()), sample, trends, wishes)
+    first = Candidate(0.5, seasons=wishes.seasons or (), shortest=wishes.shortest)
+    best = _best_level(first, sample, trends, wishes)
     plain = best
     if wishes.seasons is None and not is_short:
         best = _with_seasons(plain, whole, days)
