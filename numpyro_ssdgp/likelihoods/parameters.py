@@ -52,11 +52,13 @@ def known_values(value: Parameter) -> np.ndarray | None:
     return np.asarray(value) if eqx.is_array_like(value) and not is_traced(value) else None
 
 
-def typical_values(value: Parameter, name: str, grid: TimeGrid) -> np.ndarray:
-    """A parameter (T,) in time order, with priors at their medians and parents at their means."""
+def typical_values(value: Parameter, name: str, grid: TimeGrid, level: float) -> np.ndarray:
+    """A parameter (T,) in time order: its prior's quantile at `level`, or its parent's centre."""
     if (values := known_values(value)) is not None:
         return grid.sort(np.broadcast_to(drop_column_axis(values, grid.size), grid.size))
-    table = tabulate(map_leaves(_median, value, name), name, grid)
+    if isinstance(value, Distribution):
+        value = _quantile(value, level)
+    table = tabulate(map_leaves(lambda _, x, __: _quantile(x, 0.5), value, name), name, grid)
     values = parameter_values(table, name, grid.size, lambda _, element: own_mean(element))
     return np.broadcast_to(np.asarray(values, float), grid.size)
 
@@ -75,10 +77,10 @@ def reject_clashes(keys: Any, taken: set[str]) -> None:
             )
 
 
-def _median(_: str, value: Parameter, __: Any) -> Array:
+def _quantile(value: Parameter, level: float) -> Array:
     if not isinstance(value, Distribution):
         return value
     try:
-        return value.icdf(0.5)
+        return value.icdf(level)
     except (NotImplementedError, ImportError):
-        return np.median(value.sample(jax.random.key(0), (101,)), 0)
+        return np.quantile(value.sample(jax.random.key(0), (201,)), level, 0)

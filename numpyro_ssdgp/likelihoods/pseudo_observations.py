@@ -15,21 +15,20 @@ from numpyro_ssdgp.likelihoods.pointwise_calculus import derivative, summit
 # A weight is at least this share of the mean weight, and of the signal's inverse square. Below
 # that it tells nothing, and its inverse would swamp the filter's variances in float32.
 _NEGLIGIBLE = 1e-4
+# None lies more than this many of its standard deviations from the signal, or proportionally more
+# if the data as a whole vary more than the likelihood says.
+_FARTHEST = 30.0
 # The search for a value of the signal covers ±sinh of this, in so many halvings.
 _REACH, _HALVINGS = 40.0, 48
 
 
-def pseudo_observations(
-    likelihood: Any, y: Array, signal: Array, farthest: float = 30.0
-) -> tuple[Array, Array]:
-    """Their values, which are NaN where `y` is, and their standard deviations.
-
-    None lies more than `farthest` of its standard deviations from the signal. That limit widens in
-    proportion if the data as a whole vary more than the likelihood says.
-    """
+def pseudo_observations(likelihood: Any, y: Array, signal: Array) -> tuple[Array, Array]:
+    """Their values, which are NaN where `y` is, and their standard deviations."""
     seen = ~jnp.isnan(y)
     signal = jnp.where(seen, signal, 0.0)
-    slope, weight = _slope_and_weight(likelihood, y, signal, farthest)
+    slope, weight = _slope_and_weight(likelihood, y, signal)
+    excess = jnp.fmax(_mean(slope**2, seen) * _inverse(_mean(weight, seen)), 1.0)
+    weight = jnp.maximum(weight, (slope / _FARTHEST) ** 2 / excess)
     size = _mean(signal**2, seen)
     weight = jnp.maximum(weight, _NEGLIGIBLE * jnp.maximum(_mean(weight, seen), _inverse(size)))
     weight = jnp.where(seen & (weight > 0), weight, 1.0)
@@ -51,7 +50,7 @@ def rough_signal(likelihood: Any, y: Array) -> Array:
         return log_density(jnp.full(y.shape, value)).sum() - (value / width) ** 2 / 2
 
     centre = jnp.full(y.shape, summit(of_constant, width, _REACH, _HALVINGS))
-    slope, weight = _slope_and_weight(likelihood, y, centre, jnp.inf)
+    slope, weight = _slope_and_weight(likelihood, y, centre)
     unit = _inverse(_mean(weight, seen))
     excess = unit * _mean(slope**2 * unit - weight * unit, seen)
     spread = jnp.sqrt(jnp.maximum(excess, 0.0) * _inverse(_mean((weight * unit) ** 2, seen)))
@@ -63,15 +62,11 @@ def _log_density(likelihood: Any, y: Array, signal: Array) -> Array:
     return jnp.where(jnp.isnan(y), 0.0, likelihood.log_density(y, signal, None))
 
 
-def _slope_and_weight(
-    likelihood: Any, y: Array, signal: Array, farthest: float
-) -> tuple[Array, Array]:
+def _slope_and_weight(likelihood: Any, y: Array, signal: Array) -> tuple[Array, Array]:
     slope_at = derivative(functools.partial(_log_density, likelihood, y))
     slope, curvature = slope_at(signal), -derivative(slope_at)(signal)
     # A log density that is linear in pieces has no curvature, and its information is slope².
-    weight, seen = jnp.where(curvature == 0, slope**2, jnp.fmax(curvature, 0.0)), ~jnp.isnan(y)
-    excess = jnp.fmax(_mean(slope**2, seen) * _inverse(_mean(weight, seen)), 1.0)
-    return slope, jnp.maximum(weight, (slope / farthest) ** 2 / excess)
+    return slope, jnp.where(curvature == 0, slope**2, jnp.fmax(curvature, 0.0))
 
 
 def _mean(values: Array, seen: Array) -> Array:

@@ -13,7 +13,7 @@ from numpyro_ssdgp.likelihoods.parameters import typical_values
 from numpyro_ssdgp.likelihoods.pseudo_observations import pseudo_observations, rough_signal
 
 _rough_signal = reuse.jit()(rough_signal)
-_pseudo_observations = reuse.jit("farthest")(pseudo_observations)
+_pseudo_observations = reuse.jit()(pseudo_observations)
 
 
 class TypicalSeries(NamedTuple):
@@ -23,26 +23,30 @@ class TypicalSeries(NamedTuple):
     y: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: Likelihood, grid: TimeGrid, y: np.ndarray) -> "TypicalSeries":
-        """For `y` in time order."""
-        return cls(likelihood.map(lambda site, x, _: typical_values(x, site, grid), "y"), y)
+    def of(cls, likelihood: Likelihood, grid: TimeGrid, y: np.ndarray, levels: Any = None) -> "TypicalSeries":
+        """For `y` in time order. A prior is at its median, or at its name's quantile in `levels`."""
+        typical = {
+            key: typical_values(value, f"y.{key}", grid, (levels or {}).get(key, 0.5))
+            for key, value in likelihood.parameters.items()
+        }
+        return cls(likelihood.with_parameters(typical), y)
 
     def rough_signal(self) -> np.ndarray:
         """See the function of this name."""
         return self._call(_rough_signal)
 
-    def pseudo_observations(self, signal: np.ndarray, farthest: float) -> list[np.ndarray]:
+    def pseudo_observations(self, signal: np.ndarray) -> list[np.ndarray]:
         """See the function of this name."""
-        return self._call(_pseudo_observations, signal, farthest=farthest)
+        return self._call(_pseudo_observations, signal)
 
-    def _call(self, function: Any, *arrays: np.ndarray, **options: Any) -> Any:
+    def _call(self, function: Any, *arrays: np.ndarray) -> Any:
         """With missing points added, so that series of many lengths share a compilation."""
         size = len(self.y)
         padded = jax.tree.map(
             lambda x: np.pad(x, (0, bucket(size) - size), "edge"), (*self, *arrays)
         )
         padded[1][size:] = np.nan
-        return jax.tree.map(lambda x: np.array(x, float)[:size], function(*padded, **options))
+        return jax.tree.map(lambda x: np.array(x, float)[:size], function(*padded))
 
 
 def on_signal_scale(likelihood: Likelihood | None, grid: TimeGrid, y: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Gamma, HalfNormal, LogNormal, Normal
+from numpyro.distributions import HalfNormal, LogNormal, Normal, TruncatedNormal
 
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.fitting.auto.choice import Choice, ModelOptions, choose
@@ -105,9 +105,10 @@ def _level(choice: Choice) -> Element:
     )
     mean: Parameter = choice.mean
     if choice.is_linked:
-        # A link exponentiates, so a heavy tail would put wild values in every forecast. And sparse
-        # counts say little about their mean.
-        magnitude = Gamma(2.0, 1.5 / magnitude)
+        # A link exponentiates, so without a bound a few draws would make every forecast's mean wild.
+        highest = 3 * max(magnitude, choice.spread)
+        magnitude = TruncatedNormal(magnitude, 1.2 * magnitude, low=0.0, high=highest)
+        # Sparse counts say little about their mean.
         mean = mean if model.trend else Normal(mean, choice.spread)
     else:
         magnitude = _growing(_around(magnitude, 1.5), choice, "growth")

@@ -146,10 +146,10 @@ class Candidate(NamedTuple):
         inner = gram[1:, 1:] * np.outer(scales, scales) + np.eye(len(scales))
         return self._columns(at)[:, 1:] @ (scales * np.linalg.solve(inner, scales * gram[1:, 0]))
 
-    def signal(self, sample: Sample, at: Sample) -> np.ndarray:
-        """The posterior mean of all parts but the noise, with `seasonal_part` from `sample`."""
+    def less_known_noise(self, sample: Sample, at: Sample) -> np.ndarray:
+        """The posterior mean of all parts but that noise, with `seasonal_part` from `sample`."""
         left = at.y - self.seasonal_part(sample, at)
-        return at.y - self._noise(at) * self.solve(at, left[:, None]).weights[:, 0]
+        return at.y - at.known_variance * self.solve(at, left[:, None]).weights[:, 0]
 
     def _changes(self, sample: Sample, key: str) -> dict[str, Any]:
         """What depends on one of the `logs`, as the arguments of `Solution.nearby`."""
