@@ -3,6 +3,7 @@
 - `held-out` holds out each fifth of five series in turn. mgcv needs `Rscript` on the PATH.
 - `folds` scores the published folds of two series, as `bayesnewton_folds.py` does for its peer.
 - `bssm` gives the posterior means of that package's reference model.
+- `loo` counts the points of the polio series at which `az.loo` is unreliable.
 
     python -m benchmarks.accuracy.counts --data FOLDER [--studies held-out] [--method svi]
 """
@@ -11,6 +12,7 @@ import argparse
 import warnings
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -87,12 +89,19 @@ def bssm(folder, method):
     print("level's scale {:.4f}, slope's scale {:.4f}, last level {:.3f}".format(*scales, level))
 
 
+def leave_one_out(folder, method):
+    series = count_series.load("polio", folder)
+    fit = ssdgp.fit(series.t, series.y, likelihood=series.family, method=method, progress_bar=False)
+    pareto_k = az.loo(fit.to_arviz(), pointwise=True).pareto_k.values
+    print(f"polio: {np.sum(pareto_k > 0.7)} of {len(pareto_k)} Pareto k are above 0.7")
+
+
 def _fit(t, y, method, **options):
     brief = {"num_chains": 1, "num_samples": 500} if method == "nuts" else {}
     return ssdgp.fit(t, y, method=method, progress_bar=False, **brief, **options)
 
 
-STUDIES = {"held-out": held_out, "folds": folds, "bssm": bssm}
+STUDIES = {"held-out": held_out, "folds": folds, "bssm": bssm, "loo": leave_one_out}
 
 
 def main(argv=None):

@@ -113,7 +113,7 @@ class FitInput(NamedTuple):
         options = read_parts(trend, seasons, growth, units, times.clock.is_calendar)
         options = options._replace(
             heavy_tails=None if is_open else noise_df is not None,
-            regressors=table and standardised(table, y),
+            regressors=None if table is None else standardised(table, y),
         )
         model = process, noise_scale, noise_df, knots, options, likelihood
         return cls(times, grid, y, error_bars, kept, *model)

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.likelihoods.gaussian import numpy_for
-from numpyro_ssdgp.likelihoods.likelihood import Likelihood, with_priors
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.likelihoods.saddle_point import log_gamma
 from numpyro_ssdgp.processes.parameters import Parameter
 
@@ -42,7 +42,7 @@ class Gamma(Likelihood):
         super().__init__(_gamma, concentration=concentration)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, concentration=dist.LogNormal(1.5, 3.0))
+        return self._with_priors(concentration=dist.LogNormal(1.5, 3.0))
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         return log_gamma(jnp.nan_to_num(y, nan=1.0), self.parameters["concentration"], signal)
@@ -89,7 +89,7 @@ class HurdleGamma(Gamma):
     def _completed(self, y: np.ndarray | None) -> Self:
         midpoint = dist.LogNormal(_log_size(np.nanmean, y), 3.0)
         priors = {"concentration": dist.LogNormal(0.0, 1.5), "power": dist.Beta(2.0, 2.0)}
-        return with_priors(self, midpoint=midpoint, **priors)
+        return self._with_priors(midpoint=midpoint, **priors)
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         hazard, log_chance = self._chance(signal)
@@ -130,7 +130,7 @@ class LogNormal(Likelihood):
         super().__init__(_log_normal, scale=scale)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, scale=dist.LogNormal(-1.5, 1.5))
+        return self._with_priors(scale=dist.LogNormal(-1.5, 1.5))
 
     def _mean(self, signal: np.ndarray) -> Array:
         return np.exp(signal + self.parameters["scale"] ** 2 / 2)
@@ -175,7 +175,7 @@ class Censored(Likelihood):
         super().__init__(_uncensored, scale=scale, **limits)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, scale=dist.LogNormal(_log_size(np.nanstd, y), 2.0))
+        return self._with_priors(scale=dist.LogNormal(_log_size(np.nanstd, y), 2.0))
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         y, scale = jnp.nan_to_num(y), self.parameters["scale"]

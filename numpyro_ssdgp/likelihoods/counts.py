@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 from scipy import special
 
 from numpyro_ssdgp.inputs.arrays import Array
-from numpyro_ssdgp.likelihoods.likelihood import Likelihood, with_priors
+from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.likelihoods.saddle_point import log_binomial, log_poisson
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of
 
@@ -75,7 +75,7 @@ class NegativeBinomial(Poisson):
         Likelihood.__init__(self, _overdispersed, concentration=concentration, exposure=exposure)
 
     def _completed(self, y: np.ndarray | None) -> Self:
-        return with_priors(self, concentration=dist.LogNormal(1.5, 3.0))
+        return self._with_priors(concentration=dist.LogNormal(1.5, 3.0))
 
     def _log_prob(self, y: Array, signal: Array) -> Array:
         y, size = jnp.nan_to_num(y), self.parameters["concentration"]

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -11,25 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import Distribution
-from scipy import special
 
 from numpyro_ssdgp._numerics import reuse
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp._numerics.frozen import frozen
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced, reject_rows
-from numpyro_ssdgp.likelihoods import mixtures
+from numpyro_ssdgp.likelihoods import mixtures, programs
 from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.likelihoods.parameters import known_values, read_own_parameter
-from numpyro_ssdgp.likelihoods.pointwise_calculus import log_expectation
+from numpyro_ssdgp.likelihoods.programs import MissingMethodError, needing
 from numpyro_ssdgp.processes.parameters import Parameter
 
 # The search for quantiles mixes about this many distributions over all points and levels, and at
 # least a few for each.
 _SEARCHED, _MIN_SEARCHED = 2**19, 100
-
-
-class MissingMethodError(ValueError):
-    """A user's distribution lacks a method that the result needs."""
 
 
 class Likelihood(ObservationModel):
@@ -74,8 +68,9 @@ class Likelihood(ObservationModel):
 
     def describe(self, values: dict[str, str]) -> str:
         settings = ", ".join(f"{key} {value}" for key, value in values.items())
-        own = getattr(self.function, "__name__", "<").partition("<")[0] * self._is_users
-        return f"likelihood: {own or type(self).__name__}({settings})"
+        name = getattr(self.function, "__name__", "")
+        name = name if self._is_users and name.isidentifier() else type(self).__name__
+        return f"likelihood: {name}({settings})"
 
     def check(self, y: Array, name: str) -> None:
         known = {key: known_values(value) for key, value in self.parameters.items()}
@@ -83,13 +78,12 @@ class Likelihood(ObservationModel):
             reject_rows(is_wrong, y, name, remedy)
 
     def log_density(self, y: Array, mean: Array, std: Array | None) -> Array:
-        found = _log_density(self, y, mean, std)
-        return (
-            found if is_traced(found) or isinstance(mean, jax.Array) else np.asarray(found, float)
-        )
+        found = programs.log_density(self, y, mean, std)
+        is_on_device = is_traced(found) or isinstance(mean, jax.Array)
+        return found if is_on_device else np.asarray(found, float)
 
     def log_tails(self, y: Array, mean: Array, std: Array | None, share: Any) -> tuple[Any, Any]:
-        signal, margin = _nodes(mean, std), np.abs(y) * _rounding() + 1e-30
+        signal, margin = mixtures.nodes(mean, std), np.abs(y) * _rounding() + 1e-30
         at, under = (y, y - 1) if self._is_discrete else (y + margin, y - margin)
         tails = (
             share * self._tail(at, signal, upper) + (1 - share) * self._tail(under, signal, upper)
@@ -101,17 +95,17 @@ class Likelihood(ObservationModel):
         return below + 0 * y, above + 0 * y
 
     def sample(self, key: Any, mean: Array, std: Array | None) -> Array:
-        return _sample(self, key, mean, std)
+        return programs.sample(self, key, mean, std)
 
     def expected(self, mean: Array, std: Array | None) -> tuple[np.ndarray, np.ndarray]:
-        values = self._on_host("mean", _nodes(mean, std))
+        values = self._on_host("mean", mixtures.nodes(mean, std))
         return values, np.zeros(values.shape)
 
     def noise_variance(self, mean: Array, std: Array | None) -> np.ndarray:
-        return self._on_host("variance", _nodes(mean, std)).mean(0)
+        return self._on_host("variance", mixtures.nodes(mean, std)).mean(0)
 
     def quantiles(self, levels: Sequence[float], mean: Array, std: Array | None) -> np.ndarray:
-        signal, own = _flat((_nodes(mean, std), self))
+        signal, own = mixtures.flat((mixtures.nodes(mean, std), self))
         if not self._has_cdf:
             count = max(min(_SEARCHED // signal.size, 10), 1)
             drawn = own._simulated(np.broadcast_to(signal, (count, *signal.shape)))
@@ -148,14 +142,14 @@ class Likelihood(ObservationModel):
         return distribution.expand(signal.shape).sample(key)
 
     def _mean(self, signal: np.ndarray) -> Array:
-        return _property(self, "mean", signal)
+        return programs.moment(self, "mean", signal)
 
     def _variance(self, signal: np.ndarray) -> Array:
-        return _property(self, "variance", signal)
+        return programs.moment(self, "variance", signal)
 
     def _tail(self, y: np.ndarray, signal: np.ndarray, upper: bool) -> np.ndarray:
         """The probability of at most `y`, or if `upper` of more."""
-        below = _cdf(self, y, signal) if self._has_cdf else self._simulated(signal) <= y
+        below = programs.cdf(self, y, signal) if self._has_cdf else self._simulated(signal) <= y
         return 1 - np.asarray(below, float) if upper else np.asarray(below, float)
 
     def _atoms(self) -> list[Any]:
@@ -188,12 +182,17 @@ class Likelihood(ObservationModel):
 
     @property
     def _is_users(self) -> bool:
-        return type(self) is Likelihood
+        return not str(getattr(self.function, "__module__", "")).startswith(f"{__package__}.")
 
     @property
     def _functions(self) -> tuple[Any, ...]:
         """See `reuse`."""
         return (_of_a_vector(self.function, tuple(self.parameters)),) * self._is_users
+
+    def _with_priors(self, **priors: Parameter) -> Self:
+        """With these for the parameters that are None."""
+        given = self.parameters
+        return self.with_parameters(given | {k: x for k, x in priors.items() if given[k] is None})
 
     def _frozen(self) -> Self:
         """With a `frozen` copy of a user's function."""
@@ -222,7 +221,7 @@ class Likelihood(ObservationModel):
     def _simulated(self, signal: np.ndarray) -> np.ndarray:
         with needing("cdf"):
             return np.asarray(
-                jit_with(BRIEF, _sample)(self, jax.random.key(0), signal, None), float
+                jit_with(BRIEF, programs.sample)(self, jax.random.key(0), signal, None), float
             )
 
     def _quantile(self, level: float, signal: np.ndarray) -> np.ndarray:
@@ -248,80 +247,5 @@ def _rounding() -> float:
     return 2 * float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def _nodes(mean: Array, std: Array | None) -> np.ndarray:
-    """A few equally likely values of each draw's signal, along a new first axis."""
-    if std is None or not np.any(std):
-        return mean[None]
-    return mean + std * special.ndtri(mixtures.even_levels(mean.shape))
-
-
-def _flat(tree: Any) -> Any:
-    """Arrays that broadcast to (k, draws, ...), as (k × draws, ...)."""
-    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(tree)))
-    return jax.tree.map(lambda x: np.broadcast_to(x, shape).reshape(-1, *shape[2:]), tree)
-
-
-@contextlib.contextmanager
-def needing(method: str) -> Any:
-    """Says so if the block fails because a user's distribution lacks this `method`."""
-    try:
-        yield
-    except NotImplementedError:
-        raise MissingMethodError(
-            f"This result needs the `{method}` of the likelihood's distribution, which has none. "
-            f"Return a subclass that defines `{method}`. The signal itself is always available, "
-            "from `predict(component='signal')`."
-        ) from None
-
-
 def _of_a_vector(function: Any, keys: tuple[str, ...]) -> Callable[[Array], Any]:
     return lambda x: reuse.probe_distribution(function(x, **dict.fromkeys(keys, x)), x)
-
-
-def _usable(likelihood: Likelihood, signal: Array, unwanted: Array) -> tuple[Any, Array, Array]:
-    """Both with harmless values wherever a point is `unwanted` or unknown, and where that is.
-
-    NaN would spoil the gradient of the other points, and could keep a sampler looping.
-    """
-    leaves = jax.tree.leaves((likelihood, signal))
-    unusable = functools.reduce(jnp.logical_or, map(jnp.isnan, leaves), unwanted)
-    safe = jax.tree.map(lambda x: jnp.where(unusable, 1.0, as_float(x)), (likelihood, signal))
-    return *safe, unusable
-
-
-@reuse.jit()
-def _log_density(likelihood: Likelihood, y: Array, mean: Array, std: Array | None) -> Array:
-    likelihood, mean, unusable = _usable(likelihood, mean, jnp.isnan(y))
-    log_prob = functools.partial(likelihood._log_prob, jnp.where(unusable, jnp.nan, as_float(y)))
-    found = log_prob(mean) if std is None else log_expectation(log_prob, mean, as_float(std))
-    return jnp.where(unusable, jnp.nan, found)
-
-
-@reuse.jit()
-def _sample(likelihood: Likelihood, key: Any, mean: Array, std: Array | None) -> Array:
-    # JAX draws a Poisson only with its default kind of key.
-    key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
-    key, signal_key = jax.random.split(key)
-    signal = mean if std is None else mean + std * jax.random.normal(signal_key, mean.shape)
-    likelihood, signal, unusable = _usable(likelihood, signal, np.False_)
-    return jnp.where(unusable, jnp.nan, as_float(likelihood._draw(key, signal)))
-
-
-@reuse.jit("name")
-def _property(likelihood: Likelihood, name: str, signal: Array) -> Array:
-    return getattr(likelihood._distribution(signal), name)
-
-
-@reuse.jit()
-def _cdf(likelihood: Likelihood, y: Array, signal: Array) -> Array:
-    """NumPyro's distribution function, continued outside the support."""
-    distribution = likelihood._distribution(signal)
-    low = getattr(distribution.support, "lower_bound", -np.inf)
-    high = getattr(distribution.support, "upper_bound", np.inf)
-    return jnp.where(y < low, 0.0, distribution.cdf(jnp.clip(as_float(y), low, high)))
-
-
-def with_priors(likelihood: Any, **priors: Parameter) -> Any:
-    """`likelihood` with these `priors` for the parameters that are None."""
-    given = likelihood.parameters
-    return likelihood.with_parameters(given | {k: x for k, x in priors.items() if given[k] is None})

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -23,6 +25,19 @@ def even_levels(shape: tuple[int, ...]) -> np.ndarray:
     each = max(min(_COMPONENTS // shape[0], _MAX_VALUES // max(math.prod(shape), 1)), _MIN_PER_DRAW)
     levels = (np.arange(each * shape[0]) + 0.5) / (each * shape[0])
     return levels.reshape(each, shape[0], *[1] * (len(shape) - 1))
+
+
+def nodes(mean: np.ndarray, std: np.ndarray | None) -> np.ndarray:
+    """A few equally likely values of each draw's signal, along a new first axis."""
+    if std is None or not np.any(std):
+        return mean[None]
+    return mean + std * special.ndtri(even_levels(mean.shape))
+
+
+def flat(tree: Any) -> Any:
+    """np.ndarrays that broadcast to (k, draws, ...), as (k × draws, ...)."""
+    shape = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(tree)))
+    return jax.tree.map(lambda x: np.broadcast_to(x, shape).reshape(-1, *shape[2:]), tree)
 
 
 def bracket(

@@ -12,7 +12,7 @@ from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
 from numpyro_ssdgp.distributions.support import real_or_missing
 from numpyro_ssdgp.inputs.arrays import Array, as_float, finite_or_impossible
 from numpyro_ssdgp.likelihoods.base import ObservationModel
-from numpyro_ssdgp.likelihoods.likelihood import needing
+from numpyro_ssdgp.likelihoods.programs import needing
 
 
 class Pointwise(NamedTuple):

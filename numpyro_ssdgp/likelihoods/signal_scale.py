@@ -23,8 +23,10 @@ class TypicalSeries(NamedTuple):
     y: np.ndarray
 
     @classmethod
-    def of(cls, likelihood: Likelihood, grid: TimeGrid, y: np.ndarray, levels: Any = None) -> "TypicalSeries":
-        """For `y` in time order. A prior is at its median, or at its name's quantile in `levels`."""
+    def of(
+        cls, likelihood: Likelihood, grid: TimeGrid, y: np.ndarray, levels: Any = None
+    ) -> "TypicalSeries":
+        """For `y` in time order. A prior is at its median, unless `levels` has its name."""
         typical = {
             key: typical_values(value, f"y.{key}", grid, (levels or {}).get(key, 0.5))
             for key, value in likelihood.parameters.items()

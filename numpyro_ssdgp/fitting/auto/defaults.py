@@ -105,7 +105,7 @@ def _level(choice: Choice) -> Element:
     )
     mean: Parameter = choice.mean
     if choice.is_linked:
-        # A link exponentiates, so without a bound a few draws would make every forecast's mean wild.
+        # Under a log link, a few huge draws would dominate the mean of every forecast.
         highest = 3 * max(magnitude, choice.spread)
         magnitude = TruncatedNormal(magnitude, 1.2 * magnitude, low=0.0, high=highest)
         # Sparse counts say little about their mean.

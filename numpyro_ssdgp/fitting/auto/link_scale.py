@@ -24,7 +24,10 @@ def working_sample(
     low, and white noise on the signal's scale stands in for the rest of it. The level must then
     last for a few steps, or it could take the place of that noise.
     """
-    series, seen = TypicalSeries.of(likelihood, grid, points.y, _LOW_DISPERSION), ~np.isnan(points.y)
+    series, seen = (
+        TypicalSeries.of(likelihood, grid, points.y, _LOW_DISPERSION),
+        ~np.isnan(points.y),
+    )
     is_learnt = any(known_values(x) is None for x in likelihood.parameters.values())
     shortest = is_learnt * min(_SHORTEST_STEPS * points.take(seen).step, 1.0)
     latent, model = series.rough_signal(), Candidate(0.5, shortest=shortest)

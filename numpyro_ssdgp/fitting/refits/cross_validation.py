@@ -16,8 +16,8 @@ from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
 from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
 from numpyro_ssdgp.likelihoods import mixtures
-from numpyro_ssdgp.likelihoods.likelihood import MissingMethodError
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
+from numpyro_ssdgp.likelihoods.programs import MissingMethodError
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.tables import point_table
 

@@ -46,6 +46,7 @@ def _logs(trace: Trace, _: Any, name: str) -> Any:
     """The logarithms of the one-step spread, and of the parents' paths."""
     step = given_others(trace[name], only_earlier=True)
     noise, paths = step.likelihood.noise_scale(), statements_of(trace)[name].paths
-    spread = step.std if noise is None else jnp.hypot(step.std, noise)
+    spread: Any = step.std
+    spread = spread if noise is None else jnp.hypot(spread, noise)
     sizes = [jnp.broadcast_to(jnp.abs(path), spread.shape) for path in paths.values()]
     return jnp.log(spread), [jnp.log(size) for size in sizes]

@@ -11,7 +11,7 @@ from scipy import stats
 
 from numpyro_ssdgp.inference.diagnostics import Convergence, sampling_problems
 from numpyro_ssdgp.inputs.arrays import tail_of
-from numpyro_ssdgp.likelihoods.likelihood import MissingMethodError
+from numpyro_ssdgp.likelihoods.programs import MissingMethodError
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.realization import all_elements

@@ -29,7 +29,8 @@ def given_others(site: dict[str, Any], only_earlier: bool = False) -> Pointwise:
     y = observations_of(site)
     if isinstance(observed, Readings):
         tree, of_series = statement.tree, functools.partial(_signal_given_others, only_earlier)
-        found = Pointwise(*map_batch(of_series, tree, Event(y)), observed.likelihood)
+        mean, std = map_batch(of_series, tree, Event(y))
+        found = Pointwise(mean, std, observed.likelihood)
     else:
         mean, std = leave_one_out_moments(observed, y, only_earlier)
         found = Pointwise(mean, std, Gaussian(0 * std))

@@ -15,8 +15,8 @@ from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.likelihoods.gaussian import Gaussian
-from numpyro_ssdgp.likelihoods.likelihood import MissingMethodError
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
+from numpyro_ssdgp.likelihoods.programs import MissingMethodError
 from numpyro_ssdgp.models.replay import concatenate
 from numpyro_ssdgp.results.tables import point_table
 
