@@ -1,6 +1,6 @@
 """What is known at each observation: regressors, and the band that it belongs to."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 
 from numpyro_ssdgp.inputs import limits
-from numpyro_ssdgp.inputs.arrays import Array, is_traced, read_numbers, reject_rows
+from numpyro_ssdgp.inputs.arrays import (
+    Array,
+    drop_column_axis,
+    is_traced,
+    read_numbers,
+    reject_rows,
+)
 from numpyro_ssdgp.inputs.categories import indicators, read_codes
 from numpyro_ssdgp.inputs.columns import Column, Columns, entries_of, without_dates
 from numpyro_ssdgp.inputs.row_index import RowIndex, take_rows
@@ -20,9 +26,9 @@ _FEWER_BANDS = (
 )
 # What the values of a likelihood's parameter may be, by the name of NumPyro's constraint.
 SUPPORTS = {
-    "positive": (lambda x: x > 0, "positive"),
-    "nonnegative": (lambda x: x >= 0, "zero or positive"),
-    "nonnegative_integer": (lambda x: (x >= 0) & (x == np.round(x)), "a whole number, at least 0"),
+    "positive": (lambda x: (x > 0) & (x < np.inf), "positive and finite"),
+    "nonnegative": (lambda x: (x >= 0) & (x < np.inf), "zero or positive, and finite"),
+    "nonnegative_integer": (lambda x: (x >= 0) & (np.fmin(x, 1e300) // 1 == x), "a whole number"),
 }
 
 
@@ -47,7 +53,7 @@ class Source(NamedTuple):
 
     def __str__(self) -> str:
         what = f"the {self.form if self.form in ('bands', 'values') else 'regressors'}"
-        return what if self.name is None else f"{what} of `{self.name}`"
+        return what if self.name in (None, "covariates") else f"{what} of `{self.name}`"
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -116,26 +122,43 @@ def read_bands(given: Any, name: str | None, limit: int, is_vague: bool) -> Tabl
 
 
 def check_support(values: Array, source: Source, argument: str) -> Array:
-    """The `values` (..., T, 1) of a likelihood's parameter, if they are finite and valid or NaN."""
-    if not is_traced(values):
-        is_valid, wanted = SUPPORTS.get(source.support or "", (np.isfinite, "finite"))
-        column = values[..., 0]
-        reject_rows(~is_valid(column) | np.isinf(column), column, argument, f"It must be {wanted}.")
+    """The `values` (..., T, 1) of a likelihood's parameter, if each is valid or NaN."""
+    if source.support and not is_traced(values):
+        (is_valid, wanted), column = SUPPORTS[source.support], values[..., 0]
+        reject_rows(~is_valid(column), column, argument, f"It must be {wanted}.")
     return values
 
 
 def read_new_tables(
-    covariates: Any, sources: list[Source], needed: list[Source], t: Any
+    covariates: Any,
+    sources: list[Source],
+    needed: list[Source],
+    t: Any,
+    constants: Collection[Source] = (),
+    fitted: Mapping[Source, Array | None] | None = None,
 ) -> tuple[Table, ...]:
-    """The argument `covariates` at the new times `t` (..., N), for each `needed` source."""
+    """The argument `covariates` at the new times `t` (..., N), for each `needed` source.
+
+    It may also give new values to the likelihood's `constants`. If the times are the data's own, a
+    source that it lacks keeps its `fitted` values.
+    """
+    entries = None if isinstance(covariates, pd.Series) else entries_of(covariates)
+    changed = [source for source in constants if source.name in dict(entries or ())]
+    columns = {c.name for source in sources if source.form == "frame" for c in source.columns}
+    changed = [source for source in changed if source.name not in columns]
+    sources, needed = [*sources, *changed], [*needed, *changed]
     if not sources:
         raise ValueError(
-            "`covariates` was given, but the process has no `Regression` or `Bands`, and the "
-            "likelihood has no values for each point. Leave it out."
+            "`covariates` was given, but the process has no `Regression` or `Bands`. Leave it out"
+            + (f", or give a dictionary with {[x.name for x in constants]}." if constants else ".")
         )
-    entries = None if isinstance(covariates, pd.Series) else entries_of(covariates)
     names = [c.name for source in sources if source.form == "frame" for c in source.columns]
     known = [*map(_key_of, sources), *names]
+    entries = entries and [
+        (key, np.full(np.shape(t)[-1], x) if key in names and np.isscalar(x) else x)
+        for key, x in entries
+    ]
+    names += [str(source.name) for source in sources if source.form == "values"]
     others, dates = without_dates([x for x in entries or () if x[0] not in known], "covariates")
     given = {key: entry for key, entry in entries or () if key in known} | dict(others)
     only_bands = all(source.form == "bands" for source in needed)
@@ -149,13 +172,16 @@ def read_new_tables(
     tables = []
     for source in needed:
         key, own = _key_of(source), [c.name for c in source.columns if source.form == "frame"]
+        is_clear = bool(own) and all(names.count(name) == 1 for name in own)
         # A term may have the name of one of its columns.
         if key in given and (key not in own or np.ndim(given[key]) != 1):
             tables.append(_new_table(given[key], source, t, dates))
-        elif own and all(name in given and names.count(name) == 1 for name in own):
+        elif is_clear and all(name in given for name in own):
             tables.append(_new_table({name: given[name] for name in own}, source, t, dates))
+        elif (kept := (fitted or {}).get(source)) is not None and not given.keys() & set(own):
+            tables.append(Table(kept, source))
         else:
-            ways = [f"the columns {own}"] * bool(own) + [f"the key {key!r}"] * bool(key)
+            ways = [f"the columns {own}"] * is_clear + [f"the key {key!r}"] * bool(key)
             raise ValueError(
                 f"`covariates` has {list(given)}, and lacks {source}. Give it "
                 f"{' or '.join(ways) or 'as an array, or give that term a `name`'}."
@@ -172,17 +198,13 @@ def _key_of(source: Source) -> str | None:
 
 
 def _new_table(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Table:
-    read = _new_bands if source.form == "bands" else _new_regressors
+    read = {"bands": _new_bands, "values": _new_values}.get(source.form, _new_regressors)
     return Table(read(given, source, t, dates), source)
 
 
 def _new_regressors(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Array:
     names, size = [column.name for column in source.columns], np.shape(t)[-1]
     fitted = source.columns
-    if source.form == "values" and entries_of(given) is None and RowIndex.of(given) is None:
-        given = read_numbers(given, "covariates")
-        given = np.full(size, given) if given.size == 1 else given
-        given = given if given.shape == (size, 1) else given[..., None]
     if len(names) == 1 and source.name and getattr(given, "name", None) == source.name:
         names, fitted = [source.name], (fitted[0]._replace(name=source.name),)
     found = Columns.of(given, "covariates", fitted, by_name=source.form == "frame")
@@ -203,13 +225,24 @@ def _new_regressors(given: Any, source: Source, t: Any, dates: RowIndex | None) 
         )
     if np.isnan(values).any():
         raise ValueError(f"`covariates` has NaN in {source}. Fill it in, or drop those times.")
-    if source.form == "values":
-        check_support(values, source, f"covariates[{source.name!r}]")
     for k, (new, old) in enumerate(zip(columns, source.columns, strict=True)):
         if new.categories and old.categories:
             what = f"in {old.name!r} the categories"
             _reject_unseen(values[..., k], new.categories, old.categories, what)
     return _expanded(values, columns, source) - np.array(source.origins or 0.0)
+
+
+def _new_values(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Array:
+    argument, size = f"covariates[{source.name!r}]", np.shape(t)[-1]
+    values = drop_column_axis(np.atleast_1d(read_numbers(given, argument)), size)[..., None]
+    if values.size > 1 or RowIndex.of(given):
+        values = _at_times(values, dates or RowIndex.of(given), t)
+    if values.shape[-2] not in (1, size) or np.isnan(values).any():
+        raise ValueError(
+            f"`{argument}` has {np.sum(~np.isnan(values))} numbers, but there are {size} times. "
+            "Give one for all times, or one for each, and no NaN."
+        )
+    return check_support(np.broadcast_to(values, (*values.shape[:-2], size, 1)), source, argument)
 
 
 def _new_bands(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Array:

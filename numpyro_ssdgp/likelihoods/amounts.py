@@ -64,7 +64,7 @@ class Gamma(Likelihood):
 class HurdleGamma(Gamma):
     """Amounts that are often exactly zero, such as rain. Their mean μ is exp(signal).
 
-    An amount is zero with probability 2^−(μ / `midpoint`)^`power`, and otherwise has a gamma
+    An amount is zero with probability `0.5 ** ((μ / midpoint) ** power)`, and otherwise has a gamma
     distribution. A higher signal therefore makes positive amounts both more frequent and larger.
     Each argument may be a number, a prior or a linked process.
 
@@ -72,8 +72,8 @@ class HurdleGamma(Gamma):
         concentration: The shape of the gamma distribution. The default prior is LogNormal(0, 1.5).
         midpoint: The mean at which half of the amounts are zero, in units of y. The default prior
             is LogNormal(0, 3), which `fit` centres on the mean of the data.
-        power: How the signal's effect is shared. Near 0, it changes only the size of the positive
-            amounts. Near 1, it mainly changes their frequency. The default prior is Beta(2, 2).
+        power: Near 0, the signal changes only the size of the positive amounts. Near 1, it mainly
+            changes how often they occur. The default prior is Beta(2, 2).
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = dict.fromkeys(
@@ -155,8 +155,8 @@ class Censored(Likelihood):
 
     Args:
         lower: The lowest possible reading, such as a detection limit, or None for no limit. Give a
-            number, or one for each point. In that case, give it at new times as
-            `covariates={"lower": values}`.
+            number, or one for each point, with −inf where a point has no limit. Give such an array
+            at new times as `covariates={"lower": values}`.
         upper: The highest possible reading, in the same forms.
         scale: The noise's standard deviation. Give a number, a prior or `Exp(process)`. The default
             prior is LogNormal(0, 2), which `fit` multiplies by the data's standard deviation.
@@ -169,7 +169,8 @@ class Censored(Likelihood):
     def __init__(
         self, lower: Parameter = None, upper: Parameter = None, scale: Parameter = None
     ) -> None:
-        limits = {key: x for key, x in {"lower": lower, "upper": upper}.items() if x is not None}
+        given = {"lower": lower, "upper": upper}
+        limits = {key: x for key, x in given.items() if not _is_unlimited(x)}
         if not limits:
             raise TypeError("`Censored` needs a `lower` limit, an `upper` limit or both.")
         super().__init__(_uncensored, scale=scale, **limits)
@@ -223,7 +224,7 @@ class Censored(Likelihood):
         scale, first, second = self.parameters["scale"], 0.0, 1.0
         for side, key in ((-1, "lower"), (1, "upper")):
             if key in self.parameters:
-                room = side * (self.parameters[key] - signal) / scale
+                room = np.minimum(side * (self.parameters[key] - signal) / scale, 40.0)
                 beyond, density = special.ndtr(-room), stats.norm.pdf(room)
                 first = first + side * (room * beyond - density)
                 second = second + (room**2 - 1) * beyond - room * density
@@ -252,6 +253,10 @@ def _chance(signal: Array, midpoint: Array, power: Array) -> tuple[Array, Array]
     xp = numpy_for(signal, midpoint, power)
     hazard = math.log(2) * xp.exp(xp.clip(power * (signal - xp.log(midpoint)), -40, 40))
     return hazard, xp.log(-xp.expm1(-hazard))
+
+
+def _is_unlimited(limit: Parameter) -> bool:
+    return limit is None or (isinstance(limit, float) and math.isinf(limit))
 
 
 def _log_size(statistic: Any, y: np.ndarray | None) -> float:

@@ -38,10 +38,10 @@ class Likelihood(ObservationModel):
         function: `function(f, **parameters)` returns a NumPyro distribution with one scalar
             observation for each of the signal's values `f`. Anything that is sampled, or has a
             value for each point, must reach it as one of the `parameters`.
-        **parameters: Each is a number, a prior, a linked process such as `Exp(process)`, `Known`
-            values, or an array with a value for each point. The parameter `scale` of the statement
-            "y" has the site "y.scale". To predict with an array at new times, give its values there
-            under its name, as in `covariates={"scale": values}`.
+        **parameters: Each is a number, a prior, a linked process such as `Exp(process)`, a `Known`
+            function, or an array with a value for each point. The parameter `scale` of the
+            statement "y" has the site "y.scale". To predict with an array at new times, give its
+            values there under its name, as in `covariates={"scale": values}`.
 
     Examples:
         >>> import jax.numpy as jnp

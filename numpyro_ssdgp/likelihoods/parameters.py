@@ -24,12 +24,28 @@ def read_own_parameter(value: Any, key: str, constraint: Any) -> Parameter:
     """`read_parameter`, where an array has a value for each point. None asks for a default."""
     if value is None:
         return None
+    if type(value) is Known and value.function is None:  # It too must be given at new times.
+        value = value.values
     if isinstance(value, eqx.Module | Distribution) or callable(value) or not np.ndim(value):
         return read_parameter(value, key, constraint)
-    support = next((name for name in SUPPORTS if getattr(constraints, name) is constraint), None)
-    source = Source(key, (key,), "values", support=support)
+    source = source_of(key, constraint)
     values = check_support(read_numbers(value, key)[..., None], source, key)
     return Weights(Table(values, source, RowIndex.of(value)), [0])
+
+
+def source_of(key: str, constraint: Any) -> Source:
+    """That of the table of a parameter's values."""
+    support = next((name for name in SUPPORTS if getattr(constraints, name) is constraint), None)
+    return Source(key, (key,), "values", support=support)
+
+
+def constants_of(likelihood: Any) -> dict[Source, np.ndarray]:
+    """The parameters that are single numbers, to which `covariates` may give other values."""
+    return {
+        source_of(key, likelihood.arg_constraints.get(key)): values
+        for key, value in likelihood.parameters.items()
+        if (values := known_values(value)) is not None and not values.ndim
+    }
 
 
 def spread_over(value: Parameter, size: int) -> Parameter:
@@ -47,8 +63,6 @@ def known_values(value: Parameter) -> np.ndarray | None:
     """The numbers (..., T) or () that a parameter holds, if it holds any."""
     if isinstance(value, Weights):
         value = value.table.values[..., 0]
-    elif isinstance(value, Known):
-        value = value.values
     return np.asarray(value) if eqx.is_array_like(value) and not is_traced(value) else None
 
 

@@ -22,11 +22,18 @@ _FARTHEST = 30.0
 _REACH, _HALVINGS = 40.0, 48
 
 
-def pseudo_observations(likelihood: Any, y: Array, signal: Array) -> tuple[Array, Array]:
-    """Their values, which are NaN where `y` is, and their standard deviations."""
+def pseudo_observations(
+    likelihood: Any, y: Array, signal: Array, centre: Array | None = None
+) -> tuple[Array, Array]:
+    """Their values, which are NaN where `y` is, and their standard deviations.
+
+    The slope is matched at `signal`, and the curvature at `centre` if that is given.
+    """
     seen = ~jnp.isnan(y)
     signal = jnp.where(seen, signal, 0.0)
     slope, weight = _slope_and_weight(likelihood, y, signal)
+    if centre is not None:
+        weight = _slope_and_weight(likelihood, y, jnp.where(seen, centre, 0.0))[1]
     excess = jnp.fmax(_mean(slope**2, seen) * _inverse(_mean(weight, seen)), 1.0)
     weight = jnp.maximum(weight, (slope / _FARTHEST) ** 2 / excess)
     size = _mean(signal**2, seen)

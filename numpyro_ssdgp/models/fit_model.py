@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import read_only
-from numpyro_ssdgp.inputs.covariates import read_new_tables
+from numpyro_ssdgp.inputs.covariates import Table, read_new_tables
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import SPREAD, Units
 from numpyro_ssdgp.models.bound import BoundModel, Program
@@ -65,7 +65,7 @@ def _with_rows(value: Any, rows: dict[Any, np.ndarray]) -> Any:
     """A likelihood's parameter at new points, as far as the covariates give it."""
     if isinstance(value, Weights):
         return value.map_tables(lambda table: rows[table.source])
-    return None if isinstance(value, Known) else value
+    return value
 
 
 def _longer(
@@ -80,13 +80,20 @@ def _longer(
     all_y, new = joined(model.y, y, "y"), series.clock.offsets(times)[size:]
     if sources and covariates is None:
         raise ValueError(f"Give {' and '.join(map(str, sources))} at `t` as `covariates`.")
-    tables = (
-        () if covariates is None else read_new_tables(covariates, sources, sources, times[size:])
-    )
-    rows = {table.source: table.values for table in tables}
+    rows = {}
+    if covariates is not None:
+        tables = read_new_tables(covariates, sources, sources, times[size:], series.terms.constants)
+        rows = {table.source: table.values for table in tables}
     if model.likelihood is not None:
-        at_new = model.likelihood.map(lambda _, x, __: _with_rows(x, rows))
-        at_new.check(y, "y")
+        # A number to which the new points give other values becomes a value for each point.
+        spread = {
+            str(source.name): Weights(Table(np.full((size, 1), number), source), [0])
+            for source, number in series.terms.constants.items()
+            if source in rows
+        }
+        likelihood = model.likelihood.with_parameters(model.likelihood.parameters | spread)
+        likelihood.map(lambda _, x, __: _with_rows(x, rows)).check(y, "y")
+        model = dataclasses.replace(model, likelihood=likelihood)
     nodes = jax.tree.leaves(model, lambda node: isinstance(node, Known))
     has_functions = any(isinstance(node, Known) and node.function for node in nodes)
     if has_functions and series.clock.is_dates and new.min() < 0:

@@ -11,6 +11,7 @@ from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp.inputs.arrays import is_traced, read_count
 from numpyro_ssdgp.inputs.covariates import Source, Table, read_new_tables
 from numpyro_ssdgp.likelihoods.base import ObservationModel
+from numpyro_ssdgp.likelihoods.parameters import constants_of
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, parent_of
@@ -72,6 +73,7 @@ class Terms(NamedTuple):
     noise_sources: tuple[Source, ...]
     tables: dict[Source, np.ndarray | None]
     is_linked: bool = False  # whether a likelihood puts the data on another scale than the signal
+    constants: dict[Source, np.ndarray] = {}  # noqa: RUF012
 
     @classmethod
     def of(cls, process: Process, likelihood: ObservationModel | None) -> "Terms":
@@ -80,7 +82,8 @@ class Terms(NamedTuple):
         tables = tables_in((process, likelihood))
         known = {source: None if is_traced(x) else np.asarray(x) for source, x in tables.items()}
         is_linked = likelihood is not None and not likelihood.integrates_signal
-        return cls(terms, tuple(tables_in(likelihood)), known, is_linked)
+        constants = constants_of(likelihood) if is_linked else {}
+        return cls(terms, tuple(tables_in(likelihood)), known, is_linked, constants)
 
     @property
     def names(self) -> list[str]:
@@ -115,6 +118,11 @@ class Terms(NamedTuple):
     ) -> Request:
         """The arguments of `Fit.predict`, for the new times `t`, which may be `at_data`."""
         positions, order = self.chosen(component), read_count(derivative, "derivative", 0)
+        if order and self.is_linked and component is None:
+            raise ValueError(
+                "Under a `likelihood`, `derivative` is available only on the signal's scale, where "
+                f"it is a growth rate for a log link. Add `component={WHOLE!r}`."
+            )
         for k in positions:
             if (term := self.terms[k]).derivatives < order:
                 raise ValueError(
@@ -127,7 +135,8 @@ class Terms(NamedTuple):
             # Bands that only the noise needs are taken if they are given in the plainest way.
             optional = self.noise_sources if len(self.tables) == 1 else ()
             needed = list(dict.fromkeys([*needed, *optional]))
-            tables = read_new_tables(covariates, [*self.tables], needed, t)
+            others = self.constants, self.tables if at_data else None
+            tables = read_new_tables(covariates, [*self.tables], needed, t, *others)
             return Request(positions, order, tables, is_part=is_part)
         if needed and not at_data:
             raise ValueError(

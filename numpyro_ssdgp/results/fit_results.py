@@ -93,10 +93,11 @@ class FitResults:
                 label for all times, or one for each). If several terms need covariates, pass a
                 dictionary by term name, with the key "band" for an unnamed `Bands`. If their
                 columns have names, one data frame can serve them all. Rows that have dates are
-                matched to the new times by date, and other rows are ignored. If the likelihood has
-                a value for each point, give it under its name, as in `{"exposure": values}`.
+                matched to the new times by date, and other rows are ignored. Give a likelihood's
+                exposure, trials or limits under their names, as in `{"exposure": values}`. At the
+                observed times, whatever you leave out keeps its fitted values.
             derivative: The order of the derivative to predict. A first derivative is in units of y
-                per unit of `t`, or per day for dates.
+                per unit of `t`, or per day for dates. Under a `likelihood`, it needs a `component`.
             num_samples: The largest number of posterior draws to use.
             seed: The random seed for `samples`, `replicates` and the simulated parents.
 
@@ -172,6 +173,9 @@ class FitResults:
         A constant coefficient has shape (draws, ...). One that varies has shape (draws, ..., T),
         over the observed times. If several terms share a label, it is prefixed with the term's
         name, as in "weather.rain". The arguments are the same as in `predict`.
+
+        No category of a categorical column is left out as a baseline. To compare two categories,
+        subtract their draws.
         """
         name, count = self._posterior.choose(site), read_count(num_samples, "num_samples")
         return self._posterior.coefficients(name, count, read_seed(seed))

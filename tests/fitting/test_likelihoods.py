@@ -93,6 +93,48 @@ def test_a_forecast_of_counts_with_an_exposure_a_season_and_a_regressor(cases):
 
 
 @pytest.mark.slow
+def test_covariates_may_be_single_numbers_or_keep_their_fitted_values(cases):
+    rate = cases.predict(covariates={"exposure": 1}).mean
+    np.testing.assert_allclose(rate * TABLE.exposure[:120], cases.predict().mean, 1e-4)
+    found, expected = (
+        cases.predict(horizon=2, covariates={"heat": heat, "exposure": 2}) for heat in (9, [9, 9])
+    )
+    np.testing.assert_array_equal(found.mean, expected.mean)
+    assert "data" not in [
+        x.get_label() for x in cases.plot(covariates={"exposure": 1}).axes[0].lines
+    ]
+    plt.close("all")
+    with pytest.raises(ValueError, match="component='signal'"):
+        cases.predict(derivative=1)
+
+
+@pytest.mark.slow
+def test_an_exposure_that_was_constant_may_change():
+    y, process = np.random.default_rng(0).poisson(30, 20), ssdgp.Matern(0.5, 50.0, 0.1, 1.0)
+    fit = ssdgp.fit(T[:20], y, process, likelihood=likelihoods.Poisson(10), **SVI)
+    usual, new = fit.predict(horizon=2).mean, {"exposure": [20, 30]}
+    np.testing.assert_allclose(fit.predict(horizon=2, covariates=new).mean, usual * [2, 3], 1e-5)
+    drawn = fit.plot(horizon=2, covariates=new).axes[0].lines[1].get_ydata()
+    np.testing.assert_allclose(drawn[-3:], 30 * np.arange(1, 4), 0.1)
+    plt.close("all")
+    updated = fit.update(T[20:22], [60, 90], covariates=new).predict().mean
+    np.testing.assert_allclose(updated[-3:], 30 * np.arange(1, 4), 0.1)
+
+
+def test_a_column_cannot_serve_as_both_a_regressor_and_the_exposure():
+    likelihood, x = likelihoods.Poisson(ssdgp.Known(TABLE.exposure.to_numpy())), TABLE[["exposure"]]
+    terms = (
+        build_model(FitInput.of(DATES, CASES, likelihood=likelihood, covariates=x))
+        .series["y"]
+        .terms
+    )
+    with pytest.raises(ValueError, match=r"Give it the key 'covariates'\."):
+        terms.request(None, 0, x, DATES, False)
+    _, exposure = terms.request(None, 0, {"covariates": x, "exposure": 7}, DATES, False).tables
+    np.testing.assert_array_equal(exposure.values, 7)
+
+
+@pytest.mark.slow
 def test_it_is_plotted_on_the_data_s_scale(cases):
     for component, has_data in (None, True), ("signal", False):
         lines = {
@@ -151,7 +193,7 @@ def test_piled_up_values_recover_their_signal_and_cover(kind, tmp_path):
     random, t = np.random.default_rng(2), np.arange(250.0)
     f = np.sin(t / 15)
     if kind == "censored":
-        limit = np.where(t < 100, -0.3, 0.1)
+        limit = np.select([t < 20, t < 100], [-np.inf, -0.3], 0.1)
         likelihood, y = likelihoods.Censored(limit), np.maximum(random.normal(f, 0.4), limit)
     else:
         wet = 1 - 2 ** -np.exp(f / 2)

@@ -128,7 +128,7 @@ def test_residuals_and_leave_one_out_terms(fit, dense):
             level = masses[:count].sum() + share[k] * masses[count]
             assert stats.norm.cdf(residuals.leave_one_out[k]) == pytest.approx(level, abs=0.04)
             left_out = np.log(DRAWS) - special.logsumexp(-terms.sel(time=T[point]))
-            assert left_out == pytest.approx(np.log(masses[count]), abs=0.05)
+            assert left_out == pytest.approx(np.log(masses[count]), abs=0.02)
     for point in np.flatnonzero(SEEN):
         masses, count = dense.probabilities(point, range(point, 6)), int(Y[point])
         k = np.argsort(SHUFFLE)[point]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from numpyro_ssdgp.inputs.columns import entries_of
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.dates import split_zone
 from numpyro_ssdgp.models.request import ONLY_UNNAMED, Request
@@ -140,7 +141,7 @@ class _Drawing:
         for number, curve in enumerate(self.curves):
             own, color = self.predictions[id(curve.request)], f"C{number}"
             is_band = curve.band is not None
-            if self.is_whole and series.y is not None:
+            if self.is_whole and series.y is not None and np.any(curve.data):
                 style = {"color": color} if is_band else {"color": "0.35", "label": "data"}
                 axes.plot(*self._points(curve.data), ".", markersize=3, **style)
                 if (
@@ -200,7 +201,10 @@ def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
     bands = [source for source in needed if source.form == "bands"]
     has_regressors, is_given = len(bands) < len(needed), covariates is not None
     # Regressors are known only at the data's times, or at those that the covariates are for.
-    pinned = view.covariates is not None and any(x.form != "bands" for x in terms.tables)
+    changed = [x for x in terms.constants if x.name in dict(entries_of(covariates) or ())]
+    pinned = view.covariates is not None and any(
+        x.form != "bands" for x in [*terms.tables, *changed]
+    )
     pinned = pinned or has_regressors or np.ndim(covariates) > 0
     offsets, t = _offsets(series, view, pinned)
 
@@ -208,7 +212,10 @@ def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
         at_data = pinned and view.t_new is view.horizon is None
         request = terms.request(component, 0, covariates, t, at_data)
         terms.check_observed(request, series.y)
-        return _Curve(offsets, request)
+        # Under another exposure, say, the curve cannot be compared with the data.
+        own: Any = terms.tables | terms.constants
+        values = (x for x in request.tables or () if at_data and x.source.form == "values")
+        return _Curve(offsets, request, data=all(_agree(x.values, own[x.source]) for x in values))
 
     if not bands or terms.tables[bands[0]] is None or (is_given and has_regressors):
         curve = curve_for(covariates)
@@ -218,12 +225,18 @@ def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
     return _for_each_band(series, bands[0], curve_for)
 
 
+def _agree(given: np.ndarray, fitted: np.ndarray | None) -> bool:
+    return fitted is None or bool(np.all((given == fitted) | np.isnan(fitted)))
+
+
 def _split_by_band(series: SeriesData, bands: Source, curve: _Curve) -> list[_Curve]:
     """The points of a `curve` that belong to each band."""
     own: Any = series.terms.tables[bands]
-    new = curve.request.tables[0].values if curve.request.tables else own
+    new = next((x.values for x in curve.request.tables or () if x.source == bands), own)
     return [
-        curve._replace(band=label, shown=new[..., column] > 0, data=own[..., column] > 0)
+        curve._replace(
+            band=label, shown=new[..., column] > 0, data=(own[..., column] > 0) & curve.data
+        )
         for column, label in enumerate(bands.labels)
         if new[..., column].any()
     ]
@@ -247,7 +260,9 @@ def _after_the_data(series: SeriesData, forecast: _Curve) -> _Curve:
         return forecast
     request, tables = forecast.request, []
     for new in request.tables or ():
-        parts = own[new.source], new.values
+        constant = series.terms.constants.get(new.source)
+        old = own[new.source] if constant is None else np.full((series.shape[-1], 1), constant)
+        parts = old, new.values
         batch = np.broadcast_shapes(*(x.shape[:-2] for x in parts))
         rows = [np.broadcast_to(x, batch + x.shape[-2:]) for x in parts]
         tables.append(Table(np.concatenate(rows, -2), new.source))

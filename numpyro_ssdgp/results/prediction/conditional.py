@@ -232,6 +232,9 @@ def _at_new_times(
 
     def likelihood_at(site: str, values: Array, _: Any) -> Array:
         own = tree.likelihood.parameters[site[1:]]
+        for source, given in tables.items():
+            if source.form == "values" and source.name == site[1:]:
+                return as_float(given)[wanted, 0]
         return weights_at(own) if isinstance(own, Weights) else value_at(site, values)
 
     return Realization(

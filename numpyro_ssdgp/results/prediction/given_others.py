@@ -43,10 +43,17 @@ def given_others(site: dict[str, Any], only_earlier: bool = False) -> Pointwise:
 
 def _signal_given_others(only_earlier: bool, tree: DrawnTree, y: Array) -> tuple[Array, Array]:
     """Its mean and standard deviation (T,), in the user's order."""
-    drawn = tree.realize()
-    values, noise = pseudo_observations(drawn.likelihood, tree.grid.sort(y), drawn.values)
-    _, mean, std = leave_one_out(drawn.signal, tree.grid.steps, noise, values, only_earlier)
-    return tree.grid.unsort(mean), tree.grid.unsort(_without(noise, std))
+    drawn, y = tree.realize(), tree.grid.sort(y)
+
+    def given(centre: Array, only_earlier: bool) -> tuple[Array, Array, Array]:
+        values, noise = pseudo_observations(drawn.likelihood, y, drawn.values, centre)
+        _, mean, std = leave_one_out(drawn.signal, tree.grid.steps, noise, values, only_earlier)
+        own = _without(noise, std)
+        return mean, own, mean + (own / std) ** 2 * (values - mean)
+
+    # Weights that moved with the draw would bias the mean, so they come from the smoothed signal.
+    mean, std, _ = given(given(drawn.values, False)[2], only_earlier)
+    return tree.grid.unsort(mean), tree.grid.unsort(std)
 
 
 def _without(noise: Array, std: Array) -> Array:

@@ -174,6 +174,8 @@ def _describe(value: Any) -> Any:
         return float(array) if array.ndim == 0 and np.isfinite(array) else array
     # A subclass may behave in any way, so only the very classes count.
     kind = _KIND_OF_CLASS.get(type(value))
+    if kind is None and isinstance(value, Likelihood):
+        return {"kind": _CODE, "note": "your own function"}
     if kind is None:
         return {"kind": _CODE, "note": f"an instance of {type(value).__name__}"}
     read = (
