@@ -108,9 +108,9 @@ def describe_model(model: RegressionModel) -> dict[str, Any]:
     """The arguments of `fit` that define `model`, but for the data. Code leaves only a note."""
     units = {key: str(unit) for key, unit in vars(model.units).items() if unit is not None}
     optional = {"units": units, "yerr": _describe(model.error_bars)}
+    optional["likelihood"] = _describe(model.likelihood)
     return {
         "process": _describe(model.process),
-        "likelihood": _describe(model.likelihood),
         "noise_scale": _describe(model.noise_scale),
         "noise_df": _describe(model.noise_df),
         "l1": [[site, _describe(penalty)] for site, penalty in model.penalties.items()],
@@ -122,7 +122,7 @@ def rebuild_model(
     recipe: dict[str, Any], t: Any, y: np.ndarray, given: dict[str, Any]
 ) -> RegressionModel:
     """The inverse of `describe_model`. `given` has the arguments of `fit` that hold code."""
-    recipe = {"noise_df": None, "likelihood": None} | recipe  # Older formats have neither.
+    recipe = {"noise_df": None, "likelihood": None} | recipe
     if unknown := [name for name in given if name not in _ARGUMENTS]:
         raise TypeError(
             f"Without a `model`, `Fit.load` takes only {list(_ARGUMENTS)}, not {unknown}. Give a "

@@ -62,7 +62,7 @@ def test_each_fault_is_flagged_as_itself(kind):
 @pytest.mark.parametrize("size", [25, 100, 1000])
 def test_the_residuals_of_a_true_model_are_rarely_flagged(size):
     residuals = np.random.default_rng(0).normal(size=(300, size))
-    assert np.mean([bool(find_patterns(np.arange(size), one, "")) for one in residuals]) < 0.03
+    assert np.mean([bool(find_patterns(np.arange(size), one, "", "")) for one in residuals]) < 0.03
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`Fit.save` and `Fit.load`. Most fits here hold given draws, so that nothing has to be run."""
 
 import dataclasses
+import inspect
 import datetime
 import json
 import pickle
@@ -303,11 +304,14 @@ def test_the_format_covers_every_field():
                 "_utc_offsets",
                 *recipe._COMMON.values(),
             }
+            if issubclass(constructor, ssdgp.Likelihood):
+                fields = set(inspect.signature(constructor).parameters)
             assert fields - common == set(names), kind
     fields = {field.name for field in dataclasses.fields(RegressionModel)}
     data = {"grid", "y", "units", "error_bars"}
     fields.remove("is_stationary")  # which only refits set
-    assert fields == {"process", "noise_scale", "noise_df", "knots", "penalties", *data}
+    parts = {"process", "likelihood", "noise_scale", "noise_df", "knots", "penalties"}
+    assert fields == parts | data
 
 
 class Shifted(Matern):
