@@ -1,8 +1,8 @@
 """`Fit.save` and `Fit.load`. Most fits here hold given draws, so that nothing has to be run."""
 
 import dataclasses
-import inspect
 import datetime
+import inspect
 import json
 import pickle
 import shutil
