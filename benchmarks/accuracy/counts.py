@@ -72,8 +72,7 @@ def folds(folder, method):
 def bssm_fit(folder, **options):
     """The local linear trend of Vihola, Helske and Franks (2020).
 
-    Theirs is in discrete time, where the slope's noise reaches the level a step later. The slope
-    here is read half a step off, and its noise adds 1/12 less of its variance to the level's step.
+    Theirs is in discrete time, which differs little because the slope changes slowly.
     """
     table = pd.read_csv(Path(folder) / "bssm_poisson.csv")
     prior = dist.Uniform(0.0, 2 * np.log(np.maximum(table.y, 0.1)).std())
