@@ -32,7 +32,7 @@ _MISSING_SHARE = 1e-4
 def toward_data(potential: Potential) -> Potential:
     """An `untilted` potential with those tilts, made at the priors' values at its origin."""
     tilts = dict(potential.coordinates.tilts)
-    if not potential.layout.roles.sites(Role.READ_SIGNAL) & tilts.keys():
+    if not potential.layout.roles.sites(Role.OBSERVED_SIGNAL) & tilts.keys():
         return potential
     with outside_traces():
         found = jax.device_get(jit_with(BRIEF, _first_tilts)(potential))
@@ -47,9 +47,9 @@ def _first_tilts(potential: Potential) -> dict[str, Any]:
     points = potential.unconstrained(origin.priors) | potential.layout.unpack_paths(origin[1])
     trace = trace_of(handlers.substitute(model, substitute_fn=partial(_constrained, points)), {})
     for name, statement in statements_of(trace).items():
-        if statement.signal_site is None or not trace[name]["is_observed"]:
+        if statement.moving_site is None or not trace[name]["is_observed"]:
             continue
-        site, y = name + statement.signal_site, observations_of(trace[name])
+        site, y = name + statement.moving_site, observations_of(trace[name])
         pair = map_batch(_of_series, statement.tree, Event(statement.tree.grid.sort(y)))
         # Several series may observe one signal, and then no one of them gives its tilt.
         if pair[0].size == trace[site]["value"][..., 0].size:

@@ -75,7 +75,7 @@ def declare_draws(
     for sites in filter(None, [*groups, moving]):
         chain = functools.partial(_prior_chain, tree, sites, sites is moving)
         infer = {} if elements[sites[0]]._is_fixed else {PRIOR_CHAIN: chain}
-        role = Role.READ_SIGNAL if likelihood else Role.SIGNAL
+        role = Role.OBSERVED_SIGNAL if likelihood else Role.SIGNAL
         role = role if sites[0] in signal_sites else Role.PARENT
         ends = np.cumsum([elements[site].state_dim for site in sites]).tolist()
         normals = Normal().expand((*innovations[sites[0]].value.shape[:-1], ends[-1])).to_event(2)
@@ -89,7 +89,7 @@ def declare_draws(
         values = _sample_innovations(f"{name}.{key}", Role.POINTS, prior.to_event(2))
         tree = dataclasses.replace(tree, points=tree.points | {key: Event(values[..., 0])})
     shared = innovations_site(moving[0]) if moving else None
-    return Statement(t, process, likelihood, tree, signal_site=shared)
+    return Statement(t, process, likelihood, tree, moving_site=shared)
 
 
 def tabulate_parameters(

@@ -24,14 +24,14 @@ class Role(enum.Flag):
     HYPERPARAMETER = enum.auto()  # a parameter of a statement that has a prior
     PARENT = enum.auto()  # the innovations of a parent
     SIGNAL = enum.auto()  # the innovations of a signal that is not integrated out
-    READ_SIGNAL = enum.auto()  # likewise, if a `Likelihood` observes that signal
+    OBSERVED_SIGNAL = enum.auto()  # likewise, if a `Likelihood` observes that signal
     POINTS = enum.auto()  # what an observation model gives each point, such as its weight
     PENALIZED_SIGNAL = enum.auto()  # normals that place a signal within its Gaussian posterior
     REPARAMETERIZED = enum.auto()  # what `reparam` adds in place of innovations or of states
     STATES = enum.auto()  # the states of an `SSDGP`
 
     # These have the shape (..., K, d), in time order, and rows that are independent a priori.
-    INNOVATIONS = PARENT | SIGNAL | READ_SIGNAL | POINTS | PENALIZED_SIGNAL
+    INNOVATIONS = PARENT | SIGNAL | OBSERVED_SIGNAL | POINTS | PENALIZED_SIGNAL
     # These mean nothing to a user, so results leave them out.
     INTERNAL = INNOVATIONS | REPARAMETERIZED
 

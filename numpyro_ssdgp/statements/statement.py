@@ -31,7 +31,7 @@ class Statement:
     # Whether the site holds an `SSDGP`'s states. Its `paths` then have no sites of their own.
     has_states: bool = False
     # Under a `Likelihood`, the site of the moving terms' innovations, less the statement's name.
-    signal_site: str | None = None
+    moving_site: str | None = None
 
     @property
     def integrates_signal(self) -> bool:

@@ -148,7 +148,7 @@ def draws_at(model: Model, values: Values) -> tuple[Values, tuple[int, int]]:
 
     shapes, roles = inspect_trace(model, lambda trace: (shapes_of(trace), Roles.of(trace)))
     signals, random, draws = roles.sites(Role.PENALIZED_SIGNAL), np.random.default_rng(0), {}
-    count = 2 * _SIGNAL_PAIRS if signals or roles.sites(Role.READ_SIGNAL) else 1
+    count = 2 * _SIGNAL_PAIRS if signals or roles.sites(Role.OBSERVED_SIGNAL) else 1
     for name, shape in shapes.items():
         if name not in values or values[name].shape != shape:
             raise ValueError(
@@ -159,7 +159,7 @@ def draws_at(model: Model, values: Values) -> tuple[Values, tuple[int, int]]:
         if name in signals:
             normals = random.normal(size=(_SIGNAL_PAIRS, *shape)).astype(values[name].dtype)
             draws[name] = draws[name] + np.concatenate([normals, -normals])
-    if roles.sites(Role.READ_SIGNAL):
+    if roles.sites(Role.OBSERVED_SIGNAL):
         point = {name: values[name] for name in shapes}
         for name, x in signal_deviations(model, point, _SIGNAL_PAIRS).items():
             draws[name] = draws[name] + np.concatenate([x, -x])

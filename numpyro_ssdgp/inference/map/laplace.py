@@ -44,8 +44,8 @@ def _of_draw(trace: Trace, key: Any) -> dict[str, Array]:
                 found[innovations_site(name + site)] = moves[site]
             else:
                 shared.append(moves[site])
-        if statement.signal_site is not None:
-            found[name + statement.signal_site] = jnp.concatenate(shared, -1)
+        if statement.moving_site is not None:
+            found[name + statement.moving_site] = jnp.concatenate(shared, -1)
     return found
 
 

@@ -37,13 +37,13 @@ def first_problem(
     layout = inspect_trace(model, Layout.of)
     zeros = layout.unpack(layout.origin())
     problem = Problem(model, joint, zeros, {name: zero + 1 for name, zero in zeros.items()}, {})
-    is_read = bool(layout.roles.sites(Role.READ_SIGNAL))
-    if zeros.keys() <= layout.roles.sites(Role.INNOVATIONS & ~Role.POINTS) and not is_read:
+    is_observed = bool(layout.roles.sites(Role.OBSERVED_SIGNAL))
+    if zeros.keys() <= layout.roles.sites(Role.INNOVATIONS & ~Role.POINTS) and not is_observed:
         return problem, ()
     start = stationary_start(untilted(Potential.of(_Unpenalized(model))), first)
     problem = _moved(problem, start, _NARROWING)
     held = jax.device_get(problem.shapes_paths(layout.roles))
-    if is_read or any(mask.any() for mask in held.values()):
+    if is_observed or any(mask.any() for mask in held.values()):
         guide = run_svi(start, _PILOT_STEPS, seed).potential
         problem, (centre, precisions) = _moved(problem, guide, 1.0), _centre(guide)
         problem = dataclasses.replace(

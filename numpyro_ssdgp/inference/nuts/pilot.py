@@ -50,7 +50,7 @@ def without_weak_tilts(potential: Potential) -> Potential:
         found = evaluate(potential.coordinates, Position(origin.priors, moved))
         return np.asarray(found.sites.innovations[site])
 
-    for site in sorted(layout.roles.sites(Role.SIGNAL | Role.READ_SIGNAL) & tilts.keys()):
+    for site in sorted(layout.roles.sites(Role.SIGNAL | Role.OBSERVED_SIGNAL) & tilts.keys()):
         zeros = layout.unpack_paths(origin.innovations)[site]
         centre, removed = tilted(site, zeros), np.random.default_rng(0).normal(size=zeros.shape)
         for _ in range(_POWER_ITERATIONS):
