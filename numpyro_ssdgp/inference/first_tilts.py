@@ -4,14 +4,11 @@ At zero normals, a tilted potential is about Laplace's approximation to the hype
 marginal. The search for a start then integrates the signal out, as it does for Gaussian noise.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro import handlers
-from numpyro.distributions import biject_to
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, jit_with
@@ -19,7 +16,7 @@ from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.likelihoods.pseudo_observations import pseudo_observations, rough_signal
-from numpyro_ssdgp.models.replay import FixedKey, is_latent, statements_of, trace_of
+from numpyro_ssdgp.models.replay import FixedKey, at_unconstrained, statements_of, trace_of
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.roles import Role
@@ -45,7 +42,7 @@ def toward_data(potential: Potential) -> Potential:
 def _first_tilts(potential: Potential) -> dict[str, Any]:
     origin, model, found = potential.layout.origin(), FixedKey(NonCentred(potential.model)), {}
     points = potential.unconstrained(origin.priors) | potential.layout.unpack_paths(origin[1])
-    trace = trace_of(handlers.substitute(model, substitute_fn=partial(_constrained, points)), {})
+    trace = trace_of(at_unconstrained(model, points), {})
     for name, statement in statements_of(trace).items():
         if statement.moving_site is None or not trace[name]["is_observed"]:
             continue
@@ -55,10 +52,6 @@ def _first_tilts(potential: Potential) -> dict[str, Any]:
         if pair[0].size == trace[site]["value"][..., 0].size:
             found[site] = [x.reshape(trace[site]["value"].shape[:-1]) for x in pair]
     return found
-
-
-def _constrained(points: dict[str, Array], site: dict[str, Any]) -> Array | None:
-    return biject_to(site["fn"].support)(points[site["name"]]) if is_latent(site) else None
 
 
 def _of_series(tree: DrawnTree, y: Array) -> tuple[Array, Array]:

@@ -15,8 +15,8 @@ from numpyro_ssdgp.likelihoods.pointwise_calculus import derivative, summit
 # A weight is at least this share of the mean weight, and of the signal's inverse square. Below
 # that it tells nothing, and its inverse would swamp the filter's variances in float32.
 _NEGLIGIBLE = 1e-4
-# None lies more than this many of its standard deviations from the signal, or proportionally more
-# if the data as a whole vary more than the likelihood says.
+# A pseudo-observation lies within this many of its standard deviations of the signal. That limit
+# widens in proportion if the data as a whole vary more than the likelihood says.
 _FARTHEST = 30.0
 # The search for a value of the signal covers ±sinh of this, in so many halvings.
 _REACH, _HALVINGS = 40.0, 48

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from numpyro.distributions import biject_to
 from numpyro.infer import init_to_uniform
 from numpyro.primitives import Messenger
 
@@ -52,6 +53,15 @@ def trace_of(model: Model, draw: dict[str, Array], key: Any = 0) -> Trace:
 
     substituted = handlers.substitute(handlers.seed(model, key), substitute_fn=value_of)
     return handlers.trace(WholePlates(substituted)).get_trace()
+
+
+def at_unconstrained(model: Model, points: dict[str, Array]) -> Model:
+    """`model` with each latent site at the value that its unconstrained point stands for."""
+
+    def value_of(site: dict[str, Any]) -> Array | None:
+        return biject_to(site["fn"].support)(points[site["name"]]) if is_latent(site) else None
+
+    return handlers.substitute(model, substitute_fn=value_of)
 
 
 def key_for(model: Model, seed: Array) -> Any:

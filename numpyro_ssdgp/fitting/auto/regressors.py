@@ -28,8 +28,8 @@ def read_covariates(given: Any, t: Any, y: Any) -> Table:
 def standardised(table: Table, y: np.ndarray) -> Weights:
     """The columns less their means where `y` is observed, with the inverse spreads as factors.
 
-    The level then keeps the mean of the series. An indicator keeps its unit, so that a rare event
-    may have as large an effect as a common one, and no larger.
+    The level then keeps the mean of the series. Every column of zeros and ones is given the same
+    spread, so that the prior of an event's effect does not depend on how rare the event is.
     """
     columns = range(table.values.shape[-1])
     check_tables(Weights(table, columns), len(y), y)

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from numpyro import handlers
-from numpyro.distributions import Distribution, biject_to, constraints
+from numpyro.distributions import Distribution, constraints
 from numpyro.infer.util import compute_log_probs
 from numpyro.primitives import Messenger
 
@@ -19,7 +18,7 @@ from numpyro_ssdgp.filtering.kalman.process_likelihood import log_likelihood
 from numpyro_ssdgp.inference.guide import GUIDE_NAME
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.likelihoods.pseudo_observations import pseudo_observations
-from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, is_latent, statements_of
+from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, at_unconstrained, statements_of
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
@@ -55,11 +54,7 @@ def path_density(model: Model, points: dict[str, Array], joint: bool) -> Density
     Otherwise each signal of an `observe` is integrated out: under a `Likelihood`, by Laplace's
     approximation about its value at the `points`.
     """
-
-    def value_of(site: dict[str, Any]) -> Array | None:
-        return biject_to(site["fn"].support)(points[site["name"]]) if is_latent(site) else None
-
-    terms, trace = compute_log_probs(handlers.substitute(model, substitute_fn=value_of), (), {}, {})
+    terms, trace = compute_log_probs(at_unconstrained(model, points), (), {}, {})
     energy = -sum(term for name, term in terms.items() if PENALTY not in trace[name]["infer"])
     volumes = [s["infer"][VOLUME]() for s in trace.values() if VOLUME in s.get("infer", {})]
     for name, statement in statements_of(trace).items():

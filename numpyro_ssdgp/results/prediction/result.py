@@ -143,7 +143,7 @@ class Prediction:
     def replicates(self) -> np.ndarray:
         """Joint draws of new observations, (draws, N), computed on first use.
 
-        Each row is that of `samples` with its noise. Add up along a row for a draw of a total.
+        Each row is that of `samples` with its noise. The sum of a row is one draw of the total.
         """
         self._require_noise(self._kept["likelihood"])
         parts, key = [], jax.random.key(self._seed)

@@ -175,7 +175,7 @@ class Candidate(NamedTuple):
         return unknown * sample.noise_shares + sample.known_variance
 
     def _columns(self, sample: Sample) -> np.ndarray:
-        """y, the regressors, and each harmonic; if that drifts, times a few slow cosines."""
+        """y, the regressors and the harmonics. A drifting one is multiplied by slow cosines."""
         columns = [sample.y[:, None], sample.regressors]
         size = envelope(sample.height, self.logs.get("swell", 0.0))[:, None]
         for k, season in enumerate(self.seasons):
