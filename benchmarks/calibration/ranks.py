@@ -25,7 +25,7 @@ from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.auto.choice import Choice
 from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
-from numpyro_ssdgp.inputs.time_grid import TimeGrid
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 
 NUM_DRAWS, THIN = 49, 10
 SIZE = 40
@@ -41,8 +41,8 @@ def _default_priors():
     """The default level and noise, as if the search had found the simulator's scales."""
     scales = prior_draws.LENGTH_SCALE, prior_draws.MAGNITUDE, prior_draws.NOISE_SCALE
     logs = dict(zip(("length", "magnitude", "noise"), np.log(scales), strict=True))
-    grid = TimeGrid.of(TIMES)
-    choice = Choice(Candidate(1.5, logs=logs), grid, 1.0, 0.0, 1.0, 0.0, 0.0, 0 * TIMES, False)
+    sample = Sample(*[TIMES] * len(Sample._fields))
+    choice = Choice(Candidate(1.5, logs=logs), sample, 1.0, 0.0, 1.0, 0.0, False)
     return {
         "process": defaults.default_process(choice),
         "noise_scale": defaults.default_noise_scale(choice),

@@ -18,7 +18,8 @@ from numpyro_ssdgp.models.padding import padded
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.models.request import Terms
 from numpyro_ssdgp.models.series_data import SeriesData
-from numpyro_ssdgp.processes.parameters import Growing, Known, read_noise_scale
+from numpyro_ssdgp.processes.growth import Growing
+from numpyro_ssdgp.processes.parameters import Known, read_noise_scale
 from numpyro_ssdgp.processes.weights import Weights
 
 
@@ -105,8 +106,6 @@ def _longer(
     def longer(value: Any) -> Any:
         if isinstance(value, Weights):
             return value.map_tables(lambda x: np.concatenate([x.values, rows[x.source]]))
-        if isinstance(value, Growing):
-            return value.extended(series.offsets, new)
         raise ValueError(
             "`process` has `Known` values, which `update` cannot continue. Make them a function of "
             "time, or call `fit` on all the data."
@@ -136,4 +135,15 @@ def _longer(
     fields = {key: value for key, value in fields.items() if value is not None}
     blanks: dict[str, Any] = dict.fromkeys(fields)
     bare = dataclasses.replace(model, **blanks)
-    return dataclasses.replace(bare.with_points(longer, TimeGrid.of(times), all_y), **fields)
+    model = dataclasses.replace(bare.with_points(longer, TimeGrid.of(times), all_y), **fields)
+    return _delayed(model, max(series.offsets.min() - new.min(), 0.0))
+
+
+def _delayed(model: RegressionModel, lapse: float) -> RegressionModel:
+    """With each curve of growth where it was, now that the series starts `lapse` earlier."""
+
+    def delayed(node: Any) -> Any:
+        is_curve = isinstance(node, Growing)
+        return dataclasses.replace(node, times=node.times + lapse) if is_curve else node
+
+    return jax.tree.map(delayed, model, is_leaf=lambda node: isinstance(node, Growing))

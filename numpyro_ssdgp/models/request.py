@@ -14,7 +14,7 @@ from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.likelihoods.parameters import constants_of
 from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.kinds.matern import Matern
-from numpyro_ssdgp.processes.parameters import Known, parent_of
+from numpyro_ssdgp.processes.parameters import Known, Varying, parent_of
 from numpyro_ssdgp.processes.readout import regressors_of
 from numpyro_ssdgp.processes.weights import tables_in
 
@@ -215,7 +215,7 @@ def _derivatives(element: Element, sources: tuple[Source, ...]) -> tuple[float, 
     limits = [(element._smoothness, f"this {type(element).__name__} is too rough")]
     for key, value in element.parameters.items():
         is_function = isinstance(value, Known) and value.function is not None
-        if not (isinstance(value, Known) or parent_of(value) is not None) or (
+        if not (isinstance(value, Varying) or parent_of(value) is not None) or (
             key == "mean" and is_function
         ):
             continue

@@ -7,7 +7,8 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from numpyro_ssdgp.inputs.arrays import is_traced
-from numpyro_ssdgp.processes.parameters import Growing, Known, Link, Random
+from numpyro_ssdgp.processes.growth import Growing
+from numpyro_ssdgp.processes.parameters import Known, Link, Random
 
 
 def describe(value: Any) -> str:
@@ -16,7 +17,7 @@ def describe(value: Any) -> str:
         return "\n+ ".join(map(_describe_element, value.elements))  # type: ignore[attr-defined]
     if isinstance(value, Link):
         return f"{type(value).__name__}({describe(value.process)})"
-    if isinstance(value, Growing) and value.scale is not None:
+    if isinstance(value, Growing):
         return f"Growing({describe(value.scale)})"
     if isinstance(value, Known):
         return f"Known({describe(value.values if value.function is None else value.function)})"

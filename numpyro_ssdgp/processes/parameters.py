@@ -30,7 +30,11 @@ class Random(eqx.Module):
     """The root of all processes, which lets this module recognise one without importing them."""
 
 
-class Known(eqx.Module):
+class Varying(eqx.Module):
+    """The root of the parameters that vary over time without a parent."""
+
+
+class Known(Varying):
     """A hyperparameter that varies over time in a known way.
 
     Args:
@@ -60,43 +64,6 @@ class Known(eqx.Module):
     def _unchecked(cls, values: Array) -> "Known":
         """Values that the package computed, which warm-up may have driven to infinity."""
         return jax.tree.unflatten(jax.tree.structure(cls(0.0)), [values])
-
-
-class Growing(Known):
-    """A `scale`, which may be a prior, times known positive `values` (T,) that go on growing.
-
-    `rates` (2,) are their relative slopes at the first and last times, leading away from the data.
-    """
-
-    values: Array
-    scale: Parameter
-    rates: Array
-
-    def __init__(self, values: Array, scale: Parameter, rates: Array) -> None:
-        self.values, self.function, self.scale, self.rates = values, None, scale, rates
-
-    def __repr__(self) -> str:
-        return f"Growing({self.scale!r})"
-
-    def scaled(self, scale: Array) -> "Growing":
-        """With a draw of the scale multiplied in."""
-        return Growing(jnp.asarray(scale)[..., None] * self.values, None, self.rates)
-
-    def extended(self, times: np.ndarray, new: np.ndarray) -> "Growing":
-        """On its own `times` (T,) and then at `new` ones, which may lie anywhere."""
-        order, rates = np.argsort(times), np.array(self.rates)
-        values = np.interp(new, times[order], self.values[order])
-        for edge, distances in ((0, times.min() - new), (-1, new - times.max())):
-            ratios = self.beyond(edge, np.maximum(distances, 0.0))
-            values, farthest = values * ratios, ratios[np.argmax(distances)]
-            rates[edge] *= 1 / farthest if farthest > 1 else farthest
-        return Growing(np.append(self.values, values), self.scale, rates)
-
-    def beyond(self, edge: int, distances: Array) -> Array:
-        """The values' ratio to that at the first (0) or last (-1) time, at `distances` from it."""
-        xp: Any = jnp if is_traced((self.rates, distances)) else np
-        change = self.rates[edge] * distances
-        return xp.where(change > 0, 1 + change, 1 / (1 + xp.abs(change)))
 
 
 class Link(eqx.Module):
@@ -203,8 +170,8 @@ def read_parameter(value: Any, name: str, constraint: Any = None) -> Parameter:
         return value
     if isinstance(value, Distribution):
         return _read_prior(value, name, constraint)
-    if isinstance(value, Known):
-        if value.values is None or isinstance(value, Growing):
+    if isinstance(value, Varying):
+        if not isinstance(value, Known) or value.values is None:
             return value
         values = _keeping_unit(value.values, name, constraint)
         return Known._unchecked(values) if is_traced(values) else value
@@ -264,7 +231,7 @@ def read_error_bars(value: Any, size: int, y: Array | None) -> Known | None:
 
 def read_constant(value: Any, name: str, constraint: Any) -> Parameter:
     """`read_parameter` for one that cannot vary over time."""
-    if isinstance(value, Random | Link | Known):
+    if isinstance(value, Random | Link | Varying):
         raise TypeError(f"`{name}` cannot vary over time. Give it a number or a prior.")
     return read_parameter(value, name, constraint)
 

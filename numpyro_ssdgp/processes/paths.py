@@ -17,9 +17,9 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes import readout
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.growth import Growing, Grown
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import (
-    Growing,
     Known,
     Parameter,
     apply_link,
@@ -73,7 +73,7 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
     """`parameter` with every `Known` in it turned into values in increasing time."""
 
     def table(site: str, value: Parameter, constraint: Any) -> Parameter:
-        if isinstance(value.scale if isinstance(value, Growing) else value, Distribution):
+        if isinstance(value, Growing | Distribution):
             raise TypeError(
                 f"`{site}` is a prior, but a distribution needs its parameters' values. Use "
                 "`observe` or `latent`, which sample priors, or call `numpyro.sample` first."
@@ -83,17 +83,13 @@ def tabulate(parameter: Parameter, name: str, grid: TimeGrid, constraint: Any = 
             return value.map_tables(lambda table: grid.sort(table.values, -2))
         if not isinstance(value, Known):
             return value
+        if isinstance(value, Grown):
+            return Known._unchecked(value.values)
         if value.function is not None:
             values = value.function(grid.times_for(site))
             values = jnp.atleast_1d(read_values(values, site, constraint))
         else:
             values = drop_column_axis(value.values, grid.size)
-        if isinstance(value, Growing) and values.shape[-1] != grid.size:
-            raise ValueError(
-                f"`{site}` has a growth curve that `fit` estimated at {values.shape[-1]} times, "
-                f"but `t` has {grid.size}. For a process that can be used at any times, fit with "
-                "`growth=False`."
-            )
         if values.shape[-1] not in (1, grid.size):
             raise ValueError(
                 f"`{site}` has {values.shape[-1]} known values, but there are {grid.size} times. "

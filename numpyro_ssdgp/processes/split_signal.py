@@ -23,7 +23,10 @@ from numpyro_ssdgp.sde.linear import (
 
 
 class SplitSignal(NamedTuple):
-    """Each element's two parts, whose states add up to its own. Either may be None."""
+    """Each element's two parts, whose states add up to its own. Either may be None.
+
+    A moving part may lack the last components of the state, and the parameters that only they need.
+    """
 
     moving: tuple[Element | None, ...]
     fixed: tuple[Element | None, ...]
@@ -42,16 +45,19 @@ class SplitSignal(NamedTuple):
     def like(self, signal: Process) -> "SplitSignal":
         """The same split of the signal on a further grid, where its first state is given."""
 
-        def side(parts: tuple[Element | None, ...]) -> tuple[Element | None, ...]:
-            pairs = zip(parts, signal.elements, strict=True)
-            return tuple(None if part is None else element for part, element in pairs)
+        def alike(part: Element | None, element: Element) -> Element | None:
+            if part is None:
+                return None
+            return element._with_parameters(
+                dict.fromkeys(element.parameters.keys() - part.parameters)
+            )
 
-        return SplitSignal(*map(side, self))
+        return SplitSignal(*(tuple(map(alike, parts, signal.elements)) for parts in self))
 
     @property
     def elements(self) -> list[Any]:
         """One part of each element, which has its dynamics."""
-        return [fixed if moving is None else moving for moving, fixed in zip(*self, strict=True)]
+        return [moving if fixed is None else fixed for moving, fixed in zip(*self, strict=True)]
 
     @property
     def spans(self) -> dict[int, slice]:
@@ -77,7 +83,8 @@ class SplitSignal(NamedTuple):
         """One vector (..., d) for each element, as one for the joint state of the moving parts."""
         if not self.spans:
             return jnp.zeros_like(vectors[0][..., :1])
-        return jnp.concatenate([vectors[term] for term in self.spans], -1)
+        parts = [vectors[term][..., : span.stop - span.start] for term, span in self.spans.items()]
+        return jnp.concatenate(parts, -1)
 
     def transitions(
         self, steps: Array, unit: Array, backward: bool = False, stack: bool = False

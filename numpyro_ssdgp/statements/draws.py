@@ -15,8 +15,9 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.processes.base import Process, require_process
+from numpyro_ssdgp.processes.growth import Growing
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
-from numpyro_ssdgp.processes.parameters import Growing, Parameter
+from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
 from numpyro_ssdgp.processes.realization import DrawnTree, PriorChain, all_elements
 from numpyro_ssdgp.sde.discretization import Discretization
@@ -40,7 +41,7 @@ def declare_draws(
     require_process(process)
     if knots is not None and read_count(knots, "knots", minimum=2) >= grid.size:
         knots = None
-    sample_prior = functools.partial(_sample_prior, {})
+    sample_prior = _Priors(name, grid)
     process = map_leaves(sample_prior, process, name)
     likelihood = map_likelihood(sample_prior, likelihood, name)
     scheme = read_discretization(discretization, process, name)
@@ -123,12 +124,21 @@ def _prior_chain(tree: DrawnTree, sites: list[str], is_whole: bool) -> PriorChai
     return map_batch(lambda x: x.signal_chain(sites) if is_whole else x.prior_chain(*sites), tree)
 
 
-def _sample_prior(drawn: dict[str, Array], site: str, parameter: Parameter, _: Any) -> Parameter:
-    """A prior's draw. The places of a shared parent have one site, and share what is `drawn`."""
-    if isinstance(parameter, Growing):
-        return parameter.scaled(_sample_prior(drawn, site, parameter.scale, None))
-    if not isinstance(parameter, Distribution):
-        return parameter
-    if site not in drawn:
-        drawn[site] = declare(site, Role.HYPERPARAMETER, parameter)
-    return drawn[site]
+class _Priors:
+    """Draws the priors of the statement `name`. Parameters that have one site share its draw."""
+
+    def __init__(self, name: str, grid: TimeGrid) -> None:
+        self.name, self.grid, self.drawn = name, grid, dict[str, Array]()
+
+    def __call__(self, site: str, parameter: Parameter, _: Any = None) -> Parameter:
+        if isinstance(parameter, Growing):
+            scale, growth = (
+                self(site, parameter.scale),
+                self(f"{self.name}.growth", parameter.growth),
+            )
+            return parameter.at(self.grid.steps, scale, growth)
+        if not isinstance(parameter, Distribution):
+            return parameter
+        if site not in self.drawn:
+            self.drawn[site] = declare(site, Role.HYPERPARAMETER, parameter)
+        return self.drawn[site]

@@ -67,7 +67,7 @@ class SignalPosterior(eqx.Module):
         )
         fixed, columns, last = jnp.zeros((0, 2)), _twice(model.y), _twice(forward.last.mean)
         if design is not None:
-            draw = jnp.append(1.0, normals[0, sum(sizes) :])
+            draw = jnp.append(1.0, normals[0, -design.shape[1] :])
             fixed, columns, last = (
                 jnp.column_stack([x, small.matvec(x, draw)])
                 for x in coefficients.solve(model, design, forward)[1:]
@@ -150,7 +150,8 @@ class SignalPosterior(eqx.Module):
         """An element's working states (n, d) in the joint draw, at the points `index` (n,)."""
         parts = []
         if (span := self.parts.spans.get(term)) is not None:
-            parts.append(self.moving[index, span, -1])
+            lacking = self.parts.elements[term].state_dim - (span.stop - span.start)
+            parts.append(jnp.pad(self.moving[index, span, -1], [(0, 0), (0, lacking)]))
         if (start := self._starts().get(term)) is not None:
             parts.append(self._flow(term, index).advance(start[:, -1:])[..., 0])
         return self.unit * small.total(parts)
@@ -167,7 +168,9 @@ class SignalPosterior(eqx.Module):
         columns, starts = jnp.zeros((len(index), self.moving.shape[-1])), self._starts()
         for term, row in rows.items():
             if (span := self.parts.spans.get(term)) is not None:
-                columns += small.matvec(self.moving[index, span].mT, row)
+                columns += small.matvec(
+                    self.moving[index, span].mT, row[:, : span.stop - span.start]
+                )
             if term in starts:
                 basis = self._flow(term, index).advance(row[..., None], True)[..., 0]
                 columns += small.matmul(basis, starts[term])

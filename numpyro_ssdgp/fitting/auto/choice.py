@@ -12,7 +12,7 @@ from numpyro_ssdgp.fitting.auto.link_scale import working_sample
 from numpyro_ssdgp.fitting.auto.regressors import columns_of, less_regressors
 from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
 from numpyro_ssdgp.fitting.auto.selection.periods import CALENDAR, MAX_HARMONICS, season_of
-from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 from numpyro_ssdgp.fitting.auto.selection.search import Wishes, rescaled, search
 from numpyro_ssdgp.fitting.ties import least_noise
 from numpyro_ssdgp.inputs import limits
@@ -49,22 +49,15 @@ class Choice(NamedTuple):
     """A fitted candidate, and what turns its units into the user's."""
 
     model: Candidate
-    grid: TimeGrid
+    sample: Sample
     span: float
     mean: float
     spread: float
-    step: float  # as a share of the span
     least_noise: float
-    height: np.ndarray  # (T,), in the user's order
     heavy_tails: bool
-    window: tuple[float, float] = (0.0, 1.0)  # of the observed points, as shares of the span
     regressors: Weights | None = None
     is_linked: bool = False  # whether a likelihood puts the data on another scale than the signal
-
-    @property
-    def times(self) -> np.ndarray:
-        """Since the first, (T,) in the user's order."""
-        return self.grid.unsort(np.cumsum(self.grid.steps))
+    jumpiness: float = 1.0  # how heavy the tails of the residuals are; 1 if they are normal
 
 
 def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: bool) -> ModelOptions:
@@ -118,16 +111,16 @@ def choose(
     reject_fill_values(grid.unsort(grid.times), "t", remedy=remedy)
     span, y = float(grid.steps.sum()) or 1.0, grid.sort(y)
     t, given = np.cumsum(grid.steps) / span, (parts.regressors, likelihood is not None)
+    local_t = t if grid.utc_offsets is None else t + (grid.utc_offsets - grid.utc_offsets[0]) / span
+    zeros, ones = 0 * t, 1 + 0 * t
+    points = Sample(t, y, zeros, zeros, ones, local_t, ones, columns_of(parts.regressors, grid))
     if np.isnan(y).all():
         warnings.warn(
             "Every `y` is missing, so the fit is the prior, and the default priors assume values "
             "near 0 ± 1.",
             stacklevel=4,
         )
-        found = 0.0, 1.0, 0.0, 0.0, 0 * t, bool(parts.heavy_tails), (0.0, 1.0)
-        return Choice(_UNINFORMED, grid, span, *found, *given)
-    local_t = t if grid.utc_offsets is None else t + (grid.utc_offsets - grid.utc_offsets[0]) / span
-    points = Sample(t, y, 0 * t, 0 * t, local_t, 1 + 0 * t, columns_of(parts.regressors, grid))
+        return Choice(_UNINFORMED, points, span, 0.0, 1.0, 0.0, bool(parts.heavy_tails), *given)
     with one_blas_thread():
         if likelihood is None:
             bars = 0.0 if error_bars is None else grid.sort(np.asarray(error_bars.values).ravel())
@@ -137,18 +130,18 @@ def choose(
             whole, mean, spread, shortest = working_sample(likelihood, grid, points)
             floor, heavy_tails, parts = 0.0, False, parts._replace(growth=False, heavy_tails=False)
         seasons = _stated_seasons(parts, whole, span)
-        wishes = Wishes(parts.trend, seasons, parts.growth, likelihood is None, shortest)
+        wishes = Wishes(parts.trend, seasons, parts.growth, likelihood is not None, shortest)
         if parts.pinned is None:
             model, whole = search(whole, wishes, span if parts.in_days else None)
         else:
             model, whole = rescaled(whole, parts.pinned._replace(shortest=shortest))
     if model.seasons and parts.heavy_tails is None and not heavy_tails:
         left = whole.y - model.seasonal_part(whole.shortened(), whole)
-        size = envelope(whole.height, model.logs.get("growth", 0.0))
-        heavy_tails = _needs_tails(lone_points(np.cumsum(np.diff(left, prepend=left[0]) / size)))
-    height = grid.unsort(np.interp(t, whole.t, whole.height))
-    found = mean, spread, whole.step, floor, height, heavy_tails, (whole.t[0], whole.t[-1])
-    return Choice(model, grid, span, *found, *given)
+        changes = np.diff(left, prepend=left[0]) / model.size(whole)
+        heavy_tails = _needs_tails(lone_points(np.cumsum(changes)))
+    steady = model._replace(grows=False)
+    jumpiness = 1.0 if likelihood else steady.overdispersion(whole.shortened())
+    return Choice(model, whole, span, mean, spread, floor, heavy_tails, *given, jumpiness)
 
 
 def _standardised(

@@ -1,4 +1,4 @@
-"""The default model: the parts that the search chose, with priors around their best scales."""
+"""The default model's priors. Each has its reason in the reference page on the defaults."""
 
 import dataclasses
 import math
@@ -12,35 +12,44 @@ from numpyro_ssdgp.distributions.floored import FlooredLogNormal
 from numpyro_ssdgp.fitting.auto.choice import Choice, ModelOptions, choose
 from numpyro_ssdgp.fitting.auto.regressors import regression_term, regressors_in
 from numpyro_ssdgp.fitting.auto.selection.candidate import (
+    DAMPING,
+    DRIFT,
     FIRST_LEVEL,
     FIRST_SLOPE,
+    SLOPE_SCALE,
     Candidate,
     Season,
 )
-from numpyro_ssdgp.fitting.auto.selection.sample import envelope
+from numpyro_ssdgp.fitting.auto.selection.sample import GROWTH
 from numpyro_ssdgp.inputs.spread import is_constant
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.growth import Growing
 from numpyro_ssdgp.processes.kinds.bands import band_table, noise_by_band
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
+from numpyro_ssdgp.processes.kinds.sho import SHO
 from numpyro_ssdgp.processes.kinds.trend import Trend
-from numpyro_ssdgp.processes.parameters import Exp, Growing, Known, Parameter
+from numpyro_ssdgp.processes.parameters import Exp, Known, Parameter
+
+_HEIGHT_KNOTS = 33
+# The periods over which the shape of a season typically changes.
+_MEMORY = 30.0
+_MOST_ROOM = 4.0
 
 
 def default_process(choice: Choice) -> Process:
     """A level whose log length scale is a Matérn-1/2, and the further terms of `choice`."""
     seasons = (_season(choice, position) for position in range(len(choice.model.seasons)))
     regression = regression_term(choice.regressors, choice.spread)
-    return from_elements([_level(choice), *_trends(choice), *seasons, *regression])
+    return from_elements([_level(choice), *_trend(choice), *seasons, *_cycle(choice), *regression])
 
 
 def default_noise_scale(choice: Choice) -> Parameter:
     """A prior around the stationary fit's noise scale, and above what the data can show."""
     typical = max(choice.spread * choice.model.value("noise"), choice.least_noise)
-    floor = choice.least_noise / envelope(choice.height, choice.model.logs.get("growth", 0.0)).min()
-    return _growing(FlooredLogNormal(math.log(typical), 1.5, floor), choice, "growth")
+    return _growing(FlooredLogNormal(math.log(typical), 1.5, choice.least_noise), choice)
 
 
 def noise_scale_for(
@@ -65,7 +74,7 @@ def rescaled(bound: Any, chosen: tuple[str, ...]) -> FitModel:
     data, fields = (model.grid, model.y, model.error_bars), {}
     heavy_tails = model.observation_model.has_heavy_tails
     if "process" in chosen:
-        pinned = _candidate_of(model.process, float(model.grid.steps.sum()) or 1.0)
+        pinned = _candidate_of(model)
         regressors = regressors_in(model.process, model.y)
         parts = ModelOptions(heavy_tails=heavy_tails, pinned=pinned, regressors=regressors)
         choice = choose(*data, parts, model.likelihood)
@@ -76,9 +85,9 @@ def rescaled(bound: Any, chosen: tuple[str, ...]) -> FitModel:
     return dataclasses.replace(bound, regression=dataclasses.replace(model, **arrays))
 
 
-def _candidate_of(process: Any, span: float) -> Candidate:
-    """The parts of a `default_process`."""
-    level, *terms = process.elements
+def _candidate_of(model: Any) -> Candidate:
+    """The parts of a `RegressionModel` that has a `default_process`."""
+    (level, *terms), span = model.process.elements, float(model.grid.steps.sum()) or 1.0
     seasons = []
     for term in (term for term in terms if isinstance(term, Seasonal)):
         is_free = isinstance(term.period, LogNormal)
@@ -87,18 +96,25 @@ def _candidate_of(process: Any, span: float) -> Candidate:
         seasons.append(
             Season(period, term.state_dim // 2, term.name, is_free, drifts, term._is_local)
         )
-    grows = isinstance(level.magnitude, Growing)
-    return Candidate(level.nu, any(isinstance(x, Trend) for x in terms), tuple(seasons), grows)
+    trend = any(isinstance(term, Trend) for term in terms)
+    cycles = (float(np.exp(x.period.process.mean.loc)) / span for x in terms if isinstance(x, SHO))
+    nodes = jax.tree.leaves(model, lambda node: isinstance(node, Growing))
+    grows = any(isinstance(node, Growing) for node in nodes)
+    return Candidate(level.nu, trend, tuple(seasons), grows, next(cycles, None))
 
 
 def _level(choice: Choice) -> Element:
     model = choice.model
     # The times cannot tell apart length scales below their step.
-    length = choice.span * max(model.value("length"), choice.step / 2)
+    length = choice.span * max(model.value("length"), choice.sample.step / 2)
     magnitude: Parameter = choice.spread * model.value("magnitude")
+    memory = 0.3 * math.sqrt(min(length, choice.span) * choice.span)
+    # A larger and slower level makes changes of the same size, but does not undo its jumps.
+    room = min(choice.jumpiness, _MOST_ROOM)
+    magnitude, length = room * magnitude, room ** (1 / min(model.nu, 1.5)) * length
     log_length = Matern(
         0.5,
-        length_scale=_around(0.3 * math.sqrt(min(length, choice.span) * choice.span), 1.5),
+        length_scale=_around(memory, 1.5),
         # Mass near zero suits stationary data; a heavier tail would let exact jumps run away.
         magnitude=HalfNormal(1.2),
         mean=Normal(math.log(length), 1.5),
@@ -111,20 +127,24 @@ def _level(choice: Choice) -> Element:
         # Sparse counts say little about their mean.
         mean = mean if model.trend else Normal(mean, choice.spread)
     else:
-        magnitude = _growing(_around(magnitude, 1.5), choice, "growth")
-    # Warping would scale the level itself by the envelope, and not only its changes.
-    return Matern(model.nu, Exp(log_length), magnitude, mean, warped=not model.grows)
+        magnitude = _around(magnitude, 1.5)
+    # Under warping, growth would scale the level itself, and not only its changes. Only a smooth
+    # level needs to be warped.
+    grows = model.grows and model.nu == 0.5
+    magnitude = _growing(magnitude, choice) if grows else magnitude
+    return Matern(model.nu, Exp(log_length), magnitude, mean, warped=not grows)
 
 
-def _trends(choice: Choice) -> list[Element]:
+def _trend(choice: Choice) -> list[Element]:
     if not choice.model.trend:
         return []
     slope = choice.spread / choice.span
     trend = Trend(
-        _around(choice.model.value("slope") * slope / math.sqrt(choice.span), 1.2),
-        damping=_around(1 / choice.span, 1.5),
+        _growing(HalfNormal(1.5 * SLOPE_SCALE * slope / math.sqrt(choice.span)), choice),
+        damping=_around(DAMPING / choice.span, 0.7),
         initial_level=FIRST_LEVEL * choice.spread,
         initial_slope=FIRST_SLOPE * slope,
+        drift_scale=HalfNormal(1.5 * DRIFT * slope),
         name="trend",
     )
     return [trend]
@@ -133,16 +153,13 @@ def _trends(choice: Choice) -> list[Element]:
 def _season(choice: Choice, position: int) -> Element:
     model, season = choice.model, choice.model.seasons[position]
     period: Parameter = choice.span * model.period(position)
+    memory = _around(_MEMORY * period, 1.5) if season.drifts else math.inf
     if season.is_free:  # to within a small share of a turn over the whole span
         period = _around(period, 0.05 * season.period)
-    magnitude = _around(choice.spread * model.value(f"season {position}"), 1.0)
-    memory: Parameter = math.inf
-    if season.drifts:
-        memory = _around(choice.span * model.value(f"memory {position}"), 1.2)
     unnamed = sum(earlier.name is None for earlier in model.seasons[:position])
     return Seasonal(
         period,
-        _growing(magnitude, choice, "swell"),
+        _growing(HalfNormal(choice.spread), choice),
         memory,
         harmonics=season.harmonics,
         falloff=model.logs[f"falloff {position}"],
@@ -150,19 +167,29 @@ def _season(choice: Choice, position: int) -> Element:
     )
 
 
-def _growing(scale: Parameter, choice: Choice, key: str) -> Parameter:
-    """`scale` times its envelope, which goes on at half the pace of its nearer half."""
+def _cycle(choice: Choice) -> list[Element]:
+    if not (model := choice.model).cycle:
+        return []
+    period = choice.span * model.cycle_period
+    log_period = Matern(
+        0.5, _around(2 * period, 0.5), HalfNormal(0.2), Normal(math.log(period), 0.2)
+    )
+    scales = model.value("quality"), choice.spread * model.value("cycle")
+    return [SHO(Exp(log_period), *(_around(scale, 0.7) for scale in scales), name="cycle")]
+
+
+def _growing(scale: Parameter, choice: Choice) -> Parameter:
+    """`scale` times the envelope of the height, which goes on at the pace of its nearer half."""
     if not choice.model.grows:
         return scale
-    values, times = envelope(choice.height, choice.model.logs[key]), choice.times
-    first, last = choice.span * np.array(choice.window)
-    in_order = choice.grid.sort(times), choice.grid.sort(values)
-    middle, *ends = np.interp([(first + last) / 2, first, last], *in_order)
-    rates = (1 - middle / np.array(ends)) / (last - first or 1.0)
-    growing = Growing(values, scale, rates)
-    for edge, distances in ((0, first - times), (-1, times - last)):  # where y is missing
-        values = values * growing.beyond(edge, np.maximum(distances, 0.0))
-    return Growing(values, scale, rates)
+    t, (centre, spread, low, high) = choice.sample.t, GROWTH
+    knots = np.linspace(t[0], t[-1], _HEIGHT_KNOTS)
+    heights = np.interp(knots, t, choice.sample.height)
+    rates = (heights[[0, -1]] - heights[_HEIGHT_KNOTS // 2]) / (
+        choice.span * (np.ptp(t) or 1.0) / 2
+    )
+    growth = TruncatedNormal(centre, spread, low=low, high=high)
+    return Growing(scale, growth, choice.span * knots, heights, rates)
 
 
 def _around(median: float, log_spread: float) -> LogNormal:

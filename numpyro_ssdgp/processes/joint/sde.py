@@ -14,6 +14,7 @@ from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, require_process
+from numpyro_ssdgp.processes.growth import Growing
 from numpyro_ssdgp.processes.joint.initial import JointInitial
 from numpyro_ssdgp.processes.joint.instant import Held, at_time, driven_values, evaluate
 from numpyro_ssdgp.processes.kinds.matern import Matern
@@ -133,7 +134,7 @@ def check_expressible(process: Process, name: str = "process") -> None:
     """Raise unless every parameter has a value at every time."""
 
     def check(site: str, value: Parameter, _: Any) -> Parameter:
-        if isinstance(value, Distribution):
+        if isinstance(value, Growing | Distribution):
             raise TypeError(
                 f"`{site}` is a prior, but an SDE needs its parameters' values. Call "
                 "`numpyro.sample` first, and pass the result."

@@ -21,16 +21,19 @@ from numpyro_ssdgp.sde.linear import DenseTransitions, Transitions
 INITIAL_LEVEL, INITIAL_SLOPE = 100.0, 10.0
 # The filter's own state starts with about this share of the data's size as its spread.
 _KEPT_SPREAD = 0.01
+_FIRST_SPREADS = ("initial_level", "initial_slope", "drift_scale")
 
 
 class Trend(Element):
     """A level that follows a wandering slope: the local linear trend, in continuous time.
 
-        d level = slope dt + level_scale dW₁,    d slope = −damping slope dt + slope_scale dW₂
+        d level = (slope + drift) dt + level_scale dW₁
+        d slope = −damping slope dt + slope_scale dW₂
 
-    The state holds the level and the slope. At the earliest time they have independent normal
-    priors, and predictions before that time run the same model backwards. `slope_scale`,
-    `level_scale` and `damping` may be given in any of the ways that `Matern` accepts.
+    The state holds the level, the slope and, if you give a `drift_scale`, the constant drift. At
+    the earliest time they have independent normal priors, and predictions before that time run the
+    same model backwards. `slope_scale`, `level_scale` and `damping` may be given in any of the ways
+    that `Matern` accepts.
 
     If the defaults of `mean`, `initial_level` and `initial_slope` do not suit the data, `fit`
     scales them to the data. `observe` keeps them, and warns if they are too narrow.
@@ -44,6 +47,8 @@ class Trend(Element):
         initial_level: The prior standard deviation of the first level. The default is 100.
         initial_slope: The prior standard deviation of the first slope, whose mean is 0. The default
             is 10.
+        drift_scale: The prior standard deviation of the drift, as a number or a prior. The drift is
+            a constant slope that remains when the damped one has decayed. By default there is none.
         name: A name for this term. It appears in the names of its sample sites, and selects its
             `component` in a prediction.
     """
@@ -54,18 +59,13 @@ class Trend(Element):
     mean: Parameter = eqx.field(default=None, kw_only=True)
     initial_level: Parameter = eqx.field(default=None, kw_only=True)
     initial_slope: Parameter = eqx.field(default=None, kw_only=True)
+    drift_scale: Parameter = eqx.field(default=None, kw_only=True)
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {
         **dict.fromkeys(("slope_scale", "level_scale", "damping"), constraints.nonnegative),
-        **dict.fromkeys(("initial_level", "initial_slope"), constraints.positive),
+        **dict.fromkeys(_FIRST_SPREADS, constraints.positive),
     }
-    _optional: ClassVar[tuple[str, ...]] = (
-        "level_scale",
-        "damping",
-        "mean",
-        "initial_level",
-        "initial_slope",
-    )
+    _optional: ClassVar[tuple[str, ...]] = ("level_scale", "damping", "mean", *_FIRST_SPREADS)
     _dimensions: ClassVar[dict[str, Dimension]] = {
         "slope_scale": Dimension(t=-1.5, y=1),
         "level_scale": Dimension(t=-0.5, y=1),
@@ -73,18 +73,18 @@ class Trend(Element):
         "mean": LEVEL,
         "initial_level": SPREAD,
         "initial_slope": Dimension(t=-1, y=1),
+        "drift_scale": Dimension(t=-1, y=1),
     }
     _scale_parameters: ClassVar[tuple[str, ...]] = ("slope_scale", "level_scale")
     _is_mirrored: ClassVar[bool] = True
     _has_fixed_part: ClassVar[bool] = True
     _reach: ClassVar[None] = None
-    state_dim: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         for name in ("level_scale", "damping"):
             if isinstance(value := getattr(self, name), int | float) and value == 0:
                 object.__setattr__(self, name, None)
-        for name in self.parameters.keys() & {"initial_level", "initial_slope"}:
+        for name in self.parameters.keys() & _FIRST_SPREADS:
             read_constant(getattr(self, name), name, constraints.positive)
         super().__post_init__()
 
@@ -93,11 +93,17 @@ class Trend(Element):
         """A typical size of the level."""
         return self.parameters.get("initial_level", 1.0)
 
+    @property
+    def state_dim(self) -> int:
+        return 2 if self.drift_scale is None else 3
+
     def drift_matrix(self) -> Array:
-        return as_float([[0.0, 1.0], [0.0, -self.parameters.get("damping", 0.0)]])
+        own = as_float([[0.0, 1.0], [0.0, -self.parameters.get("damping", 0.0)]])
+        return self._with_drift(own, 1.0, 0.0)
 
     def dispersion_matrix(self) -> Array:
-        return jnp.diag(as_float([self.parameters.get("level_scale", 0.0), self.slope_scale]))
+        scales = as_float([self.parameters.get("level_scale", 0.0), self.slope_scale])
+        return jnp.eye(self.state_dim, 2) * scales
 
     def initial_covariance(self) -> Array:
         return jnp.diag(self._first_spreads() ** 2)
@@ -115,7 +121,25 @@ class Trend(Element):
         transition = as_float([[1.0, reach * moved], [0.0, jnp.exp(-decay)]])
         added = (slope * reach) ** 2 * spread + level**2
         covariance = jnp.array([[added, cross], [cross, slope**2 * variance]])
-        return StoredStep(DenseTransitions(transition, covariance), scale)
+        transition = self._with_drift(transition, step * scale[-1], 1.0)
+        return StoredStep(DenseTransitions(transition, self._with_drift(covariance, 0, 0)), scale)
+
+    def _with_drift(self, matrix: Array, to_level: Array, own: Array) -> Array:
+        """A `matrix` (..., 2, 2) of the level and the slope, with the drift's column if any."""
+        if self.drift_scale is None:
+            return matrix
+        zero = jnp.zeros_like(matrix[..., 0, 0])
+        column = jnp.stack([zero + to_level, zero, zero + own], -1)
+        rows = jnp.concatenate([matrix, jnp.zeros_like(matrix[..., :1, :])], -2)
+        return jnp.concatenate([rows, column[..., None]], -1)
+
+    def _transitions(self, steps: Array, unit: Array = 1.0, backward: bool = False) -> Transitions:
+        chain = super()._transitions(steps, unit, backward)
+        if not backward or self.drift_scale is None:
+            return chain
+        # Mirroring has turned the slope round, but not the drift.
+        transition, covariance = chain.matrices()
+        return DenseTransitions(transition.at[:, 0, 2].multiply(-1), covariance)
 
     @property
     def _smoothness(self) -> float:
@@ -124,10 +148,11 @@ class Trend(Element):
     def _first_spreads(self) -> Array:
         level = self.parameters.get("initial_level", INITIAL_LEVEL)
         slope = self.parameters.get("initial_slope", INITIAL_SLOPE)
-        # Where parameters were spread over time, these two are still constant.
-        return jnp.stack([jnp.ravel(as_float(level))[0], jnp.ravel(as_float(slope))[0]])
+        # Where parameters were spread over time, these are still constant.
+        spreads = (level, slope, self.drift_scale)[: self.state_dim]
+        return jnp.stack([jnp.ravel(as_float(spread))[0] for spread in spreads])
 
-    # The working slope is the change over the time in which the two first spreads are equal.
+    # The working state is scaled so that all its first spreads are equal.
 
     def _state_scale(self) -> Array:
         spreads = jax.lax.stop_gradient(self._first_spreads())
@@ -139,21 +164,23 @@ class Trend(Element):
     def _split(self, steps: Array, unit: Array) -> tuple[Self, Self]:
         # A vague first state would cost the filter its precision, so nearly all of it becomes two
         # coefficients. What is left lets the first observation have no noise.
-        level, slope = spreads = self._first_spreads()
+        level, slope = spreads = self._first_spreads()[:2]
         kept = _KEPT_SPREAD * unit / jnp.maximum(level, slope * steps.max())
         kept = jax.lax.stop_gradient(jnp.minimum(kept, 0.5))
         moving, fixed = (
-            self._with_parameters(dict(zip(("initial_level", "initial_slope"), part, strict=True)))
+            self._with_parameters(dict(zip(_FIRST_SPREADS, part, strict=False)))
             for part in (kept * spreads, jnp.sqrt(1 - kept**2) * spreads)
         )
-        return moving, fixed
+        return moving._with_parameters({"drift_scale": None}), fixed
 
     def _flow(self, steps: Array, backward: bool = False) -> Transitions:
-        reach, left = (-1 if backward else 1) * steps * self._state_scale()[1], as_float(1)
+        lapses, scale = -steps if backward else steps, self._state_scale()
+        reach, left = lapses * scale[1], as_float(1)
         if self.damping is not None:
             left = jnp.exp(-jnp.cumsum(decay := steps * hold(self.damping)))
             reach *= shift(left) * _mean_decay(decay)
         transition = small.two_by_two(1.0, jnp.cumsum(reach), 0.0, left)
+        transition = self._with_drift(transition, jnp.cumsum(lapses) * scale[-1], 1.0)
         return DenseTransitions(transition, jnp.zeros_like(transition))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
 from numpyro_ssdgp.processes.base import Element
-from numpyro_ssdgp.processes.parameters import Growing, Known, Link, parent_of
+from numpyro_ssdgp.processes.growth import Grown
+from numpyro_ssdgp.processes.parameters import Known, Link, parent_of
 from numpyro_ssdgp.processes.weights import Weights, tables_in
 from numpyro_ssdgp.statements.statement import Statement
 
@@ -53,7 +54,7 @@ def _parent(site: str, value: Any, notes: dict[str, str]) -> list[_Node]:
 
 
 def _value(value: Any) -> str:
-    if isinstance(value, Growing):
+    if isinstance(value, Grown):
         return "growing"
     if isinstance(value, Known | Weights):
         return "by band" if isinstance(value, Weights) and value.is_noise else "known"

@@ -15,6 +15,7 @@ from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.growth import Grown
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, state_columns
@@ -109,6 +110,8 @@ def known_parameters(
     found = {}
 
     def note(site: str, value: Parameter, _: Any) -> Parameter:
+        if isinstance(value, Grown):  # It counts time from the first of the fit's own times.
+            return value
         if isinstance(value, Known) and value.function is None:
             values = drop_column_axis(value.values, size)
             found[site] = Known._unchecked(jnp.broadcast_to(values, (*values.shape[:-1], size)))

@@ -12,8 +12,9 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.growth import Grown
 from numpyro_ssdgp.processes.local_clock import on_local_clock
-from numpyro_ssdgp.processes.parameters import Growing, Known, Parameter
+from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
 from numpyro_ssdgp.processes.realization import DrawnTree, Realization, all_elements
 from numpyro_ssdgp.processes.weights import Weights
@@ -42,16 +43,15 @@ class Extrapolation(NamedTuple):
                 return 1.0  # These act only at the times that are asked for.
             if not isinstance(value, Known):
                 return value
+            if isinstance(value, Grown):
+                return Known._unchecked(value.beyond(edge, jnp.cumsum(grid.steps, -1)))
             if (function := known.get(site, value).function) is not None:
                 return Known._unchecked(jnp.atleast_1d(as_float(function(grid.times))))
             values = tabulate(value, site, statement.tree.grid).values
             if site in known:
                 new = Event(as_float(known[site].values))
                 return Known._unchecked(map_batch(_held_between, grid, values[..., edge], new))
-            growth = (
-                value.beyond(edge, jnp.cumsum(grid.steps, -1)) if isinstance(value, Growing) else 1
-            )
-            return Known._unchecked(values[..., edge, None] * growth)
+            return Known._unchecked(values[..., edge, None])
 
         process = map_leaves(table, statement.process, "")
         likelihood = map_likelihood(table, statement.likelihood)

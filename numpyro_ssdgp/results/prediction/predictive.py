@@ -28,6 +28,7 @@ from numpyro_ssdgp.models.replay import (
     is_latent,
 )
 from numpyro_ssdgp.models.request import Request
+from numpyro_ssdgp.processes.growth import Grown
 from numpyro_ssdgp.processes.parameters import parent_of
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.results.export.labels import SIGNAL
@@ -225,9 +226,10 @@ def _as_fitted(source: Source, tables: dict[Source, Array]) -> Table:
 
 
 def _observed(statement: Statement, signal: Array, continued: ObservationModel, key: Any) -> Array:
-    """New observations. The parameters are the new run's, unless a parent has `continued` them."""
-    likelihood, own = likelihood_at_data(statement.tree), statement.tree.likelihood.parameters
-    driven = {k: continued.parameters[k] for k in own if parent_of(own[k]) is not None}
+    """New observations. The parameters are the new run's, unless the fit has `continued` them."""
+    likelihood, own = likelihood_at_data(statement.tree), statement.likelihood.parameters
+    goes_on = (k for k, x in own.items() if parent_of(x) is not None or isinstance(x, Grown))
+    driven = {key: continued.parameters[key] for key in goes_on}
     likelihood = likelihood.with_parameters(likelihood.parameters | driven)
     signal = jnp.broadcast_arrays(signal, *jax.tree.leaves(likelihood))[0]
     return Pointwise(signal, None, likelihood).sample(key)

@@ -15,7 +15,7 @@ import numpy as np
 
 FORMAT = "numpyro_ssdgp.Fit"
 # Raise this for any change that an earlier release would misread, and go on reading the old form.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _VARIABLE = "$variable"
 _COMPLEX = "complex"

@@ -23,6 +23,7 @@ from numpyro_ssdgp.likelihoods.student_t import read_noise_df
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
 from numpyro_ssdgp.processes.conversion import in_units
+from numpyro_ssdgp.processes.growth import Growing
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
 from numpyro_ssdgp.processes.kinds.regression import Coefficients
@@ -32,7 +33,6 @@ from numpyro_ssdgp.processes.kinds.trend import Trend
 from numpyro_ssdgp.processes.parameters import (
     Arctan,
     Exp,
-    Growing,
     Known,
     Softplus,
     read_noise_scale,
@@ -49,7 +49,10 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Seasonal": (Seasonal, ("period", "magnitude", "length_scale", "harmonics", "falloff")),
     "Trend": (
         Trend,
-        ("slope_scale", "level_scale", "damping", "mean", "initial_level", "initial_slope"),
+        (
+            *("slope_scale", "level_scale", "damping", "mean"),
+            *("initial_level", "initial_slope", "drift_scale"),
+        ),
     ),
     "Coefficients": (Coefficients, ("scale", "count")),
     "Weights": (Weights, ("table", "columns", "factors", "summed", "inner", "is_noise")),
@@ -67,7 +70,7 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Softplus": (Softplus, ("process",)),
     "Arctan": (Arctan, ("process",)),
     "Known": (Known, ("values",)),
-    "Growing": (Growing, ("values", "scale", "rates")),
+    "Growing": (Growing, ("scale", "growth", "times", "values", "rates")),
     "FlooredLogNormal": (FlooredLogNormal, ("loc", "scale", "floor")),
     "PoissonLikelihood": (likelihoods.Poisson, ("exposure",)),
     "NegativeBinomialLikelihood": (likelihoods.NegativeBinomial, ("concentration", "exposure")),
@@ -136,8 +139,9 @@ def rebuild_model(
             f"A file stores no code, but this fit's {held}. Call `Fit.load(path, {call})` with "
             "what `fit` was given."
         )
-    parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
     grid = TimeGrid.of(t)
+    recipe = _with_growth_times(recipe, grid)
+    parts = {name: given[name] if name in given else _rebuild(recipe[name]) for name in _ARGUMENTS}
     units = dataclasses.replace(units_of(t), **recipe.get("units", {}))
     process, noise_scale, likelihood = (parts[x] for x in ("process", "noise_scale", "likelihood"))
     if likelihood is None:
@@ -162,6 +166,18 @@ def rebuild_model(
         likelihood,
     )
     return model.penalized(given["l1"] if "l1" in given else dict(parts["l1"]) or None)
+
+
+def _with_growth_times(description: Any, grid: TimeGrid) -> Any:
+    """Before format 5, a `Growing` held its factors at the data's points, in the user's order."""
+    if isinstance(description, list):
+        return [_with_growth_times(part, grid) for part in description]
+    if not isinstance(description, dict):
+        return description
+    if description.get("kind") == "Growing" and "times" not in description:
+        values = grid.sort(np.atleast_1d(description["values"]))
+        return description | {"times": np.cumsum(grid.steps), "values": values}
+    return {key: _with_growth_times(part, grid) for key, part in description.items()}
 
 
 def _describe(value: Any) -> Any:

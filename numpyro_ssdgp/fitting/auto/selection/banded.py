@@ -1,4 +1,4 @@
-"""K⁻¹ and log |K| for a level, a trend and white noise, from one banded factorisation.
+"""K⁻¹ and log |K| for a sum of small processes and white noise, from one banded factorisation.
 
 The unknowns are each time's state x and a multiplier λ for its step, x = F x' + noise(Q):
 
@@ -34,13 +34,32 @@ def matern_chain(nu: float, steps: np.ndarray, length_scale: float, magnitude: n
     return transition.reshape(-1, size, size), covariance.reshape(-1, size, size)
 
 
-def trend_chain(steps: np.ndarray, slope_scale: float, level: float, slope: float) -> Chain:
-    """A smooth trend, whose first state has the standard deviations `level` and `slope`."""
-    transition = np.eye(2) + steps[:, None, None] * np.eye(2, k=1)
-    square = steps * steps
-    covariance = np.stack([square * steps / 3, square / 2, square / 2, steps], -1) * slope_scale**2
+def trend_chain(
+    steps: np.ndarray, slope_scale: np.ndarray, damping: float, level: float, slope: float
+) -> Chain:
+    """A damped trend, whose first state has the standard deviations `level` and `slope`."""
+    u = np.maximum(damping * steps, 1e-300)
+    moved, kept = special.exprel(-u), np.exp(-u)
+    transition = np.stack([1 + 0 * u, steps * moved, 0 * u, kept], -1)
+    # The closed form of the level's variance cancels on short steps.
+    lost, long = u * moved, np.maximum(u, 1e-3)
+    spread = np.where(u < 1e-3, 1 / 3 - u / 4, (1 - (lost + lost**2 / 2) / long) / long**2)
+    cross = (steps * moved) ** 2 / 2
+    covariance = np.stack([steps**3 * spread, cross, cross, steps * special.exprel(-2 * u)], -1)
+    covariance *= slope_scale[:, None] ** 2
     covariance[0] = level**2, 0, 0, slope**2
-    return transition, covariance.reshape(-1, 2, 2)
+    return transition.reshape(-1, 2, 2), covariance.reshape(-1, 2, 2)
+
+
+def cycle_chain(steps: np.ndarray, period: float, quality: float, magnitude: float) -> Chain:
+    """An `SHO` whose `quality` is above 1/2."""
+    damping, x = 0.5 / quality, 2 * np.pi / period * steps
+    ringing = np.sqrt(1 - damping**2)
+    cosine, sine = np.cos(ringing * x), np.sin(ringing * x) / ringing
+    entries = np.stack([cosine + damping * sine, sine, -sine, cosine - damping * sine], -1)
+    transition = (np.exp(-damping * x)[:, None] * entries).reshape(-1, 2, 2)
+    transition[0] = 0.0
+    return transition, magnitude**2 * (np.eye(2) - transition @ transition.mT)
 
 
 class Solution(NamedTuple):
@@ -55,11 +74,7 @@ class Solution(NamedTuple):
     columns: np.ndarray
 
     def nearby(
-        self,
-        level: Chain | None,
-        trend: Chain | None,
-        noise: np.ndarray | None,
-        columns: np.ndarray | None,
+        self, changed: list[Chain | None], noise: np.ndarray | None, columns: np.ndarray | None
     ) -> tuple[np.ndarray, float]:
         """The `gram`, to first order, and the `log_det` once the given parts change slightly.
 
@@ -70,14 +85,14 @@ class Solution(NamedTuple):
             gram = gram + 2 * weights.T @ (columns - self.columns)
         if noise is not None:
             gram = gram - weights.T * (noise - self.noise) @ weights
-        for old, new in zip(self.chains, (level, trend), strict=False):
+        for old, new in zip(self.chains, changed, strict=True):
             multipliers, states = self.unknowns[:, :, end : (end := end + len(old[0][0]))]
             chains.append(new or old)
             if new:
                 moved = (new[1] - old[1]) @ multipliers
                 moved[1:] += 2 * (new[0] - old[0])[1:] @ states[:-1]
                 gram = gram - multipliers.reshape(-1, len(gram)).T @ moved.reshape(-1, len(gram))
-        if level or trend or noise is not None:
+        if any(changed) or noise is not None:
             log_det = _factor(chains, self.noise if noise is None else noise)[-1]
         return (gram + gram.T) / 2, log_det
 

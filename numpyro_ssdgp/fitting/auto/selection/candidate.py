@@ -1,42 +1,43 @@
 """A stationary model of a `Sample`, and its best scales."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
 
 from numpyro_ssdgp.fitting.auto.selection import banded
-from numpyro_ssdgp.fitting.auto.selection.sample import Sample, envelope
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 
-# The standard deviations of a trend's first level and slope.
-FIRST_LEVEL, FIRST_SLOPE = 3.0, 3.0
-MAX_LOG_SLOPE, MAX_LOG_GROWTH = 3.0, 4.0
+# The trend's typical scales, in spreads and spans. The first two are standard deviations.
+FIRST_LEVEL, FIRST_SLOPE, DRIFT, DAMPING, SLOPE_SCALE = 3.0, 1.5, 4.0, 20.0, 13.0
 # The centre and the spread of each logarithm's weak prior. A season's keys end in its position.
 _PRIORS = {
-    "length": (math.log(0.1), 2.5),
-    "magnitude": (math.log(0.7), 1.5),
-    "noise": (math.log(0.2), 2.0),
-    "slope": (0.0, 1.5),
-    "growth": (0.0, 1.5),
-    "swell": (0.0, 1.5),
+    "length": (math.log(0.3), 2.0),
+    "magnitude": (math.log(0.5), 1.5),
+    "slope": (math.log(SLOPE_SCALE / 2), 1.2),
+    "cycle": (math.log(0.5), 1.5),
+    "quality": (math.log(4.0), 0.7),
+    "stretch": (0.0, 0.2),
     "season": (math.log(0.3), 1.5),
     "falloff": (1.0, 1.0),
     "detuning": (0.0, 0.1),
     "memory": (math.log(3.0), 2.0),
 }
+# The noise's centre is this share of the spread of the changes from point to point.
+_NOISE_SHARE, _NOISE_SPREAD = 0.35, 2.0
 _SHORTEST = math.exp(-16)
 _BOUNDS = {
     "magnitude": (-14, 2),
     # With every side bounded, L-BFGS-B's first step would go to a corner, where all is flat.
     "noise": (-14, np.inf),
-    "slope": (-6, MAX_LOG_SLOPE),
-    "growth": (0, MAX_LOG_GROWTH),
-    "swell": (0, MAX_LOG_GROWTH),
+    "slope": (-6, math.log(3 * SLOPE_SCALE)),
+    "quality": (math.log(1.5), 5),
     "falloff": (0, 6),
 }
 # The data fix these logarithms more tightly than the others, so the optimiser takes shorter steps.
-_UNITS = {"noise": 0.3, "magnitude": 0.3, "detuning": 0.1}
+_UNITS = {"noise": 0.3, "magnitude": 0.3, "detuning": 0.1, "stretch": 0.1}
 # These change only the prior of the seasons' columns, so they need no new factorisation.
 _CHEAP = ("season", "falloff", "memory")
 _DRIFT_MODES = 6
@@ -61,13 +62,14 @@ class Season(NamedTuple):
 class Candidate(NamedTuple):
     """A Matérn level with further parts, their `logs` by name, and the log density at those.
 
-    Under growth, the seasons follow the envelope of "swell", and level and noise that of "growth".
+    Growth multiplies the noise, the seasons, the trend's changes and those of a rough level.
     """
 
     nu: float
     trend: bool = False
     seasons: tuple[Season, ...] = ()
     grows: bool = False
+    cycle: float | None = None  # about the period of an oscillation that keeps no phase
     logs: dict[str, float] = {}  # noqa: RUF012
     score: float = -math.inf
     shortest: float = 0.0  # the level's least length scale
@@ -81,6 +83,11 @@ class Candidate(NamedTuple):
         """A season's, tuned by some share of a turn over the whole span."""
         return 1 / (1 / self.seasons[position].period + self.logs.get(f"detuning {position}", 0.0))
 
+    @property
+    def cycle_period(self) -> float:
+        """The cycle's, as it was tuned."""
+        return (self.cycle or math.nan) * self.value("stretch")
+
     def without(self, *keys: str) -> "Candidate":
         """The candidate with those scales back at their priors' centres."""
         return self._replace(logs={k: x for k, x in self.logs.items() if k not in keys})
@@ -88,12 +95,16 @@ class Candidate(NamedTuple):
     def fitted(self, sample: Sample, only_seasons: bool = False) -> "Candidate":
         """The candidate at its nearest mode, in all scales or in the cheap ones of its seasons."""
         keys = ["length", "magnitude", "noise", *["slope"] * self.trend]
-        keys += ["growth", "swell"] * self.grows
+        keys += ["cycle", "quality", "stretch"] * bool(self.cycle)
         for k, season in enumerate(self.seasons):
             own = ["season", "falloff", *["detuning"] * season.is_free, *["memory"] * season.drifts]
             keys += [f"{key} {k}" for key in own]
-        priors = {key: _PRIORS[key.split()[0]] for key in keys}
-        logs = {key: self.logs.get(key, priors[key][0]) for key in keys}
+        changes = np.diff(sample.y, prepend=sample.y[0]).std() or 1.0
+        known = _PRIORS | {"noise": (math.log(_NOISE_SHARE * changes), _NOISE_SPREAD)}
+        priors = {key: known[key.split()[0]] for key in keys}
+        # A level that starts too smooth for the changes would leave them all to the noise.
+        first = {"length": math.log(min(2 * sample.step / changes ** (1 / min(self.nu, 1)), 1.0))}
+        logs = {key: (first | self.logs).get(key, priors[key][0]) for key in keys}
         free = [key for key in keys if key.startswith(_CHEAP) or not only_seasons]
         units = np.array([_UNITS.get(key.split()[0], 1.0) for key in free])
         limits = _BOUNDS | {"length": (math.log(self.shortest + _SHORTEST), 3)}
@@ -112,7 +123,7 @@ class Candidate(NamedTuple):
             solution = held or at(point).solve(sample)
             value, changed = loss(at(point), solution.gram, solution.log_det), []
             for key, near in zip(free, map(at, point + _STEP * np.eye(len(free))), strict=True):
-                changed.append(loss(near, *solution.nearby(**near._changes(sample, key))))
+                changed.append(loss(near, *solution.nearby(*near._changes(sample, key))))
             shifts.append(_SHIFTED - value)
             return value + shifts[0], (np.array(changed) - value) / _STEP
 
@@ -126,7 +137,7 @@ class Candidate(NamedTuple):
 
     def solve(self, sample: Sample, columns: np.ndarray | None = None) -> banded.Solution:
         """`banded.solve` for all but the seasons, by default of y and the seasons' columns."""
-        chains = [self._level(sample), *([self._trend(sample)] if self.trend else [])]
+        chains = [chain(sample) for chain in self._chains]
         columns = self._columns(sample) if columns is None else columns
         return banded.solve(chains, self._noise(sample), columns)
 
@@ -137,11 +148,11 @@ class Candidate(NamedTuple):
         """
         left = sample.y - self.seasonal_part(sample, sample)
         residuals = self.solve(sample, left[:, None]).weights[:, 0]
-        residuals *= self._size(sample)
+        residuals *= self.size(sample)
         return max((np.mean(residuals**4) / (np.mean(residuals**2) ** 2 or 1.0) - 1) / 3, 1.0)
 
     def seasonal_part(self, sample: Sample, at: Sample) -> np.ndarray:
-        """The posterior mean of seasons and regressors given `sample`, at the points of another."""
+        """The posterior mean of the `_columns` given `sample`, at the points of another."""
         scales = self._scales(len(gram := self.solve(sample).gram) - 1)
         inner = gram[1:, 1:] * np.outer(scales, scales) + np.eye(len(scales))
         return self._columns(at)[:, 1:] @ (scales * np.linalg.solve(inner, scales * gram[1:, 0]))
@@ -151,33 +162,49 @@ class Candidate(NamedTuple):
         left = at.y - self.seasonal_part(sample, at)
         return at.y - at.known_variance * self.solve(at, left[:, None]).weights[:, 0]
 
-    def _changes(self, sample: Sample, key: str) -> dict[str, Any]:
+    def _changes(self, sample: Sample, key: str) -> tuple[Any, ...]:
         """What depends on one of the `logs`, as the arguments of `Solution.nearby`."""
-        return {
-            "level": self._level(sample) if key in ("length", "magnitude", "growth") else None,
-            "trend": self._trend(sample) if key == "slope" else None,
-            "noise": self._noise(sample) if key in ("noise", "growth") else None,
-            "columns": self._columns(sample) if key.startswith(("swell", "detuning")) else None,
-        }
+        return (
+            [chain(sample) if key in keys else None for chain, keys in self._chains.items()],
+            self._noise(sample) if key == "noise" else None,
+            self._columns(sample) if key.startswith("detuning") else None,
+        )
 
-    def _size(self, sample: Sample) -> np.ndarray:
-        return envelope(sample.height, self.logs.get("growth", 0.0))
+    @property
+    def _chains(self) -> dict[Callable[[Sample], banded.Chain], tuple[str, ...]]:
+        """Those that the model has, with the `logs` that each depends on."""
+        chains: Any = {self._level: ("length", "magnitude")}
+        if self.trend:
+            chains[self._trend] = ("slope",)
+        if self.cycle:
+            chains[self._cycle] = "cycle", "quality", "stretch"
+        return chains
+
+    def size(self, sample: Sample) -> np.ndarray:
+        """The factor (n,) of growth."""
+        return sample.size if self.grows else np.ones(len(sample.t))
 
     def _level(self, sample: Sample) -> banded.Chain:
-        magnitude = self.value("magnitude") * self._size(sample)
+        size = self.size(sample) if self.nu == 0.5 else np.ones(len(sample.t))
+        magnitude = self.value("magnitude") * size
         return banded.matern_chain(self.nu, sample.lapses, self.value("length"), magnitude)
 
     def _trend(self, sample: Sample) -> banded.Chain:
-        return banded.trend_chain(sample.lapses, self.value("slope"), FIRST_LEVEL, FIRST_SLOPE)
+        scale = self.value("slope") * self.size(sample)
+        return banded.trend_chain(sample.lapses, scale, DAMPING, FIRST_LEVEL, FIRST_SLOPE)
+
+    def _cycle(self, sample: Sample) -> banded.Chain:
+        scales = self.cycle_period, self.value("quality"), self.value("cycle")
+        return banded.cycle_chain(sample.lapses, *scales)
 
     def _noise(self, sample: Sample) -> np.ndarray:
-        unknown = (self.value("noise") * self._size(sample)) ** 2
+        unknown = (self.value("noise") * self.size(sample)) ** 2
         return unknown * sample.noise_shares + sample.known_variance
 
     def _columns(self, sample: Sample) -> np.ndarray:
-        """y, the regressors and the harmonics. A drifting one is multiplied by slow cosines."""
-        columns = [sample.y[:, None], sample.regressors]
-        size = envelope(sample.height, self.logs.get("swell", 0.0))[:, None]
+        """y, regressors, the trend's drift, and harmonics, times slow cosines if they drift."""
+        columns = [sample.y[:, None], sample.regressors, *[DRIFT * sample.t[:, None]] * self.trend]
+        size = self.size(sample)[:, None]
         for k, season in enumerate(self.seasons):
             turn = np.exp(
                 2j * np.pi * (sample.local_t if season.is_local else sample.t) / self.period(k)
@@ -194,7 +221,7 @@ class Candidate(NamedTuple):
             shares = np.arange(1.0, season.harmonics + 1) ** -self.logs[f"falloff {k}"]
             modes = np.ones(1)
             if season.drifts:  # The cosine spectrum of exp(−|τ| / memory).
-                memory = self.value(f"memory {k}")
+                memory = math.exp(self.logs.get(f"memory {k}", _PRIORS["memory"][0]))
                 modes = 4 * memory / (1 + (np.pi * memory * np.arange(_DRIFT_MODES)) ** 2)
                 modes[0] = 2 * memory * (1 + memory * math.expm1(-1 / memory))
             variances = (modes[:, None] * (shares / shares.sum()).repeat(2)).ravel()

@@ -4,10 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from numpyro_ssdgp.processes.growth import envelope
+
 # A longer series is judged on this many points, in this many stretches.
 _MAX_POINTS, _STRETCHES = 1200, 6
-# Times are even if nine steps in ten lie this near to a multiple of the typical one.
-_EVEN, _EVEN_WITH_GAPS = 0.11, 0.01
+# Times are even if nine steps in ten lie this near to a multiple of the typical one. Months
+# that are rounded to hundredths of a year differ by an eighth.
+_EVEN, _EVEN_WITH_GAPS = 0.13, 0.01
+# The least share of the span over which the height is averaged.
+_WINDOW = 0.1
+# The centre, the spread and the bounds of the prior of growth.
+GROWTH = 0.8, 0.8, -2.0, 4.0
+# That of the logarithm of a normal variable's size.
+_LOG_VARIANCE = np.pi**2 / 8
 
 
 class Sample(NamedTuple):
@@ -17,6 +26,7 @@ class Sample(NamedTuple):
     y: np.ndarray
     known_variance: np.ndarray  # of the error bars, and of the least noise
     height: np.ndarray  # the series' slow level, from 0 at its lowest to 1 at its highest
+    size: np.ndarray  # the `envelope` of that height which best fits the changes in y
     local_t: np.ndarray  # `t` on the local clock
     noise_shares: np.ndarray  # each point's multiple of the unknown noise variance
     regressors: np.ndarray  # (n, p), with standard normal coefficients
@@ -68,15 +78,24 @@ class Sample(NamedTuple):
         """That which the times resolve. Uneven ones see far past the Nyquist limit."""
         return 2 * self.lattice if self.lattice else self.step / 10
 
+    def with_growth(self, period: float | None) -> "Sample":
+        """With a running mean as its `height`, over a window of whole periods if there is one."""
+        t, width = self.t, period * np.ceil(_WINDOW / period) if period else _WINDOW
+        left = np.clip(t - width / 2, t[0], max(t[-1] - width, t[0]))
+        first, last = np.searchsorted(t, [left - 1e-9, left + width - 1e-9])
+        last, total = np.maximum(last, first + 1), np.append(0.0, np.cumsum(self.y))
+        level = (total[last] - total[first]) / (last - first)
+        height = (level - level.min()) / (np.ptp(level) or 1.0)
+        return self._replace(height=height, size=envelope(height, _growth(self.y, height)))
 
-def slow_level(t: np.ndarray, y: np.ndarray, width: float) -> np.ndarray:
-    """The mean of `y` over a window of this `width`, which is held at the series' two ends."""
-    left = np.clip(t - width / 2, t[0], max(t[-1] - width, t[0]))
-    first, last = np.searchsorted(t, [left - 1e-9, left + width - 1e-9])
-    last, total = np.maximum(last, first + 1), np.append(0.0, np.cumsum(y))
-    return (total[last] - total[first]) / (last - first)
 
+def _growth(y: np.ndarray, height: np.ndarray) -> float:
+    """Fitted to the logarithms of the changes, which a few jumps do not sway."""
+    (centre, spread, *bounds), moves = GROWTH, np.flatnonzero(np.diff(y))
+    logs, height = np.log(np.abs(np.diff(y)[moves])), height[1:][moves]
 
-def envelope(height: np.ndarray, growth: float) -> np.ndarray:
-    """A factor that is linear in `height`, and exp(`growth`) times as large at 1 as at 0."""
-    return (1 + np.expm1(growth) * height) * np.exp(-growth / 2)
+    def loss(growth: float) -> float:
+        misfit = len(logs) * np.var(logs - np.log(envelope(height, growth))) / _LOG_VARIANCE
+        return misfit + ((growth - centre) / spread) ** 2
+
+    return min(np.linspace(*bounds, num=25).tolist(), key=loss) if len(logs) else 0.0

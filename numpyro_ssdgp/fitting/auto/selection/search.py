@@ -1,78 +1,71 @@
-"""Which parts a series supports: each is taken if it gains more nats than its cost."""
+"""What priors cannot shrink: the level's order, unknown periods, and terms that are slow to fit.
 
-from typing import NamedTuple
+A choice is made by the gain in log density at a stationary model's mode, less a cost in nats.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.fitting.auto.selection.candidate import (
-    MAX_LOG_GROWTH,
-    MAX_LOG_SLOPE,
-    Candidate,
-    Season,
-)
-from numpyro_ssdgp.fitting.auto.selection.periods import proposals
-from numpyro_ssdgp.fitting.auto.selection.sample import Sample, slow_level
+from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.auto.selection.periods import calendar_seasons, proposals
+from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 
-_MIN_POINTS = 12
+# A series of up to this many times gets every term. On a longer one, each must gain the cost.
+_SHORT, _TERM_COST = 400, 2.0
+# A drifting season costs this much more for each point, since it is the slowest term by far.
+_DRIFT_COST_PER_POINT = 0.005
+# In points times squared states: up to the first it is always there, and past the second never.
+_DRIFT_WORK = 20_000, 500_000
+# Fewer times than this show neither an order nor a period.
+_FEW = 12
 _MAX_SEASONS = 3
-# A Matérn-5/2 must win clearly: one sharp burst can hide the roughness of the rest.
-_LEVEL_COSTS = {0.5: (1.0, 0.0), 1.5: (4.0, 5.0), 2.5: (24.0, 25.0)}  # without and with a trend
-_JUMP_COST = 2.0
-# A trend pays about this much to learn its first level, which a level alone is told. A short
-# series gets that back: there a trend is cheap to fit, and a return to the mean is hard to show.
-_TREND_REFUND, _SHORT = 3.0, 200
-_FURTHER_SEASON_COST = 4.0
-# A season of a free period is at least this share as large as the level's own movements.
-_LEAST_SHARE = 0.1
-_GROWTH_COST = 3.0
-# The ratio of the typical changes in the highest and the lowest quarter that may hide a season.
-_STEEP_GROWTH = 3.0
-# Drift makes every step of inference several times as slow, so it must also matter per point.
-_DRIFT_COST, _DRIFT_COST_PER_POINT = 1.0, 0.005
-# For the same reason it is tried only up to this many points times squared states.
-_DRIFT_WORK = 200_000
 _FEW_HARMONICS = (3, 6)
-_HARMONICS_COST = 2.0
+# A Matérn-5/2 must win clearly: one sharp burst can hide the roughness of the rest.
+_ORDER_COSTS = {0.5: 0.0, 1.5: 3.0, 2.5: 23.0}
+_JUMP_COST, _JUMPY = 3.0, 2.0
 
 
 class Wishes(NamedTuple):
-    """The parts that the user stated. None leaves one to the data."""
+    """The parts that the user stated. None leaves one to the defaults."""
 
     trend: bool | None = None
     seasons: tuple[Season, ...] | None = None
     growth: bool | None = None
-    # A signal that is sampled is a sum of its innovations, and rounding adds up in a smooth one.
-    may_be_smoothest: bool = True
+    is_linked: bool = False  # whether the signal is sampled, under a likelihood
     shortest: float = 0.0  # the level's least length scale
 
 
 def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate, Sample]:
-    """The best candidate, and `whole` with the height that it grows by. See `proposals`."""
-    sample, is_short = whole.shortened(), len(np.unique(whole.t)) < _MIN_POINTS
-    trends = (False, True) if wishes.trend is None and not is_short else (bool(wishes.trend),)
-    first = Candidate(0.5, seasons=wishes.seasons or (), shortest=wishes.shortest)
-    best = _best_level(first, sample, trends, wishes)
-    plain = best
-    if wishes.seasons is None and not is_short:
-        best = _with_seasons(plain, whole, days)
-        if not best.seasons and wishes.growth is not False:
-            best = _with_hidden_seasons(plain, whole, days)
-    if wishes.growth or (wishes.growth is None and best.seasons):
-        whole = whole._replace(height=_height(whole, best))
-        sample = whole.shortened()
-        grown = best._replace(grows=True).fitted(sample)
-        if wishes.growth or best.grows or _gain(grown, best, sample) > _GROWTH_COST:
-            best = grown
-    if best is not plain:
-        best = _best_level(best, sample, trends, wishes)
-    for position in range(len(best.seasons)):
-        best = _refined(best, position, sample, len(whole.t))
-    return best, whole
+    """The fitted model, and `whole` with the height that it grows by. See `proposals`."""
+    times = len(np.unique(whole.t))
+    is_short, seasons = times <= _SHORT, wishes.seasons
+    if seasons is None:
+        own = calendar_seasons(whole, days) if is_short else []
+        seasons = tuple(season for season in own if season.period > 1.9 * whole.step)
+    trend, grows = (wish is None or bool(wish) for wish in (wishes.trend, wishes.growth))
+    model, whole = rescaled(whole, Candidate(0.5, trend, seasons, grows, shortest=wishes.shortest))
+    if times < _FEW:
+        return model, whole
+    model = plain = _best_order(model, whole.shortened(), wishes)
+    while wishes.seasons is None and (more := _with_period(model, whole, days)):
+        model, whole = rescaled(whole, more)
+    sample = whole.shortened()
+    # Jumps are the parent's to explain, and a trend or growth beside them would blur the signal.
+    has_jumps = model.nu > 0.5 and not model.seasons and model.overdispersion(sample) > _JUMPY
+    if has_jumps or not is_short:
+        model = _pruned(model, sample, wishes, has_jumps)
+    if model is not plain:
+        model = _best_order(model, sample, wishes)
+    for position in range(len(model.seasons)):
+        model = _with_fewest_harmonics(model, position, sample)
+        model = _with_drift(model, position, sample, len(whole.t), wishes)
+    return model, whole
 
 
 def rescaled(whole: Sample, model: Candidate) -> tuple[Candidate, Sample]:
     """As `search`, with every part of `model` kept."""
-    whole = whole._replace(height=_height(whole, model))
+    whole = whole.with_growth(max((season.period for season in model.seasons), default=None))
     return model.fitted(whole.shortened()), whole
 
 
@@ -80,89 +73,78 @@ def _gain(larger: Candidate, model: Candidate, sample: Sample) -> float:
     return (larger.score - model.score) / larger.overdispersion(sample)
 
 
-def _best_level(
-    start: Candidate, sample: Sample, trends: tuple[bool, ...], wishes: Wishes
-) -> Candidate:
-    """The best order of the level, with or without a trend."""
+def _pruned(model: Candidate, sample: Sample, wishes: Wishes, has_jumps: bool) -> Candidate:
+    """The model without the growth or the trend, if they gain less than they cost."""
+    if wishes.growth is None:
+        steady = model._replace(grows=False).fitted(sample)
+        if has_jumps or _gain(model, steady, sample) < _TERM_COST:
+            model = steady
+    if wishes.trend is None:
+        level = model._replace(trend=False).fitted(sample)
+        # A rough level alone would send forecasts back to the mean, so doubt favours the trend.
+        if _gain(model, level, sample) < (-_TERM_COST if model.nu == 0.5 else _TERM_COST):
+            model = level
+    return model
 
-    def fitted(nu: float, trend: bool) -> Candidate:
-        fresh = start._replace(nu=nu, trend=trend).without("length", "magnitude", "noise", "slope")
-        return fresh.fitted(sample)
 
-    forms = [(nu, trend) for nu in (0.5, 1.5) for trend in trends]
-    found = [start] if start.logs else []
-    found += [fitted(*form) for form in forms if not start.logs or form != start[:2]]
-    if len(trends) > 1:  # A trend that bends as often as it may is only a second smooth level.
-        found = [x for x in found if x.nu == 0.5 or x.logs.get("slope", 0.0) < MAX_LOG_SLOPE - 0.05]
-    excess = max(found, key=lambda model: model.score).overdispersion(sample)
+def _best_order(model: Candidate, sample: Sample, wishes: Wishes) -> Candidate:
+    fresh = model.without("length", "magnitude", "noise", "slope")
+    found = [model if nu == model.nu else fresh._replace(nu=nu).fitted(sample) for nu in (0.5, 1.5)]
+    excess = max(found, key=lambda one: one.score).overdispersion(sample)
 
-    def merit(model: Candidate) -> float:
+    def merit(one: Candidate) -> float:
         # Jumps look rough to a stationary model, but suit a smooth level that is deep.
-        roughness = _JUMP_COST * (excess - 1) * (model.nu == 0.5)
-        return model.score / excess - _LEVEL_COSTS[model.nu][model.trend] - roughness
+        roughness = _JUMP_COST * (excess - 1) * (one.nu == 0.5)
+        return one.score / excess - _ORDER_COSTS[one.nu] - roughness
 
-    nu = max(found, key=merit).nu
-    found = [model for model in found if model.nu == nu]
-    refund = _TREND_REFUND / excess**2 if len(sample.t) <= _SHORT else 0.0
-    best = max(found, key=lambda model: merit(model) + refund * model.trend)
-    if nu == 1.5 and wishes.may_be_smoothest:
+    best = max(found, key=merit)
+    # A signal that is sampled is a sum of its innovations, and rounding adds up in a smooth one.
+    if best.nu == 1.5 and not wishes.is_linked:
         return max(best, best._replace(nu=2.5).fitted(sample), key=merit)
     return best
 
 
-def _with_seasons(model: Candidate, whole: Sample, days: float | None) -> Candidate:
-    while len(model.seasons) < _MAX_SEASONS and (more := _with_season(model, whole, days)):
-        model = more
-    return model
-
-
-def _with_hidden_seasons(plain: Candidate, whole: Sample, days: float | None) -> Candidate:
-    """No season of one size fits a series that grows manyfold, so they are sought under growth."""
-    whole = whole._replace(height=_height(whole, plain))
-    changes = np.abs(np.diff(whole.y))[np.argsort(whole.height[1:], kind="stable")]
-    low, *_, high = map(np.median, np.array_split(changes, 4))
-    if not high > _STEEP_GROWTH * low > 0:
-        return plain
-    logs = plain.logs | {"growth": min(np.log(high / low), MAX_LOG_GROWTH)}
-    grown = plain._replace(grows=True, logs=logs).fitted(whole.shortened())
-    grown = grown._replace(logs=grown.logs | {"swell": grown.logs["growth"]})
-    found = _with_seasons(grown, whole, days)
-    return found if found.seasons else plain
-
-
-def _with_season(model: Candidate, whole: Sample, days: float | None) -> Candidate | None:
+def _with_period(model: Candidate, whole: Sample, days: float | None) -> Candidate | None:
+    """The model with the best further season or cycle, if any gains its cost."""
+    if len(model.seasons) >= _MAX_SEASONS:
+        return None
     sample, best, most = whole.shortened(), None, 0.0
-    for season, cost in proposals(whole, sample, model, days):
-        # The level has stood in for the season, so it starts afresh.
-        start = model if model.seasons else model.without("length", "magnitude", "noise")
-        tried = start._replace(seasons=(*model.seasons, season)).fitted(sample)
-        size = tried.value(f"season {len(model.seasons)}") / min(tried.value("magnitude"), 1.0)
-        gain = _gain(tried, model, sample) - cost - _FURTHER_SEASON_COST * len(model.seasons)
-        if gain > most and (size > _LEAST_SHARE or not season.is_free):
-            best, most = tried, gain
+    # The level has stood in for the new term, so it starts afresh.
+    start = model if model.seasons else model.without("length", "magnitude", "noise")
+    for season, cost, may_wander in proposals(whole, sample, model, days):
+        forms = [start._replace(seasons=(*model.seasons, season))]
+        forms += [start._replace(cycle=season.period)] * (may_wander and not model.cycle)
+        for form in forms:
+            if (gain := _gain(tried := form.fitted(sample), model, sample) - cost) > most:
+                best, most = tried, gain
     return best
 
 
-def _refined(model: Candidate, position: int, sample: Sample, size: int) -> Candidate:
-    """With the fewest harmonics that one season needs, and with any drift in its `size` points."""
+def _changed(model: Candidate, position: int, **changes: Any) -> Candidate:
+    seasons = list(model.seasons)
+    seasons[position] = seasons[position]._replace(**changes)
+    return model._replace(seasons=tuple(seasons))
 
-    def changed(**changes: int | bool) -> Candidate:
-        seasons = list(model.seasons)
-        seasons[position] = seasons[position]._replace(**changes)  # type: ignore[arg-type]
-        return model._replace(seasons=tuple(seasons)).fitted(sample, only_seasons=True)
 
-    if model.seasons[position].harmonics > max(_FEW_HARMONICS):
-        fewer = (changed(harmonics=count) for count in _FEW_HARMONICS)
-        model = next((x for x in fewer if x.score > model.score - _HARMONICS_COST), model)
-    if size * (2 * model.seasons[position].harmonics) ** 2 > _DRIFT_WORK:
+def _with_fewest_harmonics(model: Candidate, position: int, sample: Sample) -> Candidate:
+    for count in _FEW_HARMONICS * (model.seasons[position].harmonics > max(_FEW_HARMONICS)):
+        fewer = _changed(model, position, harmonics=count).fitted(sample, only_seasons=True)
+        if model.score - fewer.score < _TERM_COST:
+            return fewer
+    return model
+
+
+def _with_drift(
+    model: Candidate, position: int, sample: Sample, size: int, wishes: Wishes
+) -> Candidate:
+    """The model in which one season drifts, if that is cheap or else worth its cost."""
+    drifting = _changed(model, position, drifts=True)
+    work = size * sum(2 * season.harmonics for season in drifting.seasons if season.drifts) ** 2
+    # Drift is slower still under a likelihood, and it would cost a smooth signal its derivative.
+    if work <= _DRIFT_WORK[0] and model.nu == 0.5 and not wishes.is_linked:
+        return drifting
+    if work > _DRIFT_WORK[1]:
         return model
-    drifting = changed(drifts=True)
-    cost = _DRIFT_COST + _DRIFT_COST_PER_POINT * len(sample.t)
+    drifting = drifting.fitted(sample, only_seasons=True)
+    cost = _TERM_COST + _DRIFT_COST_PER_POINT * len(sample.t)
     return drifting if _gain(drifting, model, sample) > cost else model
-
-
-def _height(whole: Sample, model: Candidate) -> np.ndarray:
-    """The level over whole periods of the longest season, and at least a twentieth of the span."""
-    period = max((season.period for season in model.seasons), default=0.1)
-    level = slow_level(whole.t, whole.y, period * np.ceil(0.05 / period))
-    return (level - level.min()) / (np.ptp(level) or 1.0)
