@@ -48,6 +48,13 @@ def stationary(seed):
     return _with_noise(t, np.linalg.cholesky(covariance) @ random.normal(size=len(t)), 0.04, seed)
 
 
+def irregular_cycle(seed):
+    """Times and values: peaks of changing height on 300 points, about 13 points apart."""
+    random, t = np.random.default_rng(seed), np.arange(300.0)
+    phase = np.cumsum(np.pi / 13 * random.normal(1, 0.25, len(t)))
+    return t, random.normal(80 * (1 + 0.5 * np.sin(t / 17)) * np.abs(np.sin(phase)) ** 3, 4)
+
+
 def recording(name, folder=None):
     """Times and values of "membrane", which matplotlib ships, or of a file in `folder`."""
     if name == "membrane":

@@ -28,6 +28,7 @@ from numpyro_ssdgp.filtering.particle.marginal import (
 )
 from numpyro_ssdgp.filtering.particle.results import ParticleEstimate, SignalEstimate
 from numpyro_ssdgp.fitting.fit import fit
+from numpyro_ssdgp.fitting.panel.result import PanelFit
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation
 from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.fitting.strength_scores import score_l1
@@ -99,6 +100,7 @@ __all__ = [
     "MarginalGP",
     "Matern",
     "Oscillator",
+    "PanelFit",
     "ParticleEstimate",
     "Prediction",
     "Process",

@@ -1,8 +1,8 @@
 """Models and fits that are made without running inference."""
 
 import numpyro_ssdgp as ssdgp
-from numpyro_ssdgp.fitting.fit import build_model as build
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model as build
 from numpyro_ssdgp.models.own_model import OwnModel
 from numpyro_ssdgp.results.posterior import Posterior
 

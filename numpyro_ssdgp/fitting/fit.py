@@ -2,21 +2,18 @@
 
 from typing import Any
 
-from numpyro_ssdgp.fitting.auto import defaults
-from numpyro_ssdgp.fitting.auto.choice import choose
+import numpy as np
+
 from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.options import Setup, read_method
-from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean
+from numpyro_ssdgp.fitting.panel.fitting import fit_panel
 from numpyro_ssdgp.fitting.result import Fit
+from numpyro_ssdgp.fitting.single import build_model, fit_model
 from numpyro_ssdgp.likelihoods.likelihood import Likelihood
-from numpyro_ssdgp.likelihoods.signal_scale import on_signal_scale
-from numpyro_ssdgp.likelihoods.student_t import DEFAULT_DF
-from numpyro_ssdgp.models.fit_model import FitModel
-from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.parameters import Parameter
-from numpyro_ssdgp.processes.term_defaults import scaled_to_data
-from numpyro_ssdgp.results.posterior import Posterior
+
+_DRAWS_OF_MANY = 200
 
 
 def fit(
@@ -26,13 +23,15 @@ def fit(
     *,
     likelihood: Likelihood | str | None = None,
     covariates: Any = None,
+    series: Any = None,
+    pool: bool = False,
     noise_scale: Parameter | None = None,
     yerr: Any = None,
     noise_df: Parameter = None,
     trend: bool | None = None,
     seasons: Any = None,
     growth: bool | None = None,
-    method: str = "nuts",
+    method: str | None = None,
     seed: int = 0,
     knots: int | None = None,
     l1: Any = None,
@@ -46,7 +45,7 @@ def fit(
     tolerance: float | None = None,
     progress_bar: bool = True,
 ) -> Fit:
-    """Fit a signal to a series, in one call.
+    """Fit a signal to a series, or to each of many series, in one call.
 
     By default y = signal(t) + noise. For counts and other such data, give a `likelihood`.
     The model is a single `observe` statement named "y", so its sites have names such as
@@ -56,8 +55,8 @@ def fit(
         t: The times, of shape (T,). They may be numbers or dates, in any order, and may repeat.
         y: The observations, of shape (T,), with NaN where one is missing.
         process: The prior of the signal, in the units of `t` (days for dates) and `y`. By default
-            it is chosen from the data: a Matérn whose log length scale is a Matérn-1/2, plus a
-            trend and seasons if there is evidence for them. `Fit.process` shows the choice.
+            it is a Matérn whose log length scale is a Matérn-1/2, plus a trend and seasons that
+            shrink if the data do not need them. `Fit.process` shows it.
             Under a `likelihood`, it is on that likelihood's scale, such as the log of a rate.
         likelihood: The distribution of y given the signal, in place of added noise. Give a
             `Likelihood`, one from `ssdgp.likelihoods`, or a name: "poisson", "negative_binomial",
@@ -65,20 +64,28 @@ def fit(
         covariates: Regressors to add to the default process, in any form that `Regression` takes.
             They form the component "covariates", which is zero where they are at their means.
             `Fit.coefficients` gives their effects.
+        series: For a table in long format, the label of the series that each row belongs to, of
+            shape (T,). Each series is fitted with its own hyperparameters, and the result is a
+            `PanelFit`. Any other argument that has a value for each point has one for each row.
+        pool: Whether the `series` share their priors, which are then learnt from all of them.
+            Short series then borrow from long ones.
         noise_scale: The noise's standard deviation, in any form that `observe` takes. The default
             is a prior scaled to the data, with one for each band if the process has `Bands`.
         yerr: Known error bars, of shape (T,). Their squares add to the square of `noise_scale`.
         noise_df: The degrees of freedom of Student-t noise, as a number or a prior, or False for
             Gaussian noise. If you give neither `process` nor `noise_scale` and the series has
             isolated outliers, the default is 4. Otherwise the noise is Gaussian by default.
-        trend: Whether the default process has a trend. With None, the data decide.
+        trend: Whether the default process has a trend. With None it has one, unless a long series
+            or one with jumps does without.
         seasons: The seasons of the default process: a period, a list of periods, a dictionary of
-            periods by name, or False for none. With None, the data decide. If the times are dates,
-            a period may be a duration, "hour", "day", "week" or "year".
-        growth: Whether the default seasons and noise grow with the level of the series. With None,
-            the data decide. It does not apply under a `likelihood`.
+            periods by name, or False for none. With None, the calendar and the data decide. If the
+            times are dates, a period may be a duration, "hour", "day", "week" or "year".
+        growth: Whether the noise, the seasons and the level's changes may grow with the level of
+            the series. None acts as it does for `trend`. Growth does not apply under a
+            `likelihood`.
         method: "nuts" samples the posterior, "svi" approximates it with the guide
-            `AutoGaussMarkov`, and "map" finds its mode, as `find_map` does.
+            `AutoGaussMarkov`, and "map" finds its mode, as `find_map` does. The default is "nuts"
+            for one series, and "svi" for many.
         seed: The random seed for inference.
         knots: If given, the parents are sampled at only this many of the times and interpolated
             between them, which speeds up a long series.
@@ -86,7 +93,8 @@ def fit(
             them by site, where "y" is the signal and "y.length_scale" is a parent. Only "map" gives
             exact zeros. `score_l1` helps to choose the strength.
         num_samples: For "nuts", the number of draws in each chain (1,000). For "svi", the number of
-            draws from the guide (1,000, or fewer if the model has over 100,000 innovations).
+            draws from the guide (1,000, or fewer if the model has over 100,000 innovations; 200
+            for each of many `series`).
         num_warmup: For "nuts", the number of warm-up steps in each chain (400).
         num_chains: For "nuts", the number of chains (4). They run in parallel, one on each core or
             device.
@@ -129,34 +137,20 @@ def fit(
         "objective": objective,
         "tolerance": tolerance,
     }
+    if method is None:
+        method = "nuts" if series is None else "svi"
+    if series is not None and method == "svi" and num_samples is None:
+        given["num_samples"] = _DRAWS_OF_MANY
     inference = read_method(method, **given)
-    parts: dict[str, Any] = {"trend": trend, "seasons": seasons, "growth": growth}
-    parts |= {"likelihood": likelihood, "covariates": covariates}
-    read = FitInput.of(t, y, process, noise_scale, knots, yerr, noise_df, **parts)
-    bound = build_model(read, l1)
-    # The default priors are centred on a mode, so the search for a start need look nowhere else.
-    found = inference.run(bound, {} if read.process is None else None)
+    parts: dict[str, Any] = {"process": process, "noise_scale": noise_scale, "knots": knots}
+    parts |= {"yerr": yerr, "noise_df": noise_df, "likelihood": likelihood}
+    parts |= {"trend": trend, "seasons": seasons, "growth": growth, "covariates": covariates}
+    if not isinstance(pool, bool | np.bool_):
+        raise TypeError(f"`pool` must be True or False, not {pool!r}.")
+    if series is not None:
+        return fit_panel(t, y, series, parts, l1, bool(pool), method, inference, given)
+    if pool:
+        raise ValueError("`pool` shares priors among many series. Give `series`, or drop `pool`.")
+    read = FitInput.of(t, y, **parts)
     setup = Setup.of(inference, given, read.left_open)
-    posterior = Posterior(bound, found.draws, found.shape)
-    return Fit(posterior, method, *found[2:], setup=setup)._checked()
-
-
-def build_model(given: FitInput, l1: Any = None) -> FitModel:
-    """The model of `fit`, with defaults from the data for whatever is not `given`."""
-    process, noise_scale, noise_df = given.process, given.noise_scale, given.noise_df
-    data = grid, y, error_bars = given.grid, given.y, given.error_bars
-    is_noise_open = noise_scale is given.likelihood is None
-    if process is None:
-        choice = choose(*data, given.options, given.likelihood)
-        process = defaults.default_process(choice)
-        noise_scale = defaults.default_noise_scale(choice) if is_noise_open else noise_scale
-        noise_df = DEFAULT_DF if noise_df is None and choice.heavy_tails else noise_df
-    else:
-        signal = on_signal_scale(given.likelihood, grid, y)
-        process = scaled_to_data(process, grid, signal)
-        warn_if_far_from_mean(process, signal)
-        if is_noise_open:
-            noise_scale = defaults.noise_scale_for(process, *data, noise_df is not None)
-    rest = given.knots, given.units, error_bars, noise_df, given.likelihood
-    model = RegressionModel.of(process, noise_scale, grid, y, *rest)
-    return FitModel(model.penalized(l1), given.times)
+    return fit_model(build_model(read, l1), method, inference, setup)._checked()

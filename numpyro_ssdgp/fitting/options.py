@@ -42,6 +42,7 @@ class Setup(NamedTuple):
 
     options: dict[str, Any]  # of the method, as far as they were given
     chosen: tuple[str, ...] = ()  # which of "process" and "noise_scale" came from the data
+    population: dict[str, list[float]] = {}  # the priors that pooling learnt  # noqa: RUF012
 
     @classmethod
     def of(cls, method: Method, given: dict[str, Any], chosen: tuple[str, ...]) -> "Setup":

@@ -53,6 +53,8 @@ class Fit(FitResults):
     statistics: dict[str, np.ndarray]
     convergence: Convergence | None
     sparse: dict[str, np.ndarray]
+    # What a file calls a subclass that it holds.
+    _SAVED_AS = ""
 
     def __init__(
         self,
@@ -166,12 +168,18 @@ class Fit(FitResults):
                 if the model or the data differ from those that were fitted.
         """
         saved = container.read(path)
+        kinds = {kind._SAVED_AS: kind for kind in Fit.__subclasses__() if kind._SAVED_AS}
+        return kinds.get(saved.get("kind"), cls)._from_contents(saved, model, args, kwargs)
+
+    @classmethod
+    def _from_contents(cls, saved: dict[str, Any], model: Any, args: Any, kwargs: Any) -> "Fit":
         posterior = record.rebuild_posterior(saved, *snapshot((model, args, kwargs)))
         convergence = None
         if report := saved["convergence"]:
             convergence = Convergence(*(report[field] for field in _SAVED_CONVERGENCE))
         # A model that is handed in has no defaults to scale anew.
         setup = Setup(saved.get("options", {}), tuple(saved.get("chosen", ())) * (model is None))
+        setup = setup._replace(population=saved.get("population", {}))
         results = saved["statistics"], convergence, saved["sparse"]
         loaded = cls(posterior, saved["method"], *results, setup=setup)
         loaded._warnings = saved.get("warnings", [])
@@ -184,6 +192,9 @@ class Fit(FitResults):
             path: The file, such as "fit.nc". Missing folders are created. An existing file is
                 replaced only once the new one has been written in full.
         """
+        container.write(path, self._contents())
+
+    def _contents(self, with_checks: bool = True) -> dict[str, Any]:
         report = self.convergence and {f: getattr(self.convergence, f) for f in _SAVED_CONVERGENCE}
         contents = {
             "method": self.method,
@@ -192,9 +203,10 @@ class Fit(FitResults):
             "sparse": self.sparse,
             "options": self._setup.options,
             "chosen": self._setup.chosen,
+            "population": self._setup.population,
             "warnings": self._warnings,
         }
-        container.write(path, contents | record.describe_posterior(self._posterior))
+        return contents | record.describe_posterior(self._posterior, with_checks)
 
     def __repr__(self) -> str:
         chains, draws = self._posterior.shape
@@ -232,7 +244,7 @@ class Fit(FitResults):
         name = self._posterior.observed(site, "`cross_validate`")
         _, refit = self._setup.for_refit(self.method, options, brief=True)
         refitter = Refitter(
-            self._posterior, name, refit, self._tuning, self._setup.chosen, bool(stationary)
+            self._posterior, name, refit, self._tuning, self._setup, bool(stationary)
         )
         return cross_validate(refitter, folds, horizon, probability)
 

@@ -15,11 +15,16 @@ _FIRST_LINE_SECONDS = 10.0
 class Progress:
     """A context that says "compiling" until its first step. Any thread may report steps."""
 
-    def __init__(self, name: str, shown: bool, total: int | None = None) -> None:
+    def __init__(
+        self, name: str, shown: bool, total: int | None = None, unit: str = "steps"
+    ) -> None:
+        self._unit = unit
         is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
         self._name, self._total, self._in_lines = name, total, shown and not is_watched
         hidden = not (shown and is_watched)
-        self._bar = tqdm(desc=name, total=total, unit=" steps", postfix="compiling", disable=hidden)
+        self._bar = tqdm(
+            desc=name, total=total, unit=f" {unit}", postfix="compiling", disable=hidden
+        )
         self._steps, self._start, self._lock = 0, time.monotonic(), threading.Lock()
         self._next_line = _FIRST_LINE_SECONDS
 
@@ -51,7 +56,7 @@ class Progress:
 
     def _count(self) -> str:
         total = "" if self._total is None else f" of {self._total}"
-        return f"{self._steps}{total} steps in {time.monotonic() - self._start:.0f} s"
+        return f"{self._steps}{total} {self._unit} in {time.monotonic() - self._start:.0f} s"
 
     def _print(self, text: str) -> None:
         if self._in_lines:

@@ -5,9 +5,10 @@ rule, the slots that have no date, and the dates that are off their slot. The ch
 So a closure that recurs becomes part of the rule, and a missing row or a holiday does not.
 """
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ _CUSTOMARY, _UNUSUAL, _CLEAR_LEAD = 1.0, 3.0, 2.0
 # The share of the dates that must keep to a calendar. Holidays move about one month's day in six.
 _MOST = 0.75
 # A change of calendar is looked for in the last quarter of the dates, if that holds this many.
+_REMEMBERED_DATES = 10_000
 _RECENT_DATES = 12
 
 _Rules = Iterator[tuple[Calendar, float]]
@@ -78,6 +80,18 @@ class _Match(NamedTuple):
 
 def choose_calendar(times: np.ndarray, zone: Any) -> Chosen:
     """For at least two distinct `times` in UTC and in increasing order, shown in the `zone`."""
+    # The series of a table often share their dates. Some kinds of zone cannot be hashed.
+    if len(times) <= _REMEMBERED_DATES and isinstance(zone, Hashable):
+        return _remembered(tuple(times.tolist()), zone)
+    return _choose(times, zone)
+
+
+@functools.lru_cache(8)
+def _remembered(times: tuple[int, ...], zone: Any) -> Chosen:
+    return _choose(np.array(times), zone)
+
+
+def _choose(times: np.ndarray, zone: Any) -> Chosen:
     best, *others = _ranked(times, zone)
     # Of two calendars with the same flaws the simpler one is meant, however small its lead.
     close = (x for x in others if x.price < best.price + _CLEAR_LEAD and x.flaws != best.flaws)

@@ -56,6 +56,11 @@ class Source(NamedTuple):
         return what if self.name in (None, "covariates") else f"{what} of `{self.name}`"
 
     @property
+    def as_compiled(self) -> "Source":
+        """Without the `origins` of a centred table, which only reading new rows needs."""
+        return self._replace(origins=None) if self.is_centred else self
+
+    @property
     def columns(self) -> tuple[Column, ...]:
         """The user's columns. A categorical one has become an indicator for each category."""
         return self.given or tuple(map(Column, self.labels))

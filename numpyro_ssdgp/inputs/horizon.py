@@ -31,6 +31,8 @@ _MONTHS_IN = {r"C?B?M[SE]?|months?": 1, r"B?Q[SE]?|quarters?": 3, r"B?Y[SE]?|yea
 _DAYS_IN = {r"[Dd]|days?": 1, r"[Ww]|weeks?": 7}
 # February is still one step of a monthly series.
 _SHORTEST_STEP = 0.9
+# So many times count as rounded if each lies within this share of a step from an even grid.
+_LEAST_ROUNDED, _ROUNDING = 6, 0.1
 # Python's dates and time zones end with the year 9999.
 _END_OF_DATES = int(np.datetime64("9999-12-01", "us").astype(np.int64))
 
@@ -46,13 +48,24 @@ def typical_step(offsets: np.ndarray) -> float:
     return float(np.quantile(steps[steps > 0], 0.5, method="lower"))
 
 
+def _unrounded(step: float, offsets: np.ndarray) -> float:
+    """The step of even times that were rounded, as 2010.08 and 2010.17 are, or else `step`."""
+    if offsets.ndim > 1 or len(times := np.unique(offsets)) < _LEAST_ROUNDED:
+        return step
+    counts = np.append(0, np.cumsum(np.maximum(np.round(np.diff(times) / step), 1)))
+    slope, first = np.polyfit(counts, times, 1)
+    is_even = np.abs(first + slope * counts - times).max() < _ROUNDING * slope
+    return float(slope) if is_even and abs(slope / step - 1) > 1e-6 else step
+
+
 def times_ahead(clock: Clock, labels: Any, horizon: Any) -> Any:
     """The times (..., N) up to `horizon` after the last. Dates continue their calendar."""
     offsets = clock.offsets(labels)
     step, (values, zone) = typical_step(offsets), split_zone(labels, "t")
     if _has_calendar(clock, step):
         return in_zone(_dates_ahead(clock, values, step, horizon), zone)
-    ahead = _even_steps(clock, step, horizon)
+    is_fractional = values.dtype.kind == "f"
+    ahead = _even_steps(clock, _unrounded(step, offsets) if is_fractional else step, horizon)
     if clock.is_calendar:
         return in_zone(clock.times(offsets.max(-1, keepdims=True) + ahead), zone)
     return values.max(-1, keepdims=True) + ahead.astype(int if values.dtype.kind == "i" else float)

@@ -5,16 +5,22 @@ There are two kinds: `FitModel`, which `fit` builds, and `OwnModel`, which a use
 
 import abc
 import dataclasses
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
+from numpyro_ssdgp.models.fixed_order import FixedOrder
 from numpyro_ssdgp.models.new_points import NewPoints
 from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.models.replay import Model
 from numpyro_ssdgp.models.series_data import SeriesData
 
 Values = dict[str, np.ndarray]
+
+_READ: dict[Hashable, Any] = {}
+_MOST_READ = 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +38,21 @@ class Program:
     model: Model
     points: Any = dataclasses.field(default_factory=lambda: slice(None))
     rank: Any = dataclasses.field(default_factory=lambda: slice(None))
+
+    def read_once(self, read: Callable[[Model], Any]) -> Any:
+        """`read(model)`, which depends only on the sites and their shapes.
+
+        The models of `fit` that share a compilation also share the answer.
+        """
+        if not isinstance(self.model, FixedOrder):
+            return read(self.model)
+        leaves, structure = jax.tree.flatten(self.model)
+        key = read, structure, tuple(map(np.shape, leaves))
+        if (found := _READ.get(key)) is None:
+            if len(_READ) >= _MOST_READ:
+                _READ.clear()
+            found = _READ[key] = read(self.model)
+        return found
 
     def num_points(self, series: SeriesData) -> int:
         """How many points the program has for a statement, over its whole batch."""

@@ -20,7 +20,7 @@ from numpyro_ssdgp.models.request import Terms
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.processes.growth import Growing
 from numpyro_ssdgp.processes.parameters import Known, read_noise_scale
-from numpyro_ssdgp.processes.weights import Weights
+from numpyro_ssdgp.processes.weights import Weights, without_origins
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +29,7 @@ class FitModel(BoundModel):
 
     regression: RegressionModel
     times: SeriesData  # without observations or terms, which are those of `regression`
+    padded_size: int = 0  # one that it shares with the other series of a table
 
     @property
     def model(self) -> RegressionModel:
@@ -42,7 +43,9 @@ class FitModel(BoundModel):
         return {"y": self.times._replace(y=read_only(self.model.y), terms=terms)}
 
     def program(self, own_points: bool = False) -> Program:
-        return (None if own_points else padded(self.model)) or Program(FixedOrder.of(self.model))
+        model = without_origins(self.model)
+        longer = None if own_points else padded(model, self.padded_size)
+        return longer or Program(FixedOrder.of(model))
 
     def withholding(self, name: str, withheld: np.ndarray, is_stationary: bool) -> "FitModel":
         y = np.where(withheld, np.nan, self.model.y)

@@ -25,8 +25,11 @@ from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.roles import innovations_site
 
 
-def padded(model: RegressionModel) -> Program | None:
-    """None if there are knots, penalties or functions of time, which may depend on all times."""
+def padded(model: RegressionModel, length: int = 0) -> Program | None:
+    """At this `length` if it is enough, and otherwise at a standard one.
+
+    None if there are knots, penalties or functions of time, which may depend on all times.
+    """
     likelihood = model.observation_model
     given = {key: likelihood.parameters[key] for key in likelihood.point_priors}
     # If the prior of the points' own variables is learnt, a guide or a mode would feel each one.
@@ -37,7 +40,7 @@ def padded(model: RegressionModel) -> Program | None:
     known = [node.values for node in nodes if isinstance(node, Known)]
     if size < 2 or not all(_has_length(values, size) for values in known):
         return None
-    extra = 0, bucket(size) - size
+    extra = 0, (length if length >= size else bucket(size)) - size
     index = np.pad(grid.sort(np.arange(size)), extra, "edge")
 
     def at_points(value: Any) -> Any:

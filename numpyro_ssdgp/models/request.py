@@ -45,7 +45,7 @@ class Request(eqx.Module):
         """The request for these of its times."""
         if self.tables is None:
             return self
-        tables = tuple(Table(table.values[..., columns, :], table.source) for table in self.tables)
+        tables = tuple(Table(x.values[..., columns, :], x.source.as_compiled) for x in self.tables)
         return dataclasses.replace(self, tables=tables)
 
 

@@ -186,6 +186,17 @@ def renumbered(weights: Weights, start: int) -> Weights:
     return jax.tree.map(of_node, weights, is_leaf=lambda node: isinstance(node, Table))
 
 
+def without_origins(tree: Any) -> Any:
+    """`tree` with each table's source `as_compiled`, so that other data share its program."""
+    if all(source == source.as_compiled for source in tables_in(tree)):
+        return tree
+
+    def of_node(node: Any) -> Any:
+        return Table(node.values, node.source.as_compiled) if isinstance(node, Table) else node
+
+    return jax.tree.map(of_node, tree, is_leaf=lambda node: isinstance(node, Table))
+
+
 def weights_in(tree: Any) -> Iterator[Weights]:
     """Every layer of weights in a process or a noise scale."""
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, Weights)):

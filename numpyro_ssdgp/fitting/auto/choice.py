@@ -30,6 +30,7 @@ from numpyro_ssdgp.processes.weights import Weights
 
 # Heavy tails are taken if lone points cost Gaussian noise this many nats, and this many a point.
 _TAILS_COST, _TAILS_COST_PER_POINT = 10.0, 0.02
+_SHORTEST_STEPS = 1.5
 _UNINFORMED = Candidate(1.5, logs={"length": np.log(0.1), "magnitude": 0.0, "noise": np.log(0.2)})
 
 
@@ -41,6 +42,7 @@ class ModelOptions(NamedTuple):
     growth: bool | None = None
     heavy_tails: bool | None = None
     in_days: bool = False  # whether the times are dates or durations
+    nu: float | None = None  # the level's order
     pinned: Candidate | None = None  # if given, only its scales are fitted
     regressors: Weights | None = None  # whose factors are the inverse of their spreads
 
@@ -125,12 +127,14 @@ def choose(
         if likelihood is None:
             bars = 0.0 if error_bars is None else grid.sort(np.asarray(error_bars.values).ravel())
             whole, mean, spread, floor, heavy_tails = _standardised(points, bars, parts.heavy_tails)
-            shortest = 0.0
+            shortest = min(_SHORTEST_STEPS * whole.step, 1.0)
         else:
             whole, mean, spread, shortest = working_sample(likelihood, grid, points)
             floor, heavy_tails, parts = 0.0, False, parts._replace(growth=False, heavy_tails=False)
         seasons = _stated_seasons(parts, whole, span)
-        wishes = Wishes(parts.trend, seasons, parts.growth, likelihood is not None, shortest)
+        wishes = Wishes(
+            parts.trend, seasons, parts.growth, likelihood is not None, shortest, parts.nu
+        )
         if parts.pinned is None:
             model, whole = search(whole, wishes, span if parts.in_days else None)
         else:

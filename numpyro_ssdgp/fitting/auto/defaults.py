@@ -112,12 +112,17 @@ def _level(choice: Choice) -> Element:
     # A larger and slower level makes changes of the same size, but does not undo its jumps.
     room = min(choice.jumpiness, _MOST_ROOM)
     magnitude, length = room * magnitude, room ** (1 / min(model.nu, 1.5)) * length
+    centre: Parameter = Normal(math.log(length), 1.5)
+    if model.nu == 0.5 and model.shortest and not choice.is_linked:
+        # A rough level that forgot faster would be a second noise, and chains would not mix.
+        low = math.log(choice.span * model.shortest)
+        centre = TruncatedNormal(max(math.log(length), low + 1), 1.5, low=low)
     log_length = Matern(
         0.5,
         length_scale=_around(memory, 1.5),
         # Mass near zero suits stationary data; a heavier tail would let exact jumps run away.
         magnitude=HalfNormal(1.2),
-        mean=Normal(math.log(length), 1.5),
+        mean=centre,
     )
     mean: Parameter = choice.mean
     if choice.is_linked:

@@ -15,7 +15,9 @@ NAME = "covariates"
 
 
 def read_covariates(given: Any, t: Any, y: Any) -> Table:
-    """Their rows at the user's times `t`."""
+    """Their rows at the user's times `t`. A `Table` has been read already."""
+    if isinstance(given, Table):
+        return given
     table = with_sites(read_regressors(given, NAME, NAME)).aligned(t, y)
     if table.values.ndim > 2:
         raise ValueError(

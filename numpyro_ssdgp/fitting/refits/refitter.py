@@ -9,6 +9,8 @@ import numpy as np
 from numpyro.distributions import biject_to
 
 from numpyro_ssdgp.fitting.auto import defaults
+from numpyro_ssdgp.fitting.auto.pooling import pooled
+from numpyro_ssdgp.fitting.options import Setup
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning, sampling_problems
 from numpyro_ssdgp.inference.method import Method, Run
 from numpyro_ssdgp.inputs.arrays import Array
@@ -25,8 +27,8 @@ _DIVERGING_SHARE = 0.01
 class Refitter:
     """Predicts points of the statement `name` from fits that have not seen them.
 
-    `chosen` are the defaults to scale anew to what is left, as in `Setup`. Each refit goes on from
-    the `tuning` of the whole fit, or else from that of the first refit. Only NUTS has one: its
+    The defaults that the `setup` has chosen are scaled anew to what is left. Each refit goes on
+    from the `tuning` of the whole fit, or else from that of the first refit. Only NUTS has one: its
     posterior is the same however it is tuned, so nothing leaks from the withheld points.
     """
 
@@ -36,24 +38,24 @@ class Refitter:
         name: str,
         method: Method,
         tuning: Any = None,
-        chosen: tuple[str, ...] = (),
+        setup: Setup | None = None,
         is_stationary: bool = False,
     ) -> None:
         self.posterior, self.name, self.method = posterior, name, method
-        self.chosen, self.is_stationary = chosen, is_stationary
+        self.setup, self.is_stationary = setup or Setup({}), is_stationary
         self._tuning = None if is_stationary else tuning
         self._runs, self._problems = 0, list[str]()
 
     @functools.cached_property
     def _first(self) -> dict[str, np.ndarray] | None:
         # Priors that are scaled anew are centred on a mode already.
-        return {} if "process" in self.chosen else warm_start(self.posterior)
+        return {} if "process" in self.setup.chosen else warm_start(self.posterior)
 
     def predict(self, withheld: np.ndarray, wanted: np.ndarray) -> Pointwise:
         """The `wanted` points, (draws, n), from a fit without the `withheld`. Both are (..., T)."""
         bound = self.posterior.bound.withholding(self.name, withheld, self.is_stationary)
-        if self.chosen:
-            bound = defaults.rescaled(bound, self.chosen)
+        if self.setup.chosen:
+            bound = pooled(defaults.rescaled(bound, self.setup.chosen), self.setup.population)
         seed = self.method.seed + self._runs + 1
         found = dataclasses.replace(self.method, seed=seed, progress_bar=False).run(
             bound, self._first, self._tuning

@@ -55,7 +55,10 @@ class Chains:
 
         That state is the first chain's, of those that this process ran.
         """
-        shape = (len(states), num_samples)
+        shape, processes = (
+            (len(states), num_samples),
+            1 if self._mesh is None else jax.process_count(),
+        )
         kept = jax.tree.map(lambda leaf: np.empty(shape + leaf.shape, leaf.dtype), self._draw)
 
         def keep(chains: slice, block: range, draws: Any) -> None:
@@ -64,7 +67,7 @@ class Chains:
                 for store, leaf in zip(*map(jax.tree.leaves, (kept, draws)), strict=True):
                     rows = np.asarray(leaf).reshape(-1, self._block, *store.shape[2:])
                     store[chains, block.start : block.stop] = rows[:, : len(block)]
-            progress.update(len(states[chains]) * len(block) * jax.process_count())
+            progress.update(len(states[chains]) * len(block) * processes)
 
         phases = range(-num_warmup, 0), range(num_samples)
         blocks = [p[k : k + self._block] for p in phases for k in range(0, len(p), self._block)]
@@ -73,7 +76,7 @@ class Chains:
         else:
             stacked = read(self._run_sharded(states, blocks, keep, self._mesh))
             last = jax.tree.map(lambda x: np.asarray(x.addressable_data(0))[0, ...], stacked)
-        return kept if jax.process_count() == 1 else jax.tree.map(_from_every_process, kept), last
+        return kept if processes == 1 else jax.tree.map(_from_every_process, kept), last
 
     def _run_in_threads(self, states: list[Any], blocks: list[range], keep: _Keep) -> Any:
         shared, advance = jax.device_put(self._shared), self._compiled.result()
@@ -164,17 +167,16 @@ def _mesh(num_chains: int) -> Mesh | None:
     """As many devices, the same number from each process, as share the chains evenly."""
     chosen = jax.default_device.value  # a device, a platform or None
     processes = jax.process_count()
+    if isinstance(chosen, jax.Device):
+        return None
     if num_chains % processes:
         raise ValueError(
             f"`num_chains` is {num_chains}, which {processes} processes cannot share evenly. "
             f"Make it a multiple of {processes}."
         )
-    if processes == 1 and isinstance(chosen, jax.Device):
-        return None
-    platform = getattr(chosen, "platform", chosen)
-    counts = range(1, jax.local_device_count(platform) + 1)
+    counts = range(1, jax.local_device_count(chosen) + 1)
     each = max(count for count in counts if num_chains // processes % count == 0)
-    devices = [d for k in range(processes) for d in jax.local_devices(k, platform)[:each]]
+    devices = [d for k in range(processes) for d in jax.local_devices(k, chosen)[:each]]
     return Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
 
 

@@ -25,7 +25,7 @@ from numpyro_ssdgp.inference.svi.optimization import run_svi
 from numpyro_ssdgp.inference.svi.resampling import Resampling
 from numpyro_ssdgp.inputs.arrays import read_count
 from numpyro_ssdgp.models.bound import Program, Values
-from numpyro_ssdgp.models.replay import inspect_trace
+from numpyro_ssdgp.models.replay import Model, inspect_trace
 from numpyro_ssdgp.statements.non_centred import NonCentred
 
 # By default a guide gives as many draws as make this many numbers, and at least a few.
@@ -52,9 +52,7 @@ class Variational(Method):
         return self.num_samples or int(np.clip(fitting, _MIN_DRAWS, NUM_SAMPLES))
 
     def run_program(self, program: Program, first: Values | None, tuning: Any) -> Run:
-        layout, resampling = inspect_trace(
-            NonCentred(program.model), lambda trace: (Layout.of(trace), Resampling.of(trace))
-        )
+        layout, resampling = program.read_once(_structure_of)
         count = self.num_draws(size := draw_size(program, layout))
         require_room_for(count * size)
         if not size:
@@ -67,3 +65,7 @@ class Variational(Method):
         fitted = fitted._replace(losses=fitted.losses + peak + spare * math.log(2 * math.pi) / 2)
         draws, report = draw_sites(fitted, count, self.seed)
         return Run(draws, (1, count), {}, report)
+
+
+def _structure_of(model: Model) -> tuple[Layout, Resampling]:
+    return inspect_trace(NonCentred(model), lambda trace: (Layout.of(trace), Resampling.of(trace)))

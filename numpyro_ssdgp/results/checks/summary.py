@@ -58,7 +58,7 @@ class Summary:
         self.model, units = inspect_trace(posterior.model, lambda x: _read(x, posterior, ranges))
         hidden = {*posterior.series, *posterior.roles.sites(Role.INTERNAL)}
         priors = {site: values for site, values in posterior.draws.items() if site not in hidden}
-        self.table = _table(priors, units, method, tail_of(probability))
+        self.table = parameter_table(priors, units, method, tail_of(probability))
         self._notes, self.warnings = [_run(posterior, method, statistics, convergence)], [*warnings]
         if method != "map" and len(self.table):
             self._notes[0] += f" The table shows {probability:.0%} posterior intervals."
@@ -130,7 +130,10 @@ def _run(
     return f"{method.upper()}: {chains} chain(s) of {draws} draws{diverged}."
 
 
-def _table(draws: dict[str, Any], units: dict[str, str], method: str, tail: float) -> pd.DataFrame:
+def parameter_table(
+    draws: dict[str, Any], units: dict[str, str], method: str, tail: float
+) -> pd.DataFrame:
+    """See `Summary.table`."""
     rows = {}
     for site, values in draws.items():
         if values.dtype.kind == "c":

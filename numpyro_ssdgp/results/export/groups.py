@@ -76,9 +76,13 @@ def to_arviz(
         datasets[group] = xr.Dataset(
             named if group == "sample_stats" else {labels.name(n): x for n, x in named.items()}
         )
-        if group != "observed_data":
-            datasets[group].attrs = {"inference_library": "numpyro", "sample_dims": [*SAMPLE_DIMS]}
-    datasets["constant_data"] = labels.unindexed_times()
+    return inference_data(datasets | {"constant_data": labels.unindexed_times()})
+
+
+def inference_data(datasets: dict[str, xr.Dataset]) -> Any:
+    """The groups that are not empty, in the container of the installed ArviZ."""
+    for group in datasets.keys() - {"observed_data", "constant_data"}:
+        datasets[group].attrs = {"inference_library": "numpyro", "sample_dims": [*SAMPLE_DIMS]}
     filled: dict[str, Any] = {group: data for group, data in datasets.items() if data.data_vars}
     if int(metadata.version("arviz").split(".")[0]) >= 1:
         return xr.DataTree.from_dict(filled)

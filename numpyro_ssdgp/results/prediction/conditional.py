@@ -28,7 +28,7 @@ from numpyro_ssdgp.processes.readout import (
 )
 from numpyro_ssdgp.processes.realization import DrawnTree, Realization
 from numpyro_ssdgp.processes.split_signal import num_normals
-from numpyro_ssdgp.processes.weights import Weights, tables_in
+from numpyro_ssdgp.processes.weights import Weights, tables_in, without_origins
 from numpyro_ssdgp.results.prediction.extrapolation import Extrapolation, take
 from numpyro_ssdgp.results.prediction.new_times import Inside, NewTimes
 from numpyro_ssdgp.statements.roles import signal_site
@@ -217,6 +217,7 @@ def _at_new_times(
     if request.tables is None:
         own = tables_in((tree.process, tree.likelihood))
         tables = {source: tree.grid.unsort(values, -2) for source, values in own.items()}
+    tables = {source.as_compiled: values for source, values in tables.items()}
 
     def value_at(site: str, values: Array, _: Any = None) -> Array:
         if site in evaluated:
@@ -224,7 +225,7 @@ def _at_new_times(
         return 0.0 if request.derivative and site.endswith(".mean") else take(values, index)
 
     def weights_at(weights: Parameter) -> Array:
-        if not tables_in(weights).keys() <= tables.keys():
+        if not tables_in(weights := without_origins(weights)).keys() <= tables.keys():
             return jnp.nan  # No term that was asked for needs them.
         return weights.map_tables(lambda table: as_float(tables[table.source])[wanted]).evaluate()
 

@@ -1,8 +1,10 @@
 """Nested dictionaries and lists of arrays, as a netCDF file with a table of contents in JSON."""
 
+import collections
 import contextlib
 import io
 import json
+import math
 import os
 import re
 import shutil
@@ -17,7 +19,7 @@ FORMAT = "numpyro_ssdgp.Fit"
 # Raise this for any change that an earlier release would misread, and go on reading the old form.
 FORMAT_VERSION = 5
 
-_VARIABLE = "$variable"
+_VARIABLE, _POOL = "$variable", "$pool"
 _COMPLEX = "complex"
 _PER_DRAW = ("draws", "statistics")
 _MAX_NAME_LENGTH = 200
@@ -135,6 +137,41 @@ def _storable(array: np.ndarray) -> np.ndarray:
     if array.dtype.kind in "iu" or array.dtype in (np.float32, np.float64):
         return array
     return array.astype({"b": np.int8, "M": np.int64, "m": np.int64}.get(array.dtype.kind, float))
+
+
+def packed(node: Any) -> dict[str, Any]:
+    """`node` with its many arrays joined into one for each type. Each variable is slow to write."""
+    pools: dict[str, list[np.ndarray]] = {}
+    ends: collections.Counter[str] = collections.Counter()
+
+    def place(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        kind = leaf.dtype.name
+        pools.setdefault(kind, []).append(leaf.ravel())
+        ends[kind] += leaf.size
+        return {_POOL: kind, "end": ends[kind], "shape": list(leaf.shape)}
+
+    def visit(node: Any) -> Any:
+        if isinstance(node, dict):
+            return {key: visit(value) for key, value in node.items()}
+        return list(map(visit, node)) if isinstance(node, list | tuple) else place(node)
+
+    return {"tree": visit(node), "pools": {k: np.concatenate(x) for k, x in pools.items()}}
+
+
+def unpacked(saved: dict[str, Any]) -> Any:
+    """The inverse of `packed`."""
+
+    def visit(node: Any) -> Any:
+        if isinstance(node, dict) and _POOL in node:
+            start = node["end"] - math.prod(node["shape"])
+            return saved["pools"][node[_POOL]][start : node["end"]].reshape(node["shape"])
+        if isinstance(node, dict):
+            return {key: visit(value) for key, value in node.items()}
+        return list(map(visit, node)) if isinstance(node, list) else node
+
+    return visit(saved["tree"])
 
 
 def _fetch(node: dict[str, Any], file: Any) -> Any:

@@ -12,7 +12,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from numpyro_ssdgp import likelihoods
-from numpyro_ssdgp.distributions.floored import FlooredLogNormal
+from numpyro_ssdgp.distributions.floored import FlooredLogNormal, LogitNormal
 from numpyro_ssdgp.inputs.columns import Column
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
@@ -72,6 +72,7 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
     "Known": (Known, ("values",)),
     "Growing": (Growing, ("scale", "growth", "times", "values", "rates")),
     "FlooredLogNormal": (FlooredLogNormal, ("loc", "scale", "floor")),
+    "LogitNormal": (LogitNormal, ("loc", "scale", "low", "high")),
     "PoissonLikelihood": (likelihoods.Poisson, ("exposure",)),
     "NegativeBinomialLikelihood": (likelihoods.NegativeBinomial, ("concentration", "exposure")),
     "BinomialLikelihood": (likelihoods.Binomial, ("trials",)),

@@ -31,30 +31,35 @@ from numpyro_ssdgp.results.storage.times import describe_times, rebuild_times
 _OWN_MODEL = "`Fit.load(path, model, *args, **kwargs)`, with the arguments that the run got"
 
 
-def describe_posterior(posterior: Posterior) -> dict[str, Any]:
-    """Everything in `posterior` that is data."""
+def describe_posterior(posterior: Posterior, with_checks: bool = True) -> dict[str, Any]:
+    """Everything in `posterior` that is data.
+
+    Unless `with_checks`, it is a result of `fit`, and its model is not run.
+    """
     model, recipe = posterior.model, posterior.bound.recipe
     try:
-        fingerprint = take_fingerprint(posterior)
+        fingerprint = take_fingerprint(posterior) if with_checks else None
     except Exception as error:  # Whatever went wrong, the draws are worth more than the check.
         fingerprint = None
         warnings.warn(
             f"The model could not predict ({error!r}). The fit was saved anyway, but `Fit.load` "
             "will check only the shapes and the data.",
-            stacklevel=3,
+            stacklevel=4,
         )
+    learnt = inspect_trace(model, parameters_of) if with_checks else {}
     return {
         "shape": [int(size) for size in posterior.shape],
         "draws": {name: np.asarray(values) for name, values in posterior.draws.items()},
         "parameters": {
             name: [np.asarray(_numbers_of(leaf)) for leaf in jax.tree.leaves(value)]
-            for name, value in inspect_trace(model, parameters_of).items()
+            for name, value in learnt.items()
             if name not in posterior.draws and not is_traced(value)
         },
         "times": {name: describe_times(series.labels) for name, series in posterior.series.items()},
         "names": {name: [s.time_name, s.y_name] for name, s in posterior.series.items()},
         "former_reading": posterior.bound.is_former,
         "observed": _observed(posterior),
+        "padded_size": int(getattr(posterior.bound, "padded_size", 0)),
         "recipe": recipe and describe_model(recipe),
         "fingerprint": fingerprint,
     }
@@ -81,10 +86,11 @@ def rebuild_posterior(
         t = rebuild_times(saved["times"]["y"])
         rebuild = AsFormerly(rebuild_model) if is_former else rebuild_model
         regression = rebuild(saved["recipe"], t, saved["observed"]["y"], kwargs)
-        _checked_sites(saved, regression)
+        if kwargs or saved["fingerprint"] is not None:
+            _checked_sites(saved, regression)
         names = saved.get("names", {}).get("y", (None, None))
         times = SeriesData.of(t, regression.units, names, restore=True)
-        bound = FitModel(regression, times, is_former=is_former)
+        bound = FitModel(regression, times, saved.get("padded_size", 0), is_former=is_former)
     draws = {name: _widened(values) for name, values in saved["draws"].items()}
     posterior = Posterior(bound, draws, tuple(saved["shape"]))
     _check_data(saved, posterior)
@@ -109,7 +115,7 @@ def _observed(posterior: Posterior) -> dict[str, np.ndarray]:
         sites = {n: s for n, s in trace.items() if s["type"] == "sample" and s["is_observed"]}
         return {name: site["value"] for name, site in sites.items() if not is_traced(site["value"])}
 
-    values = inspect_trace(posterior.model, given)
+    values = {} if posterior.bound.recipe else inspect_trace(posterior.model, given)
     values |= {name: one.given_y for name, one in posterior.series.items() if one.y is not None}
     # A factor counts as observed, but is empty.
     return {name: np.asarray(value) for name, value in values.items() if np.size(value)}
@@ -227,4 +233,4 @@ def _check_fingerprint(saved: dict[str, Any], posterior: Posterior, handed_in: b
                 remedy += f"`numpyro.enable_x64({wide})` before loading."
     if handed_in:
         _refuse(problem)
-    warnings.warn(f"In {found['precision']}, {problem}. {remedy}", stacklevel=4)
+    warnings.warn(f"In {found['precision']}, {problem}. {remedy}", stacklevel=5)

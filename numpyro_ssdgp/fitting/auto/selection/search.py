@@ -34,6 +34,7 @@ class Wishes(NamedTuple):
     growth: bool | None = None
     is_linked: bool = False  # whether the signal is sampled, under a likelihood
     shortest: float = 0.0  # the level's least length scale
+    nu: float | None = None
 
 
 def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate, Sample]:
@@ -44,7 +45,8 @@ def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate
         own = calendar_seasons(whole, days) if is_short else []
         seasons = tuple(season for season in own if season.period > 1.9 * whole.step)
     trend, grows = (wish is None or bool(wish) for wish in (wishes.trend, wishes.growth))
-    model, whole = rescaled(whole, Candidate(0.5, trend, seasons, grows, shortest=wishes.shortest))
+    first = Candidate(wishes.nu or 0.5, trend, seasons, grows, shortest=wishes.shortest)
+    model, whole = rescaled(whole, first)
     if times < _FEW:
         return model, whole
     model = plain = _best_order(model, whole.shortened(), wishes)
@@ -88,6 +90,8 @@ def _pruned(model: Candidate, sample: Sample, wishes: Wishes, has_jumps: bool) -
 
 
 def _best_order(model: Candidate, sample: Sample, wishes: Wishes) -> Candidate:
+    if wishes.nu:
+        return model
     fresh = model.without("length", "magnitude", "noise", "slope")
     found = [model if nu == model.nu else fresh._replace(nu=nu).fitted(sample) for nu in (0.5, 1.5)]
     excess = max(found, key=lambda one: one.score).overdispersion(sample)

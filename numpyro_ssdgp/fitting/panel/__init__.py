@@ -1,0 +1,1 @@
+"""Many series from one long table, each with a fit of its own."""
