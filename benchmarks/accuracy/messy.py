@@ -12,7 +12,7 @@ from numpyro.diagnostics import split_gelman_rubin
 
 import numpyro_ssdgp as ssdgp
 from benchmarks.timing import describe_stack
-from numpyro_ssdgp.fitting.fit import build_model
+from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
 
 SPIKES = {17: 3.0, 58: -4.0, 93: 5.0, 141: -3.5, 176: 4.5}
@@ -71,23 +71,22 @@ def ties(method):
     return pd.DataFrame(rows, ["coverage", "r_hat", "finite"]).T
 
 
-def false_seasons(size, count, walks, dated):
-    """The share of `count` series of white noise, or of random `walks`, that get a season."""
-    t = pd.date_range("2000", periods=size, freq="MS" if size < 200 else "D")
-    noise = np.random.default_rng([size, walks, dated]).normal(size=(count, size))
+def false_seasons(size, count, walks):
+    """The share of `count` series of white noise, or of random `walks`, that get a season.
+
+    Their times are numbers, since dates would bring the calendar's seasons.
+    """
+    noise = np.random.default_rng([size, walks, 0]).normal(size=(count, size))
     models = (
-        build_model(FitInput.of(t if dated else np.arange(size), y)).model
+        build_model(FitInput.of(np.arange(size), y)).model
         for y in (noise.cumsum(1) if walks else noise)
     )
     return np.mean([any(isinstance(e, ssdgp.Seasonal) for e in m.process.elements) for m in models])
 
 
 def seasons(_):
-    cases = [
-        (size, walks, dated) for size in (40, 120, 400) for walks in (0, 1) for dated in (0, 1)
-    ]
-    index = pd.MultiIndex.from_tuples(cases, names=["points", "walks", "dated"])
-    return pd.Series([false_seasons(size, 50, *rest) for size, *rest in cases], index)
+    index = pd.MultiIndex.from_product([(40, 120, 400), (0, 1)], names=["points", "walks"])
+    return pd.Series([false_seasons(size, 50, walks) for size, walks in index], index)
 
 
 PARTS = {part.__name__: part for part in (spikes, ties, seasons)}

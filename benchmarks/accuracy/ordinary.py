@@ -1,11 +1,12 @@
 """`fit(t, y)` on ordinary series, beside classical forecasters and a stationary GP.
 
 A forecast is of the competition's own hold-out. CRPS and MASE are in units of each series' seasonal
-naive error. The defaults were tuned on the even-numbered series. Scores are added to a CSV file, so
-the models can run apart, and statsforecast in an environment of its own.
+naive error. The defaults were tuned on the series whose role is "tune". Scores are added to a CSV
+file, so the models can run apart, and statsforecast in an environment of its own.
 
     python -m benchmarks.accuracy.ordinary --data FOLDER --scores scores.csv
-        [--models svi nuts structural ets theta stationary] [--half odd] [--every 1]
+        [--models svi nuts ets theta combined structural stationary] [--role report] [--every 1]
+        [--files "M4 hourly" singles] [--tasks forecast fill]
 """
 
 import argparse
@@ -18,7 +19,7 @@ import pandas as pd
 from scipy import stats
 
 from benchmarks.accuracy.ordinary_peers import FORECASTS_ONLY, PEERS
-from benchmarks.accuracy.ordinary_series import COMPETITIONS, LEVELS, cases, score
+from benchmarks.accuracy.ordinary_series import GROUPS, LEVELS, cases, score
 
 METHODS = ("svi", "nuts")
 _KEYS = ["task", "file", "name", "model"]
@@ -44,6 +45,17 @@ def by_fit(case, method):
     return score(case, prediction.mean, quantiles, prediction.log_density(case.y[case.held]))
 
 
+def ratios(table, method):
+    """Over each peer's CRPS, and over the mean of those of AutoETS and AutoTheta."""
+    wide = table[table.task == "forecast"].pivot(index=["file", "name"], columns="model")
+    peers = wide.crps[list(FORECASTS_ONLY)].assign(mean=(wide.crps.ets + wide.crps.theta) / 2)
+    logs = np.log(peers.rdiv(wide.crps[method], axis=0)).astype(float)
+    logs["coverage"] = wide.coverage[method]
+    means = logs.groupby("file").mean()
+    means.loc["all"], means.loc["error"] = logs.mean(), logs.sem()
+    return means.assign(**np.exp(means[peers.columns]))
+
+
 def report(scores):
     """Compare each method with the peers, on the series that it was run on."""
     scores = scores.drop_duplicates(_KEYS, keep="last")
@@ -53,6 +65,10 @@ def report(scores):
         forecasts = table[table.task == "forecast"].groupby(["file", "model"])
         means = forecasts[["crps", "mase", "coverage"]].mean().assign(series=forecasts.size())
         print(f"\n{method}: forecasts\n{means.round(3)}")
+        if set(FORECASTS_ONLY) <= set(table.model):
+            print(
+                f"\n{method}: geometric means of ratios of CRPS\n{ratios(table, method).round(3)}"
+            )
         fills = table[table.task == "fill"].pivot(
             index=["file", "name"], columns="model", values="log_density"
         )
@@ -68,13 +84,15 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data", required=True, help="the folder of the real series")
     parser.add_argument("--scores", type=Path, required=True, help="the CSV file to add to")
-    parser.add_argument("--models", nargs="*", default=["svi", *PEERS], choices=[*METHODS, *PEERS])
-    parser.add_argument("--files", nargs="+", default=[*COMPETITIONS, "singles"])
-    parser.add_argument("--tasks", nargs="+", default=["forecast", "fill"])
-    parser.add_argument("--half", choices=["even", "odd"], default="odd")
+    parser.add_argument(
+        "--models", nargs="*", default=["svi", *FORECASTS_ONLY], choices=[*METHODS, *PEERS]
+    )
+    parser.add_argument("--files", nargs="+", default=GROUPS)
+    parser.add_argument("--tasks", nargs="+", default=["forecast"])
+    parser.add_argument("--role", choices=["tune", "report"], default="report")
     parser.add_argument("--every", type=int, default=1, help="take every so many series")
     options = parser.parse_args(argv)
-    for case in cases(options.data, options.files, options.tasks, options.half, options.every):
+    for case in cases(options.data, options.files, options.tasks, options.role, options.every):
         for model in options.models:
             if case.task == "fill" and model in FORECASTS_ONLY:
                 continue

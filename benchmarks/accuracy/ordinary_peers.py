@@ -3,6 +3,8 @@
 They are told the periods, which `fit` has to find. The classical ones count time in points.
 """
 
+import functools
+
 import numpy as np
 import pandas as pd
 from scipy import optimize
@@ -33,12 +35,17 @@ def structural(case):
     return centre + spread * mean[case.held], spread * np.sqrt(variance[case.held])
 
 
-def _statsforecast(case, kind):
+@functools.lru_cache(2)
+def _forecast(kind, past, period, horizon):
     from statsforecast import models
 
-    past = pd.Series(case.y[: np.argmax(case.held)]).interpolate().to_numpy()
-    model = getattr(models, kind)(season_length=round(case.periods[0]) if case.periods else 1)
-    found = model.forecast(y=past, h=len(case.y) - len(past), level=[90])
+    return getattr(models, kind)(season_length=period).forecast(np.array(past), horizon, level=[90])
+
+
+def _statsforecast(case, kind):
+    past = tuple(pd.Series(case.y[: np.argmax(case.held)]).interpolate())
+    period = round(case.periods[0]) if case.periods else 1
+    found = _forecast(kind, past, period, len(case.y) - len(past))
     held = case.held[len(past) :]
     low, high = (np.asarray(found[end])[held] for end in ("lo-90", "hi-90"))
     return np.asarray(found["mean"])[held], (high - low) / (2 * 1.6448536)
@@ -50,6 +57,11 @@ def ets(case):
 
 def theta(case):
     return _statsforecast(case, "AutoTheta")
+
+
+def combined(case):
+    """The average of the quantiles of AutoETS and AutoTheta, which usually beats them both."""
+    return np.mean([ets(case), theta(case)], 0)
 
 
 def stationary(case):
@@ -79,5 +91,11 @@ def stationary(case):
     return centre + spread * mean, spread * np.sqrt(variance.clip(0) + np.exp(2 * best[2]))
 
 
-PEERS = {"structural": structural, "ets": ets, "theta": theta, "stationary": stationary}
-FORECASTS_ONLY = ("ets", "theta")
+PEERS = {
+    "structural": structural,
+    "ets": ets,
+    "theta": theta,
+    "combined": combined,
+    "stationary": stationary,
+}
+FORECASTS_ONLY = ("ets", "theta", "combined")

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-# Each competition's file and its period.
+# The groups of `competitions.csv`, each with its own rows for tuning and for reports.
+GROUPS = ("M3 monthly", "M3 quarterly", "M3 yearly", "Tourism quarterly", "Tourism yearly")
+# Further competitions, each with its file and its period. All but M4 served for tuning.
 COMPETITIONS = {
-    "m3-monthly": ("m3_monthly_every10th.csv", 12),
-    "m3-other": ("m3_no_season.csv", 1),
-    "tourism": ("tourism_monthly_every3rd.csv", 12),
+    "M4 hourly": ("m4_hourly_a.csv", 24),
+    "M4 weekly": ("m4_weekly_a.csv", 1),
+    "M3 monthly, older": ("m3_monthly_every10th.csv", 12),
+    "M3 other": ("m3_no_season.csv", 1),
+    "Tourism monthly": ("tourism_monthly_every3rd.csv", 12),
 }
 # Each file, the periods in points that the peers are told, and the points to forecast.
 SINGLES = {
@@ -46,26 +50,30 @@ class Case(NamedTuple):
         return np.nanmean(np.abs(self.seen[lag:] - self.seen[:-lag]))
 
 
-def cases(folder, files, tasks, half, every=1):
-    """The `half` ("even" or "odd", counted from 0) of each competition, and the single series."""
+def cases(folder, files, tasks, role, every=1):
+    """Every so many series of each competition, and the single series. See `GROUPS` for `role`."""
     for file in files:
-        for name, t, dates, y, horizon, periods in _series(Path(folder), file, half, every):
+        for name, t, dates, y, horizon, periods in _series(Path(folder), file, role, every):
             index = np.arange(len(y))
             masks = {"forecast": index >= len(y) - horizon, "fill": index % 5 == 2}
             for task in tasks:
                 yield Case(file, name, task, t, dates, y, masks[task] & ~np.isnan(y), periods)
 
 
-def _series(folder, file, half, every):
+def _series(folder, file, role, every):
     if file == "singles":
         for name, (path, periods, horizon) in SINGLES.items():
             table = pd.read_csv(folder / path)
             dates = pd.to_datetime(table.date).to_numpy() if "date" in table else None
             yield name, table.t.to_numpy(float), dates, table.y.to_numpy(float), horizon, periods
         return
-    path, period = COMPETITIONS[file]
-    groups = list(pd.read_csv(folder / path).groupby("series", sort=False))
-    for name, table in groups[half == "odd" :: 2][::every]:
+    if file in GROUPS:
+        rows = pd.read_csv(folder / "competitions.csv")
+        rows = rows[(rows.group == file) & (rows.role == role)]
+        period = rows.period.iloc[0]
+    else:
+        rows, period = pd.read_csv(folder / COMPETITIONS[file][0]), COMPETITIONS[file][1]
+    for name, table in list(rows.groupby("series", sort=False))[::every]:
         t, y = table.t.to_numpy(float), table.y.to_numpy(float)
         yield name, t, None, y, table.test.sum(), (period,) * (period > 1)
 

@@ -37,6 +37,7 @@ _HEIGHT_KNOTS = 33
 # The periods over which the shape of a season typically changes.
 _MEMORY = 30.0
 _MOST_ROOM = 4.0
+_LINKED_SHARE = 1 / 3
 
 
 def default_process(choice: Choice) -> Process:
@@ -140,10 +141,16 @@ def _level(choice: Choice) -> Element:
     return Matern(model.nu, Exp(log_length), magnitude, mean, warped=not grows)
 
 
+def _typical_size(choice: Choice) -> float:
+    """That of a trend or a season. A link would turn the upper tail of a wide prior into an
+    exploding forecast wherever the data are too sparse to cut it off."""
+    return choice.spread * (_LINKED_SHARE if choice.is_linked else 1.0)
+
+
 def _trend(choice: Choice) -> list[Element]:
     if not choice.model.trend:
         return []
-    slope = choice.spread / choice.span
+    slope = _typical_size(choice) / choice.span
     trend = Trend(
         _growing(HalfNormal(1.5 * SLOPE_SCALE * slope / math.sqrt(choice.span)), choice),
         damping=_around(DAMPING / choice.span, 0.7),
@@ -164,7 +171,7 @@ def _season(choice: Choice, position: int) -> Element:
     unnamed = sum(earlier.name is None for earlier in model.seasons[:position])
     return Seasonal(
         period,
-        _growing(HalfNormal(choice.spread), choice),
+        _growing(HalfNormal(_typical_size(choice)), choice),
         memory,
         harmonics=season.harmonics,
         falloff=model.logs[f"falloff {position}"],

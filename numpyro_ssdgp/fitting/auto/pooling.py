@@ -1,7 +1,7 @@
 """Priors that are learnt from many series, by empirical Bayes.
 
-On its unconstrained scale, each hyperparameter is normal across the series. The mean is linear in
-the logarithm of a series' size, so that series in different units can still borrow from each other.
+On its unconstrained scale, each hyperparameter has a mean and a spread across the series. The mean is
+linear in the logarithm of a series' size, so that series in different units can borrow too.
 """
 
 import dataclasses
@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution, Normal
+from numpyro.distributions import Distribution, HalfNormal, Normal, Weibull
 from scipy import special
 
 from numpyro_ssdgp.distributions.floored import FlooredLogNormal, LogitNormal
@@ -24,7 +24,9 @@ from numpyro_ssdgp.processes.paths import map_leaves
 Population = dict[str, list[float]]
 
 _LEAST_SERIES = 3
-_ITERATIONS = 30
+_ITERATIONS, _MOST_WEIGHT = 30, 5.0
+# The standard deviation of the logarithm of a Weibull variable whose shape is 1.
+_GUMBEL_SPREAD = np.pi / np.sqrt(6)
 
 
 def learn_population(fits: list[tuple[RegressionModel, dict[str, np.ndarray]]]) -> Population:
@@ -38,14 +40,14 @@ def learn_population(fits: list[tuple[RegressionModel, dict[str, np.ndarray]]]) 
             points, log_slopes = _unconstrained(prior, values.astype(float))
             log_prior = np.asarray(_log_prob(prior, values), float) + log_slopes
             if np.isfinite(points + log_prior).all():
-                by_site.setdefault(site, []).append((size, points, log_prior))
+                by_site.setdefault(site, []).append((size, points, log_prior, _is_light(prior)))
     population = {}
     for site, rows in by_site.items():
         if len(rows) >= _LEAST_SERIES:
-            own, points, log_priors = map(np.array, zip(*rows, strict=True))
+            own, points, log_priors, light = map(np.array, zip(*rows, strict=True))
             # The signal's mean is the size itself, so it is pooled as it is.
             offsets = (own - own.mean()) * (site != "y.mean")
-            fitted = _normal_by_em(offsets, points, log_priors)
+            fitted = _by_em(offsets, points, log_priors, light.all())
             population[site] = [*fitted, float(own.mean()), float(least)]
     return population
 
@@ -63,13 +65,19 @@ def pooled(bound: FitModel, population: Population) -> FitModel:
         loc, (low, high) = mean + slope * (max(size, least) - typical), _bounds(prior)
         if np.isinf(low):
             return jax.tree.map(np.array, Normal(loc, spread, validate_args=False))
+        if _is_light(prior):
+            shape = _GUMBEL_SPREAD / spread
+            scale = np.exp(loc + np.euler_gamma / shape)
+            return jax.tree.map(np.array, Weibull(scale, shape, validate_args=False))
         new = FlooredLogNormal(loc, spread, low) if np.isinf(high) else None
         return jax.tree.map(np.array, new or LogitNormal(loc, spread, low, high))
 
     return dataclasses.replace(bound, regression=_map_priors(prior_at, bound.model))
 
 
-def _normal_by_em(offsets: np.ndarray, points: np.ndarray, log_priors: np.ndarray) -> list[float]:
+def _by_em(
+    offsets: np.ndarray, points: np.ndarray, log_priors: np.ndarray, is_light: bool
+) -> list[float]:
     """The mean, its slope in the `offsets` (S,), and the spread that best explain the series.
 
     Each series' draws `points` (S, n) are reweighted from its old prior to the new one. One further
@@ -79,10 +87,16 @@ def _normal_by_em(offsets: np.ndarray, points: np.ndarray, log_priors: np.ndarra
     for _ in range(_ITERATIONS):
         means = (weights * points).sum(1)
         mean, slope = means.mean(), offsets @ means / (offsets @ offsets + 1)
-        squares = (points - (mean + slope * offsets)[:, None]) ** 2
-        first = first or squares.mean()
-        variance = ((weights * squares).sum() + first) / (len(points) + 1)
-        weights = special.softmax(-squares / (2 * variance) - log_priors, axis=1)
+        deviations = points - (mean + slope * offsets)[:, None]
+        first = first or np.mean(deviations**2)
+        variance = (np.sum(weights * deviations**2) + first) / (len(points) + 1)
+        scores = deviations / np.sqrt(variance)
+        gumbel = _GUMBEL_SPREAD * scores - np.euler_gamma
+        log_new = gumbel - np.exp(gumbel) if is_light else -(scores**2) / 2
+        # A guide's tails are not the posterior's, so no draw may count for too many.
+        weights = special.softmax(log_new - log_priors, axis=1)
+        weights = np.minimum(weights, _MOST_WEIGHT / points.shape[1])
+        weights /= weights.sum(1, keepdims=True)
     # The mean is itself uncertain.
     return [float(mean), float(slope), float(np.sqrt(variance * (1 + 1 / len(points))))]
 
@@ -115,6 +129,11 @@ def _priors_of(model: RegressionModel) -> dict[str, Distribution]:
     priors: dict[str, Distribution] = {}
     _map_priors(priors.setdefault, model)
     return priors
+
+
+def _is_light(prior: Distribution) -> bool:
+    """Whether a prior shrinks to zero and has a light tail. A Weibull prior keeps both traits."""
+    return isinstance(prior, HalfNormal | Weibull)
 
 
 def _bounds(prior: Distribution) -> tuple[float, float]:

@@ -22,6 +22,9 @@ _STAGES = ((0.6, 4), (0.3, 5), (0.15, 8), (0.06, 16))
 _LEVEL = 0.3
 # A further stage is worthwhile while the rate times the spread of the losses exceeds this, in nats.
 _NOISE = 0.6
+# Both grow in proportion to a series' length from this many points on. The ELBO of a million points
+# would otherwise creep up for hours, by amounts that no prediction shows.
+_LONG = 3000
 # The last iterations average out the Monte Carlo error, with rates that fall as 1 / n.
 _AVERAGED = 6
 # Along a curved ridge, the guide is narrower than the distance to go. A shared prior that keeps
@@ -87,7 +90,8 @@ def run_svi(
     is_shared = layout.pack_priors(
         {n: np.full(s, not g.batch_shape) for g in layout.groups for n, s in g.sites}
     )
-    guide, schedule, losses = Guide.of(start) if is_fitted else Guide.around(start), _Schedule(), []
+    schedule = _Schedule(max([_LONG, *(shape[-2] for _, shape in layout.paths)]) / _LONG)
+    guide, losses = Guide.of(start) if is_fitted else Guide.around(start), []
     boost, move = np.ones(len(is_shared)), np.zeros(len(is_shared))
     accepted: tuple[Guide, Survey] | None = None
     caution, retreats, best = 1.0, 0, _Best(np.inf, guide, 0)
@@ -138,8 +142,9 @@ class _Best(NamedTuple):
 class _Schedule:
     """The rate of each iteration. It falls whenever the fit has stopped making progress."""
 
-    def __init__(self) -> None:
-        self.averaged, self.is_level = 0, False
+    def __init__(self, slack: float = 1.0) -> None:
+        """`slack` multiplies the tolerances in nats."""
+        self.averaged, self.is_level, self._slack = 0, False, slack
         self._stage, self._wait = 0, 2 * _STAGES[0][1]
         self._setbacks = 0
         self._losses: list[np.ndarray] = []
@@ -156,7 +161,8 @@ class _Schedule:
         self._wait -= 1
         if not self.averaged and self._wait <= 0 and not self._is_progressing():
             last = np.concatenate(self._losses[-_STAGES[self._stage][1] :])
-            self.is_level = self.rate * last.std() < _NOISE or self._stage + 1 == len(_STAGES)
+            is_quiet = self.rate * last.std() < self._slack * _NOISE
+            self.is_level = is_quiet or self._stage + 1 == len(_STAGES)
             if not self.is_level:
                 self._stage += 1
                 self._wait = _STAGES[self._stage][1]
@@ -176,8 +182,9 @@ class _Schedule:
         earlier, later = self._losses[-2 * window : -window], self._losses[-window:]
         gain = np.median(np.concatenate(earlier)) - np.median(np.concatenate(later))
         moves = np.array(self._moves[-2 * window :])
-        drifts = np.abs(moves.sum(0)) > np.maximum(0.6 * np.abs(moves).sum(0), 0.5)
-        return bool(gain > _LEVEL or drifts.any())
+        least = 0.5 * self._slack**0.5  # in the guide's spreads, whose square counts in nats
+        drifts = np.abs(moves.sum(0)) > np.maximum(0.6 * np.abs(moves).sum(0), least)
+        return bool(gain > self._slack * _LEVEL or drifts.any())
 
 
 def _is_worse(found: Survey, before: Survey) -> bool:
