@@ -130,8 +130,8 @@ def _level(choice: Choice) -> Element:
         # Under a log link, a few huge draws would dominate the mean of every forecast.
         highest = 3 * max(magnitude, choice.spread)
         magnitude = TruncatedNormal(magnitude, 1.2 * magnitude, low=0.0, high=highest)
-        # Sparse counts say little about their mean.
-        mean = mean if model.trend else Normal(mean, choice.spread)
+        # Sparse counts say little about their mean. As a hyperparameter, it can be pooled.
+        mean = Normal(mean, (2 if model.trend else 1) * choice.spread)
     else:
         magnitude = _around(magnitude, 1.5)
     # Under warping, growth would scale the level itself, and not only its changes. Only a smooth
@@ -154,7 +154,7 @@ def _trend(choice: Choice) -> list[Element]:
     trend = Trend(
         _growing(HalfNormal(1.5 * SLOPE_SCALE * slope / math.sqrt(choice.span)), choice),
         damping=_around(DAMPING / choice.span, 0.7),
-        initial_level=FIRST_LEVEL * choice.spread,
+        initial_level=(_LINKED_SHARE if choice.is_linked else FIRST_LEVEL) * choice.spread,
         initial_slope=FIRST_SLOPE * slope,
         drift_scale=HalfNormal(1.5 * DRIFT * slope),
         name="trend",
