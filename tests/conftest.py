@@ -28,7 +28,7 @@ settings.load_profile("quick")
 # meant for other devices. LLVM's optimisations do not matter to them, so they go without.
 UNOPTIMIZED = re.compile(
     r"tests/(inputs|results/(own_runs|export|storage))/"
-    r"|test_(associative|handlers|own_arrays|plotting|sharding|waiting|workers)\.py"
+    r"|test_(associative|handlers|own_arrays|plotting|sharding\w*|waiting|workers)\.py"
     r"|test_(docstrings|examples)\.py"
     r"|[\[-]scans[\]-]"
 )

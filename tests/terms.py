@@ -38,6 +38,19 @@ def trend(a, b, start, slope_scale, level_scale, initial_level, initial_slope):
     return initial_level**2 + initial_slope**2 * a * b + jnp.where(a * b > 0, noise, 0)
 
 
+def damped_trend(a, b, start, slope_scale, damping, initial_level, initial_slope):
+    """Likewise, with no `level_scale`. A kick at s has moved the level by `reach(t − s)` at t."""
+
+    def reach(lapse):
+        return -jnp.expm1(-damping * lapse) / damping
+
+    a, b = a[:, None] - start, b - start
+    near, gap = jnp.minimum(abs(a), abs(b)), jnp.exp(-damping * abs(abs(a) - abs(b)))
+    noise = (near - (1 + gap) * reach(near) + gap * reach(2 * near) / 2) / damping**2
+    first = initial_slope**2 * jnp.sign(a * b) * reach(abs(a)) * reach(abs(b))
+    return initial_level**2 + first + jnp.where(a * b > 0, slope_scale**2 * noise, 0)
+
+
 def log_density(covariance, y):
     seen = ~np.isnan(y)
     return multivariate_normal.logpdf(y[seen], 0 * y[seen], covariance[np.ix_(seen, seen)])

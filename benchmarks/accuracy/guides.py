@@ -14,8 +14,8 @@ from numpyro.infer.autoguide import AutoNormal
 
 import numpyro_ssdgp as ssdgp
 from benchmarks import signals
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 

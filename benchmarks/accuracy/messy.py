@@ -12,8 +12,8 @@ from numpyro.diagnostics import split_gelman_rubin
 
 import numpyro_ssdgp as ssdgp
 from benchmarks.timing import describe_stack
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model
 
 SPIKES = {17: 3.0, 58: -4.0, 93: 5.0, 141: -3.5, 176: 4.5}
 

@@ -70,7 +70,7 @@ def _series(folder, file, role, every):
     if file in GROUPS:
         rows = pd.read_csv(folder / "competitions.csv")
         rows = rows[(rows.group == file) & (rows.role == role)]
-        period = rows.period.iloc[0]
+        period = int(rows.period.iloc[0])
     else:
         rows, period = pd.read_csv(folder / COMPETITIONS[file][0]), COMPETITIONS[file][1]
     for name, table in list(rows.groupby("series", sort=False))[::every]:

@@ -18,8 +18,8 @@ import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from benchmarks.calibration.coverage import beside_jumps
 from benchmarks.timing import describe_stack
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model
 
 SIZE = 40
 _REFIT_DRAWS = 1000

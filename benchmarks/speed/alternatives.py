@@ -28,8 +28,8 @@ from benchmarks.speed import alternatives_models as models
 from benchmarks.speed.alternatives_chains import run_chains, seconds_per_step
 from benchmarks.speed.alternatives_models import INNOVATIONS, PATH, PRIORS
 from benchmarks.timing import describe_stack
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.layout import Position
 from numpyro_ssdgp.inference.potential import Potential

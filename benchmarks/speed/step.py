@@ -18,8 +18,8 @@ import numpyro_ssdgp as ssdgp
 from benchmarks.speed.kernels import mixing
 from benchmarks.speed.sampling import parent_path, simulated
 from benchmarks.timing import best_seconds, describe_stack
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.inference.guide import untilted
 from numpyro_ssdgp.inference.potential import Potential
 

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.result import Fit
+from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.inference.diagnostics import warn_unless_converged
 from numpyro_ssdgp.inference.map.admm import solve
 from numpyro_ssdgp.inference.map.estimation import TOLERANCE, Mode, draws_at

@@ -13,8 +13,8 @@ from benchmarks.accuracy import messy
 from numpyro_ssdgp.fitting.auto.choice import ModelOptions, choose
 from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.parameters import Growing
-from tests.bound import build_model
+from numpyro_ssdgp.processes.growth import Growing
+from tests.bound import bind, build_model
 from tests.compilations import compilations
 
 INDEX, MONTHS = np.arange(108), pd.date_range("2010", periods=108, freq="MS")
@@ -30,13 +30,20 @@ def names(model):
     return [element.name for element in model.process.elements[1:]]
 
 
+def floor_of(model):
+    is_growing = isinstance(model.noise_scale, Growing)
+    return (model.noise_scale.scale if is_growing else model.noise_scale).floor
+
+
 def test_monthly_growth_gets_a_trend_and_a_growing_year():
     model = chosen(MONTHS, SALES)
     assert names(model) == ["trend", "year"]
     year = model.process.elements[-1]
     assert year.period == pytest.approx(365.2425)
-    assert year.magnitude.values[-1] / year.magnitude.values[0] == pytest.approx(3.5, 0.25)
     assert model.noise_df is None
+    assert np.corrcoef(year.magnitude.times, year.magnitude.values)[0, 1] > 0.99
+    size = choose(TimeGrid.of(MONTHS), SALES, None, ModelOptions(in_days=True)).sample.size
+    assert np.log(size[-1] / size[0]) == pytest.approx(np.log(3.5), abs=0.35)  # its standard error
 
 
 def test_the_search_compiles_nothing():
@@ -57,11 +64,51 @@ def test_the_choice_is_the_same_in_any_units():
     )
 
 
-def test_a_week_is_found_in_daily_dates():
-    days = pd.date_range("2024-01-01", periods=108)
-    model = chosen(days, 10 + 2 * (days.day_of_week > 4) + 0.5 * NOISE)
+@pytest.mark.parametrize(
+    ("pace", "seasons"), [("MS", ["year"]), ("D", ["week"]), ("h", ["day"]), ("YS", [])]
+)
+def test_a_short_series_gets_every_term_that_its_calendar_allows(pace, seasons):
+    model = chosen(pd.date_range("1900", periods=108, freq=pace), NOISE)
+    assert names(model) == ["trend", *seasons]
+    assert isinstance(model.noise_scale, Growing)
+
+
+def test_a_long_series_gets_only_the_terms_that_it_needs():
+    days, noise = pd.date_range("2020", periods=1000), np.random.default_rng(0).normal(size=1000)
+    smooth = np.convolve(np.random.default_rng(1).normal(size=1020), np.hanning(21), "valid")
+    assert names(chosen(days, smooth + 0.1 * noise)) == []
+    model = chosen(days, smooth + 2 * (days.day_of_week > 4) + 0.1 * noise)
     assert names(model) == ["week"]
     assert not isinstance(model.noise_scale, Growing)
+
+
+def test_hourly_data_get_their_week():
+    hours, random = pd.date_range("2024", periods=900, freq="h"), np.random.default_rng(0)
+    busy = np.exp(-((hours.hour - 8) ** 2) / 8) * np.where(hours.day_of_week > 4, 0.5, 1.0)
+    assert names(chosen(hours, busy + 0.1 * random.normal(size=900)))[-2:] == ["day", "week"]
+
+
+def test_years_rounded_to_two_decimals_keep_their_season_and_their_pace():
+    model = bind((2010 + INDEX / 12).round(2), np.sin(INDEX * np.pi / 6) + 0.3 * NOISE)
+    assert model.model.process.elements[-1].period == pytest.approx(1.0, 1e-3)
+    assert model.series["y"].new_times(None, 24)[1][-1] == pytest.approx(2010 + 131 / 12, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cycle_whose_period_wanders_is_one_term(seed):
+    model = chosen(*signals.irregular_cycle(seed))
+    assert names(model) in (["trend", "cycle"], ["trend", "season"])
+    if isinstance(term := model.process.elements[-1], ssdgp.SHO):
+        assert np.exp(term.period.process.mean.loc) == pytest.approx(13, 0.1)
+    else:  # Its phase has happened to hold, as that of a season that drifts would.
+        assert term.length_scale is not None
+
+
+def test_the_other_terms_are_judged_with_the_covariates_in_place():
+    x = np.random.default_rng(1).normal(size=108)
+    y = 5 * x + (INDEX % 7 > 4) + 0.2 * NOISE
+    assert names(chosen(INDEX, y)) == ["trend"]
+    assert names(chosen(INDEX, y, covariates=x)) == ["trend", "season", "covariates"]
 
 
 def test_a_period_is_found_on_uneven_times():
@@ -71,7 +118,7 @@ def test_a_period_is_found_on_uneven_times():
 
 
 @pytest.mark.parametrize("signal", [signals.rectangle, signals.stationary])
-def test_the_level_stays_alone_where_nothing_else_shows(signal):
+def test_the_level_stays_alone_beside_jumps_and_on_a_long_smooth_series(signal):
     model = chosen(*signal(0)[:2])
     assert (names(model), model.process.nu, model.noise_df) == ([], 1.5, None)
 
@@ -79,7 +126,7 @@ def test_the_level_stays_alone_where_nothing_else_shows(signal):
 @pytest.mark.parametrize("walks", [0, 1])
 @pytest.mark.parametrize("count", [20, pytest.param(300, marks=pytest.mark.study)])
 def test_noise_seldom_gets_a_season(walks, count):
-    assert messy.false_seasons(60, count, walks, 0) <= 1 / 20
+    assert messy.false_seasons(60, count, walks) <= 1 / 20
 
 
 def test_each_part_can_be_stated_or_switched_off():
@@ -87,7 +134,7 @@ def test_each_part_can_be_stated_or_switched_off():
     assert not isinstance(chosen(MONTHS, SALES, growth=False).noise_scale, Growing)
     stated = chosen(MONTHS, NOISE, trend=True, seasons=["year", pd.Timedelta(days=900)], noise_df=5)
     assert (names(stated), stated.noise_df) == (["trend", "year", "season2"], 5)
-    assert names(chosen(INDEX, NOISE, seasons={"cycle": 9.5})) == ["cycle"]
+    assert names(chosen(INDEX, NOISE, seasons={"tide": 9.5})) == ["trend", "tide"]
 
 
 @pytest.mark.parametrize(
@@ -132,11 +179,6 @@ def test_a_count_of_steps_given_with_dates_is_noticed():
         chosen(pd.date_range("2024", periods=len(NOISE), freq="h"), NOISE, seasons=24)
 
 
-def test_growth_on_other_times_is_refused():
-    with pytest.raises(ValueError, match="`growth=False`"):
-        ssdgp.fit(MONTHS[:50], SALES[:50], chosen(MONTHS, SALES).process, progress_bar=False)
-
-
 def test_lone_points_bring_heavy_tails_unless_the_user_gave_the_model():
     t, _, versions = messy.spiked("sine")
     assert [chosen(t, y).noise_df for y in versions.values()] == [None, 4, 4]
@@ -156,7 +198,7 @@ def test_ties_put_a_floor_under_the_noise_and_piles_warn(name):
     y = messy.tied()[name]
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = chosen(np.arange(120), y)
-    assert 0 < model.noise_scale.floor < y.std() / 4
+    assert 0 < floor_of(model) < y.std() / 4
     assert ["repeated values" in str(w.message) for w in caught] == [True] * (
         name in ("zeros", "clipped")
     )
@@ -165,7 +207,7 @@ def test_ties_put_a_floor_under_the_noise_and_piles_warn(name):
 def test_rounding_bounds_the_noise_and_brings_no_warning():
     with warnings.catch_warnings(action="error"):
         model = chosen(INDEX, np.round(3 * np.sin(INDEX / 20) + 0.2 * NOISE))
-    assert model.noise_scale.floor == pytest.approx(12**-0.5)
+    assert floor_of(model) == pytest.approx(12**-0.5)
 
 
 @pytest.mark.slow
@@ -180,6 +222,27 @@ def test_a_forecast_carries_on_the_growth_and_the_season(float32):
     assert {"y.magnitude", "y.noise_scale", "y.length_scale.mean", "y.year.magnitude"} <= {
         *fit.draws
     }
+
+
+@pytest.mark.slow
+def test_short_rises_late_shifts_and_growth_without_a_season_carry_on(float32):
+    def forecast(y, horizon):
+        fit = ssdgp.fit(np.arange(len(y)), y, method="svi", progress_bar=False)
+        return fit, fit.predict(horizon=horizon)
+
+    _, rising = forecast(100 + 10 * np.arange(6) + NOISE[:6], 5)
+    np.testing.assert_allclose(rising.mean, 160 + 10 * np.arange(5), atol=6)
+    _, shifted = forecast(NOISE[:40] + 10 * (INDEX[:40] >= 37), 6)
+    np.testing.assert_allclose(shifted.mean, 10, atol=3)
+
+    level = np.exp(0.03 * INDEX)
+    fit, _ = forecast(level * (1 + 0.1 * NOISE), 1)
+    low, high = fit.predict().interval(with_noise=True)
+    widths = (high - low) / (2 * 1.645 * 0.1 * level)
+    np.testing.assert_allclose(np.log(widths[[10, 100]]), 0, atol=0.5)
+    assert fit.draws["y.growth"].std() > 0.1
+    parts = sum(fit.predict(horizon=4, component=name).mean for name in ("level", "trend"))
+    np.testing.assert_allclose(parts, fit.predict(horizon=4).mean, 1e-4)
 
 
 @pytest.mark.study

@@ -14,8 +14,8 @@ from scipy import special
 import numpyro_ssdgp as ssdgp
 from benchmarks.accuracy.counts import bssm_fit
 from numpyro_ssdgp import likelihoods
-from numpyro_ssdgp.fitting.single import build_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
+from numpyro_ssdgp.fitting.single import build_model
 
 pytestmark = pytest.mark.usefixtures("float32")
 SVI = {"method": "svi", "progress_bar": False}

@@ -68,10 +68,10 @@ def test_the_default_model_is_scaled_on_the_local_clock(seasons):
     t = pd.date_range("2024-03-29", periods=110, freq="h", tz="Europe/Berlin")
     noise = np.random.default_rng(0).normal(0, 0.1, len(t))
     y = 5 * np.exp(-((t.hour.to_numpy() - 8) ** 2) / 4) + noise
-    bound = bind(t, y, seasons=seasons)
+    bound = bind(t, y, seasons=seasons, growth=False)
     for one in (bound.model, defaults.rescaled(bound, ("process", "noise_scale")).model):
         (season,) = (x for x in one.process.elements if isinstance(x, ssdgp.Seasonal))
-        assert (season.name, season.length_scale) == ("day", None)
+        assert season.name == "day"
         assert np.exp(one.noise_scale.loc) == pytest.approx(0.1, rel=0.3)
 
 

@@ -1,7 +1,5 @@
 """One process of a run on several CPU devices. Usage: OUTPUT DEVICES [PORT PROCESSES INDEX]."""
 
-import sys
-
 import jax
 import numpy as np
 import numpyro
@@ -10,6 +8,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpyro.infer.util import log_density
 
 import numpyro_ssdgp as ssdgp
+from tests import cluster
 
 T = np.linspace(0, 1, 12)
 Y = np.random.default_rng(0).normal(size=(4, 12))
@@ -48,19 +47,4 @@ def results():
 
 
 if __name__ == "__main__":
-    output, devices, *cluster = sys.argv[1:]
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", int(devices))
-    if cluster:
-        # Two processes can wait for each other for ever in a program that the cache supplied.
-        jax.config.update("jax_enable_compilation_cache", False)
-        port, processes, index = map(int, cluster)
-        address = f"127.0.0.1:{port}"
-        jax.distributed.initialize(
-            address,
-            processes,
-            index,
-            coordinator_bind_address=address,
-            cluster_detection_method="deactivate",
-        )
-    np.savez(output, **results())
+    np.savez(cluster.join(), **results())

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp import SHO, Known, MarginalGP, Matern, Regression, Seasonal, Trend
 from tests import oracles, terms
+from tests.bound import given_fit
 
 RANDOM = np.random.default_rng(1)
 T = np.append(RANDOM.uniform(0, 9, 13), [4.0, 4.0])
@@ -150,6 +151,27 @@ def test_moments_samples_and_second_derivatives_equal_dense_algebra(process, cov
     ours = jax.hessian(lambda p: MarginalGP(process(p, X), T, p[5]).log_prob(Y))
     dense = jax.hessian(lambda p: terms.log_density(of_data(covariances, p), Y))
     assert_allclose(jax.jit(ours)(P), jax.jit(dense)(P), 1e-6, 1e-7)
+
+
+@pytest.mark.parametrize("is_sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_damped_trend_with_a_drift_equals_dense_algebra(is_sampled):
+    def covariance(a, b):
+        line = 0.4**2 * (a[:, None] - T.min()) * (b - T.min())
+        return np.asarray(terms.damped_trend(a, b, T.min(), 0.3, 0.8, 3.0, 0.5) + line)
+
+    trend = Trend(0.3, damping=0.8, drift_scale=0.4, **START)
+    if not is_sampled:
+        noisy = covariance(T, T) + 0.16 * np.eye(len(T))
+        assert_allclose(MarginalGP(trend, T, 0.4).log_prob(Y), terms.log_density(noisy, Y), 1e-9)
+        expected = terms.condition(noisy, Y, covariance(NEW, T), covariance(NEW, NEW))
+        prediction = terms.exact_fit(T, Y, trend, 0.4).predict(NEW, num_samples=3000)
+        terms.assert_predicts(prediction, *expected)
+        terms.assert_drawn_from(prediction.samples, *expected)
+        return
+    # Draws of the prior, continued from a path whose state holds the drift.
+    normals = np.random.default_rng(0).normal(size=(1, 3000, len(T), 3))
+    fit = given_fit(lambda: ssdgp.latent("f", trend, T), {"f.innovations": normals}, (1, 3000))
+    terms.assert_drawn_from(fit.predict(NEW, num_samples=3000).samples, 0, covariance(NEW, NEW))
 
 
 def test_the_three_are_the_structural_model_of_statsmodels():
