@@ -36,7 +36,7 @@ def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
 
 
 def descend(
-    objective: Objective, start: np.ndarray, callback: Any = None, **options: int
+    objective: Objective, start: np.ndarray, callback: Any = None, **options: Any
 ) -> optimize.OptimizeResult:
     """The nearest mode to `start` (n,). Its `fun` is infinite if the start's is."""
     first, _ = objective(start)

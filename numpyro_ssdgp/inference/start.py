@@ -17,6 +17,8 @@ from numpyro_ssdgp.statements.statement import observations_of
 
 _CANDIDATES = 64
 _SEARCHES = 3
+# A slope of this many nats in a prior's spread is level enough.
+_FLAT = 0.2
 # In spreads of the priors.
 _BLUR, _WIDE_BLUR = 0.01, 0.5
 # A weight that starts above this, in its prior's spreads, is held at 1.
@@ -119,7 +121,9 @@ class _Search(NamedTuple):
         objective = _blurred(sharp, blur) if self.vectors else sharp
         ranked = sorted(((candidates - centre) / scale)[:, free], key=lambda x: objective(x)[0])
         starts = np.zeros(free.sum()), *ranked[: _SEARCHES - 1]
-        best = min((descend(objective, x, maxiter=100) for x in starts), key=lambda end: end.fun)
+        # A search from one given point only prepares for a guide, which finds its own centre.
+        options = {"maxiter": 100, "gtol": 1e-5 if len(candidates) else _FLAT}
+        best = min((descend(objective, x, **options) for x in starts), key=lambda end: end.fun)
         value, point = best.fun, centre.copy()
         # A neck has a high density but little mass, so a wider blur is credited with its volume.
         for members in self.vectors if np.isfinite(value) else ():
