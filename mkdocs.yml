@@ -20,6 +20,7 @@ nav:
       - how_to/models.md
       - how_to/terms.md
       - how_to/likelihoods.md
+      - how_to/many_series.md
       - how_to/new_kind.md
       - how_to/diagnostics.md
       - how_to/messy.md
@@ -41,6 +42,7 @@ nav:
       - api.md
       - inputs.md
       - reference/defaults.md
+      - reference/default_details.md
       - reference/fit_details.md
       - reference/process_details.md
       - reference/handlers.md

@@ -84,6 +84,15 @@ def by_tables():
     return ssdgp.fit(DAYS, Y, tables(), noise_scale=0.1, method="map", max_steps=20), None
 
 
+def by_panel():
+    """Four short series under the default model with pooled priors, of which one is constant."""
+    months, random = pd.date_range("2020-01-01", periods=8, freq="MS"), np.random.default_rng(0)
+    y = np.append(10 + STEPS + random.normal(size=(3, 8)), np.ones(8))
+    shops = pd.Series(np.repeat(["north", "east", "west", "shut"], 8), name="shop")
+    fit = ssdgp.fit(np.tile(months, 4), y, series=shops, pool=True, num_samples=4)
+    return fit, months[[1, 6]]
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{sys.argv[1]}.nc")
     if path.exists():
@@ -94,6 +103,6 @@ if __name__ == "__main__":
     expected = {
         "mean": prediction.mean.tolist(),
         "std": prediction.std.tolist(),
-        "log_density": prediction.log_density(np.full(len(prediction.mean), 0.5)).tolist(),
+        "log_density": prediction.log_density(np.full(prediction.mean.shape, 0.5)).tolist(),
     }
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
