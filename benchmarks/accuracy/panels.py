@@ -1,7 +1,7 @@
 """Forecasts of the last 12 months of many series, by `fit` with `series` and by AutoETS.
 
-The scores are those of the fev benchmark. The weighted quantile loss (WQL) is the pinball loss at the
-nine deciles, summed over the whole panel and divided by half the sum of the observations. MASE is
+The scores are those of the fev benchmark. The weighted quantile loss (WQL) is the pinball loss at
+the nine deciles, summed over the panel and divided by half the sum of the observations. MASE is
 of the median, in units of each series' seasonal naive error. AutoETS needs statsforecast, and can
 run in an environment of its own. The CPU time includes compilation and the forecast.
 

@@ -169,7 +169,7 @@ class Fit(FitResults):
         """
         saved = container.read(path)
         kinds = {kind._SAVED_AS: kind for kind in Fit.__subclasses__() if kind._SAVED_AS}
-        return kinds.get(saved.get("kind"), cls)._from_contents(saved, model, args, kwargs)
+        return kinds.get(saved.get("kind", ""), cls)._from_contents(saved, model, args, kwargs)
 
     @classmethod
     def _from_contents(cls, saved: dict[str, Any], model: Any, args: Any, kwargs: Any) -> "Fit":

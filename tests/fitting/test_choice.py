@@ -42,8 +42,8 @@ def test_monthly_growth_gets_a_trend_and_a_growing_year():
     assert year.period == pytest.approx(365.2425)
     assert model.noise_df is None
     assert np.corrcoef(year.magnitude.times, year.magnitude.values)[0, 1] > 0.99
-    size = choose(TimeGrid.of(MONTHS), SALES, None, ModelOptions(in_days=True)).sample.size
-    assert np.log(size[-1] / size[0]) == pytest.approx(np.log(3.5), abs=0.35)  # its standard error
+    found = choose(TimeGrid.of(MONTHS), SALES, None, ModelOptions(in_days=True))
+    assert found.model.value("swell") == pytest.approx(3.5, 0.25)
 
 
 def test_the_search_compiles_nothing():

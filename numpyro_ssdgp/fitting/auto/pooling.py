@@ -1,7 +1,7 @@
 """Priors that are learnt from many series, by empirical Bayes.
 
-On its unconstrained scale, each hyperparameter has a mean and a spread across the series. The mean is
-linear in the logarithm of a series' size, so that series in different units can borrow too.
+On its unconstrained scale, each hyperparameter has a mean and a spread across the series. The mean
+is linear in the logarithm of a series' size, so that series in different units can borrow too.
 """
 
 import dataclasses
@@ -47,7 +47,7 @@ def learn_population(fits: list[tuple[RegressionModel, dict[str, np.ndarray]]]) 
             own, points, log_priors, light = map(np.array, zip(*rows, strict=True))
             # The signal's mean is the size itself, so it is pooled as it is.
             offsets = (own - own.mean()) * (site != "y.mean")
-            fitted = _by_em(offsets, points, log_priors, light.all())
+            fitted = _by_em(offsets, points, log_priors, all(light))
             population[site] = [*fitted, float(own.mean()), float(least)]
     return population
 

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from numpyro_ssdgp.inference.method import Method
 from numpyro_ssdgp.inference.svi.method import Variational
 from numpyro_ssdgp.inputs.arrays import require_concrete, warn_if_misaligned
 from numpyro_ssdgp.inputs.buckets import shared_sizes
-from numpyro_ssdgp.inputs.long_table import Groups, take_rows
+from numpyro_ssdgp.inputs.long_table import Groups, take_rows, without_labels
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.weights import aligned
 
@@ -45,7 +46,8 @@ def fit_panel(
     warn_if_misaligned(t, y)
     groups, parts = Groups.of(series, t=t, y=y), dict(parts)
     if parts["covariates"] is not None:
-        parts["covariates"] = read_covariates(parts["covariates"], t, y)
+        regressors = without_labels(parts["covariates"], groups.labels.name)
+        parts["covariates"] = read_covariates(regressors, t, y)
     parts |= aligned({key: parts[key] for key in ("process", "likelihood", "covariates")}, t, y)
     lengths = np.array([len(rows) for rows in groups.rows])
     sizes = shared_sizes(lengths)
@@ -69,6 +71,12 @@ def fit_panel(
 
     population = _population(build, by_length[:_PILOT_SERIES], inference) if pool else {}
 
+    if pool and not population:
+        warnings.warn(
+            "`pool` has no effect, since no hyperparameter was fitted for three series or more.",
+            stacklevel=3,
+        )
+
     def fit_one(position: int) -> Any:
         bound, chosen = build(position)
         seed = workers.seed_of(inference.seed, position)
@@ -79,7 +87,7 @@ def fit_panel(
 
     outcomes = workers.spread(fit_one, by_length, method.upper(), inference.progress_bar)
     remedy = "`status` has each one's message. "
-    workers.report(outcomes, groups.labels, "could not be fitted", remedy, depth=1)
+    workers.report(outcomes, groups.labels, "fitted", remedy, depth=1)
     messages = [outcomes[position].message for position in range(len(lengths))]
     fits = workers.values_of(outcomes, len(lengths))
     return PanelFit(groups, fits, messages, method, inference.progress_bar)
@@ -87,7 +95,12 @@ def fit_panel(
 
 def _common_order(read: Callable[[int], FitInput], voters: list[int]) -> float:
     """One order for the level of every series, which spares most of the compilations."""
-    votes = workers.run_each(lambda k: build_model(read(k)).model.process.elements[0].nu, voters)
+
+    def order_of(position: int) -> float:
+        level: Any = build_model(read(position)).model.process.elements[0]
+        return level.nu
+
+    votes = workers.run_each(order_of, voters)
     counts = collections.Counter(vote.value for vote in votes.values() if vote.error is None)
     return max(sorted(counts), key=counts.__getitem__, default=0.5)
 

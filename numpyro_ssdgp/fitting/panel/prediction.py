@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from numpyro_ssdgp.inputs.long_table import long_frame, stacked, stacked_times
+from numpyro_ssdgp.inputs.long_table import long_frame, row_of, stacked, stacked_times, take_rows
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.plots.figures import member_of
 from numpyro_ssdgp.results.prediction.result import Prediction
@@ -25,9 +25,10 @@ def stacked_by_key(dictionaries: list[dict[str, Any] | None], axis: int) -> dict
 class PanelPrediction(Prediction):
     """A `Prediction` of S series. Each array has an axis of series just before that of time."""
 
-    def __init__(self, labels: pd.Index, parts: list[Any]) -> None:
-        """A series without a prediction has None among the `parts`."""
-        self._labels, self._parts = labels, parts
+    def __init__(self, labels: pd.Index, parts: list[Any], rows: Any) -> None:
+        """A series without a prediction has None among the `parts`. If the times came from a long
+        table, `rows` has each series' rows by its position."""
+        self._labels, self._parts, self._rows = labels, parts, rows or {}
         self.t = stacked_times(self._each(lambda part: part.t))
         self._shape = np.shape(self.t)
         self.draw_index = next(filter(None, parts)).draw_index
@@ -69,7 +70,7 @@ class PanelPrediction(Prediction):
     def to_dataframe(
         self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None
     ) -> pd.DataFrame:
-        options = {"probability": probability, "with_noise": with_noise}
+        options: dict[str, Any] = {"probability": probability, "with_noise": with_noise}
         tables = self._each(functools.partial(Prediction.to_dataframe, **options), yerr=yerr)
         return long_frame(tables, self._labels)
 
@@ -83,13 +84,15 @@ class PanelPrediction(Prediction):
         def share(name: str, position: int) -> Any:
             if not np.ndim(values := per_point[name]):
                 return values
+            if np.shape(values) == (sum(map(len, self._rows.values())),):
+                return take_rows(values, self._rows[position])
             if np.shape(values) not in (self._shape, self._shape[1:]):
                 raise ValueError(
                     f"`{name}` has shape {np.shape(values)}, but the prediction has {self._shape}. "
-                    "Give a row for each series, and fill the end of a short row with NaN."
+                    "Give a row for each series, and fill the end of a short row with NaN. Or give "
+                    "`predict` a long table's times and `series`, and pass one of its columns."
                 )
-            rows = values.iloc if isinstance(values, pd.DataFrame) else values
-            row = rows[position] if np.ndim(values) == 2 else values
+            row = row_of(values, self._labels, position) if np.ndim(values) == 2 else values
             return row[: len(self._parts[position].t)]
 
         return [

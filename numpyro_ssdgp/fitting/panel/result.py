@@ -14,7 +14,15 @@ from numpyro_ssdgp.fitting.panel.summary import PanelSummary
 from numpyro_ssdgp.fitting.refits.cross_validation import CrossValidation
 from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.inputs.arrays import read_seed, warn_if_misaligned
-from numpyro_ssdgp.inputs.long_table import Groups, long_frame, share_of, take_rows
+from numpyro_ssdgp.inputs.long_table import (
+    Groups,
+    labelled_rows,
+    long_frame,
+    row_of,
+    share_of,
+    take_rows,
+    warn_if_reordered,
+)
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary
 from numpyro_ssdgp.results.prediction.result import Prediction
@@ -62,6 +70,9 @@ class PanelFit(Fit):
             raise ValueError(f"{label!r} was not fitted. {self.status.message.iloc[position]}")
         return fit
 
+    def __contains__(self, label: Any) -> bool:
+        return label in self.series
+
     __iter__ = None  # Otherwise Python would loop by trying the labels 0, 1, 2 and so on.
 
     @property
@@ -102,9 +113,10 @@ class PanelFit(Fit):
         seed, times, rows = read_seed(seed), dict.fromkeys(self._fitted, t_new), None
         if series is not None:
             rows = Groups.of(series, t_new=t_new).among(self.series)
+            warn_if_reordered(series, covariates=covariates)
             times = {k: take_rows(t_new, rows[k]) for k in times if k in rows}
         elif np.ndim(t_new) == 2 and len(t_new) == len(self.series):
-            times = {k: np.asarray(t_new)[k] for k in times}
+            times = {k: np.asarray(row_of(t_new, self.series, k)) for k in times}
             times = {k: row[~pd.isna(row)] for k, row in times.items()}
         if t_new is horizon is None:
             rows = dict(enumerate(self._groups.rows))
@@ -117,10 +129,13 @@ class PanelFit(Fit):
             given = {"horizon": horizon, "covariates": own, "seed": workers.seed_of(seed, k)}
             return fit.predict(times[k], **given, **options)
 
-        return PanelPrediction(self.series, self._each(predict_one, "predicted", list(times)))
+        return PanelPrediction(self.series, self._each(predict_one, "predicted", list(times)), rows)
 
-    def coefficients(self, **options: Any) -> dict[str, np.ndarray]:
-        return stacked_by_key(self._each(lambda fit, _: fit.coefficients(**options), "read"), 1)
+    def coefficients(self, *, seed: int = 0, **options: Any) -> dict[str, np.ndarray]:
+        def read(fit: Fit, position: int) -> Any:
+            return fit.coefficients(seed=workers.seed_of(read_seed(seed), position), **options)
+
+        return stacked_by_key(self._each(read, "read"), 1)
 
     def summary(self, probability: float = 0.9) -> Summary:
         return PanelSummary(self.status, self._fits, probability)
@@ -149,7 +164,7 @@ class PanelFit(Fit):
         outcomes = workers.spread(
             lambda k: self._fits[k].cross_validate(folds, **options), self._fitted, "Refits", shown
         )
-        workers.report(outcomes, self.series, "could not be scored")
+        workers.report(outcomes, self.series, "scored")
         scores = workers.values_of(outcomes, len(self.series))
         points = long_frame([score and score.points for score in scores], self.series)
         joined = CrossValidation(points, next(filter(None, scores))._num_draws)
@@ -173,6 +188,7 @@ class PanelFit(Fit):
             raise TypeError("`update` needs `series`, with the label of each new row.")
         warn_if_misaligned(t, y)
         new = Groups.of(series, t=t, y=y)
+        warn_if_reordered(series, **options)
         rows, shown = new.among(self.series), options.get("progress_bar", self._shown)
 
         def update_one(k: int) -> Fit:
@@ -184,7 +200,7 @@ class PanelFit(Fit):
             return self[self.series[k]].update(take_rows(t, rows[k]), take_rows(y, rows[k]), **own)
 
         outcomes = workers.spread(update_one, list(rows), "Updates", shown)
-        workers.report(outcomes, self.series, "could not be updated", "`status` has each message. ")
+        workers.report(outcomes, self.series, "updated", "`status` has each message. ")
         fits, messages = list(self._fits), self.status.message.tolist()
         all_rows, first = list(self._groups.rows), 1 + max(map(max, self._groups.rows))
         for k, outcome in outcomes.items():
@@ -220,7 +236,7 @@ class PanelFit(Fit):
         if not (positions := self._fitted if positions is None else positions):
             raise ValueError("None of these `series` was fitted. `status` says why.")
         outcomes = workers.run_each(lambda k: read(self._fits[k], k), positions)
-        workers.report(outcomes, self.series, f"could not be {done}", depth=1)
+        workers.report(outcomes, self.series, done, depth=1)
         return workers.values_of(outcomes, len(self.series))
 
     def _rows_in_turn(self, times: dict[int, Any], horizon: Any) -> dict[int, np.ndarray]:
@@ -239,6 +255,8 @@ class PanelFit(Fit):
                 f"`index` must be the position of one of the {len(self.series)} series, not "
                 f"{index!r}. To choose one by its label, call `fit[label].{kind}()`."
             )
+        if (own := labelled_rows(options.get("covariates"), self.series, int(index))) is not None:
+            options["covariates"] = own
         figure = getattr(self[self.series[index]], kind)(t_new, **options)
         if options.get("ax") is None:
             figure.suptitle(str(self.series[index]), parse_math=False)

@@ -75,9 +75,9 @@ def spread(
 
 
 def report(
-    outcomes: Outcomes, labels: pd.Index, failed: str, remedy: str = "", depth: int = 0
+    outcomes: Outcomes, labels: pd.Index, done: str, remedy: str = "", depth: int = 0
 ) -> None:
-    """Warn once of the series whose task `failed`, and once of those that gave warnings.
+    """Warn once of the series that could not be `done`, and once of those that gave warnings.
 
     If the task failed for every series, the fault is the call's, and the first error is raised.
     `depth` counts the calls between the user's and this one's caller.
@@ -85,10 +85,10 @@ def report(
     errors: dict[int, Any] = {k: x for k, x in sorted(outcomes.items()) if x.error is not None}
     if errors and len(errors) == len(outcomes):
         error = errors[position := next(iter(outcomes))].error
-        error.add_note(f"This is the error of the series {labels[position]!r}. All {failed}.")
+        error.add_note(f"No series could be {done}. This is the error of {labels[position]!r}.")
         raise error
     warned = {k: x for k, x in sorted(outcomes.items()) if x.warned and k not in errors}
-    for found, verb in ((errors, failed), (warned, "gave warnings")):
+    for found, verb in ((errors, f"could not be {done}"), (warned, "gave warnings")):
         if found:
             first, listed = next(iter(found.values())), labels[list(found)[:_LISTED]].tolist()
             warnings.warn(

@@ -161,7 +161,7 @@ class _Schedule:
         self._wait -= 1
         if not self.averaged and self._wait <= 0 and not self._is_progressing():
             last = np.concatenate(self._losses[-_STAGES[self._stage][1] :])
-            is_quiet = self.rate * last.std() < self._slack * _NOISE
+            is_quiet = self.rate * float(last.std()) < self._slack * _NOISE
             self.is_level = is_quiet or self._stage + 1 == len(_STAGES)
             if not self.is_level:
                 self._stage += 1

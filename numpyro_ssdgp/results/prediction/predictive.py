@@ -227,7 +227,8 @@ def _as_fitted(source: Source, tables: dict[Source, Array]) -> Table:
 
 def _observed(statement: Statement, signal: Array, continued: ObservationModel, key: Any) -> Array:
     """New observations. The parameters are the new run's, unless the fit has `continued` them."""
-    likelihood, own = likelihood_at_data(statement.tree), statement.likelihood.parameters
+    likelihood = likelihood_at_data(statement.tree)
+    own = statement.likelihood.parameters if statement.likelihood else {}
     goes_on = (k for k, x in own.items() if parent_of(x) is not None or isinstance(x, Grown))
     driven = {key: continued.parameters[key] for key in goes_on}
     likelihood = likelihood.with_parameters(likelihood.parameters | driven)

@@ -90,9 +90,35 @@ def test_values_for_each_row_go_with_their_series():
         for x, label in enumerate("bac")
     ]
     named = pd.DataFrame({"shop": [*"abc"], "x": [1.0, 0.0, 2.0]})
-    for covariates in (named, {"x": np.arange(3.0)}, {"x": np.arange(3.0)[:, None]}):
+    labelled = named, pl.from_pandas(named), {"x": pd.Series([1.0, 0.0, 2.0], [*"abc"])}
+    for covariates in (*labelled, {"x": np.arange(3.0)}, {"x": np.arange(3.0)[:, None]}):
         assert_allclose(fit.predict(new, covariates=covariates).mean, expected, 1e-6)
-    assert fit.coefficients()["x"].shape == (500, 3)
+    assert np.abs(np.corrcoef(fit.coefficients()["x"].T) - np.eye(3)).max() < 0.15
+    # A calendar is matched by date, even if it happens to have as many rows as the prediction.
+    calendar = pd.DataFrame({"x": [9.0, 9.0, 1.0]}, pd.to_datetime(["2020", "2021", "2022"]))
+    assert_allclose(fit.predict(new, covariates=calendar).mean[1], expected[1], 1e-6)
+
+
+def test_new_observations_are_matched_by_row_or_by_label(fit):
+    test = pd.DataFrame({"shop": [*"cabcab"], "date": pd.to_datetime(["2022"] * 3 + ["2023"] * 3)})
+    test["y"] = np.arange(6.0)
+    prediction = fit.predict(test.date, series=test.shop)
+    expected = prediction.log_density([[2, 5], [1, 4], [0, 3]])
+    wide = test.pivot(index="shop", columns="date", values="y")
+    for given in test.y, wide, wide.rename_axis(None):
+        assert_array_equal(prediction.log_density(given), expected)
+    with pytest.warns(UserWarning, match="same index in different orders"):
+        fit.predict(test.date, series=test.shop[::-1])
+
+
+def test_labels_may_be_tuples(tmp_path):
+    labels = pd.Series([(shop, 1) for shop in TABLE.shop])
+    ssdgp.fit(TABLE.date, TABLE.y, PROCESS, series=labels, **OPTIONS).save(tmp_path / "fit.nc")
+    loaded = ssdgp.Fit.load(tmp_path / "fit.nc")
+    assert ("c", 1) in loaded
+    table = loaded.predict(horizon=1).to_dataframe()
+    assert table.index[2] == (("c", 1), pd.Timestamp("2021-04"))
+    assert_allclose(table["mean"].iloc[2], dense("c", ["2021-04"])[0], 1e-6)
 
 
 def test_an_update_reaches_only_its_series_and_a_refused_one_loses_nothing(fit):

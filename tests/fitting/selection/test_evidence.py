@@ -32,7 +32,7 @@ def test_the_banded_solve_is_the_dense_one(nu, has_trend, log_length, seed):
 
 
 LOGS = {"length": -2.0, "magnitude": 0.0, "noise": -1.0, "slope": 0.5}
-LOGS |= {"cycle": -0.4, "quality": 0.7, "stretch": 0.1, "detuning 0": 0.1}
+LOGS |= {"cycle": -0.4, "quality": 0.7, "stretch": 0.1, "swell": 0.7, "detuning 0": 0.1}
 
 
 @pytest.mark.parametrize("key", LOGS)

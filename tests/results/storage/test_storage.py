@@ -67,6 +67,16 @@ def assert_predicts_as_committed(fit, t_new, name):
     np.testing.assert_allclose(found, list(expected.values()), rtol=1e-4)
 
 
+@pytest.mark.slow
+def test_a_version_5_file_of_many_series_opens_whole(float32):
+    fit = Fit.load(SAVED / "version_5_panel.nc")
+    assert fit.status.fitted.to_dict() == {"north": True, "east": True, "west": True, "shut": False}
+    assert "LogitNormal" in str(fit["east"].noise_scale.growth)
+    assert_predicts_as_committed(
+        fit, pd.to_datetime(["2020-02-01", "2020-07-01"]), "version_5_panel"
+    )
+
+
 def test_a_version_1_file_from_float32_opens_whole_in_float64():
     fit = Fit.load(SAVED / "version_1_nuts.nc")
     assert_predicts_as_committed(fit, START + pd.to_timedelta(NEW_STEPS, "D"), "version_1_nuts")

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import linalg, optimize
 
 from numpyro_ssdgp.fitting.auto.selection import banded
-from numpyro_ssdgp.fitting.auto.selection.sample import Sample
+from numpyro_ssdgp.fitting.auto.selection.sample import GROWTH, Sample
+from numpyro_ssdgp.processes.growth import envelope
 
 # The trend's typical scales, in spreads and spans. The first two are standard deviations.
 FIRST_LEVEL, FIRST_SLOPE, DRIFT, DAMPING, SLOPE_SCALE = 3.0, 1.5, 4.0, 20.0, 13.0
@@ -17,6 +18,7 @@ _PRIORS = {
     "length": (math.log(0.3), 2.0),
     "magnitude": (math.log(0.5), 1.5),
     "slope": (math.log(SLOPE_SCALE / 2), 1.2),
+    "swell": GROWTH[:2],
     "cycle": (math.log(0.5), 1.5),
     "quality": (math.log(4.0), 0.7),
     "stretch": (0.0, 0.2),
@@ -33,6 +35,7 @@ _BOUNDS = {
     # With every side bounded, L-BFGS-B's first step would go to a corner, where all is flat.
     "noise": (-14, np.inf),
     "slope": (-6, math.log(3 * SLOPE_SCALE)),
+    "swell": GROWTH[2:],
     "quality": (math.log(1.5), 5),
     "falloff": (0, 6),
 }
@@ -62,7 +65,8 @@ class Season(NamedTuple):
 class Candidate(NamedTuple):
     """A Matérn level with further parts, their `logs` by name, and the log density at those.
 
-    Growth multiplies the noise, the seasons, the trend's changes and those of a rough level.
+    Growth multiplies the noise and the changes of a trend or a rough level by the sample's `size`.
+    Seasons show their growth far more precisely, so theirs is fitted, as "swell".
     """
 
     nu: float
@@ -96,6 +100,7 @@ class Candidate(NamedTuple):
         """The candidate at its nearest mode, in all scales or in the cheap ones of its seasons."""
         keys = ["length", "magnitude", "noise", *["slope"] * self.trend]
         keys += ["cycle", "quality", "stretch"] * bool(self.cycle)
+        keys += ["swell"] * (self.grows and bool(self.seasons))
         for k, season in enumerate(self.seasons):
             own = ["season", "falloff", *["detuning"] * season.is_free, *["memory"] * season.drifts]
             keys += [f"{key} {k}" for key in own]
@@ -167,7 +172,7 @@ class Candidate(NamedTuple):
         return (
             [chain(sample) if key in keys else None for chain, keys in self._chains.items()],
             self._noise(sample) if key == "noise" else None,
-            self._columns(sample) if key.startswith("detuning") else None,
+            self._columns(sample) if key.startswith(("swell", "detuning")) else None,
         )
 
     @property
@@ -204,7 +209,7 @@ class Candidate(NamedTuple):
     def _columns(self, sample: Sample) -> np.ndarray:
         """y, regressors, the trend's drift, and harmonics, times slow cosines if they drift."""
         columns = [sample.y[:, None], sample.regressors, *[DRIFT * sample.t[:, None]] * self.trend]
-        size = self.size(sample)[:, None]
+        size = envelope(sample.height, self.logs.get("swell", 0.0) * self.grows)[:, None]
         for k, season in enumerate(self.seasons):
             turn = np.exp(
                 2j * np.pi * (sample.local_t if season.is_local else sample.t) / self.period(k)

@@ -91,11 +91,11 @@ class Sample(NamedTuple):
 
 def _growth(y: np.ndarray, height: np.ndarray) -> float:
     """Fitted to the logarithms of the changes, which a few jumps do not sway."""
-    (centre, spread, *bounds), moves = GROWTH, np.flatnonzero(np.diff(y))
+    (centre, spread, low, high), moves = GROWTH, np.flatnonzero(np.diff(y))
     logs, height = np.log(np.abs(np.diff(y)[moves])), height[1:][moves]
 
     def loss(growth: float) -> float:
         misfit = len(logs) * np.var(logs - np.log(envelope(height, growth))) / _LOG_VARIANCE
         return misfit + ((growth - centre) / spread) ** 2
 
-    return min(np.linspace(*bounds, num=25).tolist(), key=loss) if len(logs) else 0.0
+    return min(np.linspace(low, high, 25).tolist(), key=loss) if len(logs) else 0.0

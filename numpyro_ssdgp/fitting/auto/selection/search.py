@@ -50,11 +50,12 @@ def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate
     if times < _FEW:
         return model, whole
     model = plain = _best_order(model, whole.shortened(), wishes)
+    if wishes.seasons is None and model.seasons and _is_jumpy(model, whole.shortened()):
+        model, whole = rescaled(whole, model._replace(seasons=()))  # They must now gain their cost.
     while wishes.seasons is None and (more := _with_period(model, whole, days)):
         model, whole = rescaled(whole, more)
     sample = whole.shortened()
-    # Jumps are the parent's to explain, and a trend or growth beside them would blur the signal.
-    has_jumps = model.nu > 0.5 and not model.seasons and model.overdispersion(sample) > _JUMPY
+    has_jumps = not model.seasons and _is_jumpy(model, sample)
     if has_jumps or not is_short:
         model = _pruned(model, sample, wishes, has_jumps)
     if model is not plain:
@@ -73,6 +74,11 @@ def rescaled(whole: Sample, model: Candidate) -> tuple[Candidate, Sample]:
 
 def _gain(larger: Candidate, model: Candidate, sample: Sample) -> float:
     return (larger.score - model.score) / larger.overdispersion(sample)
+
+
+def _is_jumpy(model: Candidate, sample: Sample) -> bool:
+    """Jumps are the parent's to explain, and needless terms beside them would blur the signal."""
+    return model.nu > 0.5 and model.overdispersion(sample) > _JUMPY
 
 
 def _pruned(model: Candidate, sample: Sample, wishes: Wishes, has_jumps: bool) -> Candidate:
