@@ -47,7 +47,8 @@ def test_the_default_model_finds_a_season_only_where_there_is_one(name):
 
 
 def test_a_strong_regressor_hides_no_season_and_a_holiday_is_no_outlier():
-    is_holiday, noise = np.arange(127) % 40 == 17, np.random.default_rng(0).normal(0, 0.2, 127)
+    # With the seed of the table, the noise would be a multiple of the heat.
+    is_holiday, noise = np.arange(127) % 40 == 17, np.random.default_rng(1).normal(0, 0.2, 127)
     y = (DATES.day_of_week > 4) + TABLE.heat + 9 * is_holiday + noise
     given = FitInput.of(DATES, y, covariates=TABLE[["heat"]].assign(holiday=is_holiday))
     model = build_model(given).model
