@@ -182,7 +182,8 @@ def _by_month(times: np.ndarray, step: int) -> _Rules:
     months, in_month = month_and_day(days)
     ends_alike = np.where(days == day_of(months, LAST_DAY), LAST_DAY, in_month)
     # With a single weekday, these five are its first to fourth and its last turn in the month.
-    choices = {(1,): 0.0, (LAST_DAY,): 0.0} | dict.fromkeys([(8,), (15,), (22,)], _CUSTOMARY)
+    choices: dict[tuple[Any, ...], float] = {(1,): 0.0, (LAST_DAY,): 0.0}
+    choices |= dict.fromkeys([(8,), (15,), (22,)], _CUSTOMARY)
     for numbers in (in_month, ends_alike):
         counts = np.bincount(numbers)
         commonest = np.argsort(-counts, kind="stable")[: max(round(_MONTH / step), 1)]
@@ -200,7 +201,7 @@ def _by_month(times: np.ndarray, step: int) -> _Rules:
 
 def _months(months: np.ndarray, step: int) -> Iterator[tuple[np.ndarray, int, float]]:
     """The months of one period, that period and a price: every so many, or some in each year."""
-    for every in {max(round(step / _MONTH), 1), max(np.gcd.reduce(np.diff(months)), 1)}:
+    for every in {max(round(step / _MONTH), 1), max(int(np.gcd.reduce(np.diff(months))), 1)}:
         cycles = every // math.gcd(every, _CYCLE_MONTHS)
         if cycles < 100:  # A longer period would overflow.
             starts = np.arange(months[-1] % every, cycles * _CYCLE_MONTHS, every)

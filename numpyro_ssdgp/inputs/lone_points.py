@@ -31,7 +31,7 @@ def lone_points(y: np.ndarray, least_noise: float = 0.0) -> np.ndarray:
         baseline = np.median(values[max(k - 4, 0) : k + 5])
         off = np.abs(values[max(k - 2, 0) : k + 3] - baseline)
         company = np.sum(off > _COMPANY * abs(values[k] - baseline)) - 1
-        if abs(residuals[k]) > _FAR * nearby and company <= 1 and not _recurs(along, seen[k]):
+        if abs(residuals[k]) > _FAR * nearby and company <= 1 and not _recurs(along, int(seen[k])):
             sizes[seen[k]] = residuals[k] / noise
     # In a jumpy series a point that goes no farther may as well be signal, and chains disagree.
     others = np.abs(np.diff(values[sizes[seen] == 0])) / noise

@@ -74,7 +74,7 @@ def take_rows(column: Any, rows: np.ndarray) -> Any:
 
 def rows_if_long(value: Any, rows: np.ndarray, size: int) -> Any:
     """The `rows` of an argument if it has `size` rows, and otherwise the whole argument."""
-    is_long = isinstance(value, list | tuple) or getattr(value, "shape", ())
+    is_long = isinstance(value, list | tuple) or bool(getattr(value, "shape", None))
     return take_rows(value, rows) if is_long and len(value) == size else value
 
 
@@ -157,7 +157,8 @@ def stacked(arrays: list[Any], axis: int = 0) -> np.ndarray:
     result = np.full((len(arrays), *shape), blank, dtype if dtype.kind in "Mmf" else float)
     for k, array in enumerate(arrays):
         if array is not None:
-            result[(k, *map(slice, np.shape(array)))] = array
+            corner: Any = k, *map(slice, np.shape(array))
+            result[corner] = array
     return np.moveaxis(result, 0, axis)
 
 

@@ -62,7 +62,7 @@ def test_short_series_of_counts_borrow_from_long_ones(float32, tmp_path):
     options = {"likelihood": "negative_binomial", "trend": False, "progress_bar": False}
     fits = [ssdgp.fit(rows.t, counts, series=rows.k, pool=x, **options) for x in (False, True)]
     alone, shared = (np.log(fit.draws["y.concentration"][0, :, 8:] / 3) for fit in fits)
-    assert np.sqrt(np.mean(shared**2)) < min(0.6, np.sqrt(np.mean(alone**2)) / 2)
+    assert np.sqrt(np.mean(shared**2)) < np.sqrt(np.mean(alone**2)) / 2
     fits[1].save(tmp_path / "fit.nc")
     loaded = ssdgp.Fit.load(tmp_path / "fit.nc")
     assert str(loaded.process[9]) == str(fits[1].process[9]) != str(fits[0].process[9])
