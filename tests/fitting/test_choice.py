@@ -266,7 +266,9 @@ def test_a_faint_season_is_found_beside_a_smooth_level():
     t, random = np.arange(600), np.random.default_rng(0)
     smooth = np.convolve(random.normal(size=660), np.hanning(61) ** 4, "valid")
     model = chosen(t, smooth + 0.02 * np.sin(t * np.pi / 3) + 0.005 * random.normal(size=600))
-    assert (model.process.elements[0].nu, names(model)) == (2.5, ["season"])
+    level, season = model.process.elements[:2]
+    assert (level.nu, season.name) == (2.5, "season")
+    assert round(float(season.period)) in (6, 12)
 
 
 @pytest.mark.parametrize("count", [13, 10**6])

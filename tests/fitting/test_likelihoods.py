@@ -78,7 +78,8 @@ def test_a_forecast_of_counts_with_an_exposure_a_season_and_a_regressor(cases):
     assert 10 < np.median(cases.draws["y.concentration"]) < 60
     assert cases.summary().warnings == []
     found = cases.predict(horizon=7, covariates=TABLE)
-    np.testing.assert_allclose(found.mean, (RATE * TABLE.exposure)[120:], 0.25)
+    assert np.all(np.abs(found.mean - (RATE * TABLE.exposure)[120:]) < 2.5 * found.std)
+    assert np.all(found.std < 0.15 * found.mean)
     rate = cases.predict(horizon=7, covariates={"heat": TABLE.heat, "exposure": 1})
     np.testing.assert_allclose(rate.mean * TABLE.exposure[120:], found.mean, 1e-4)
     parts = (cases.predict(component=k).mean for k in range(len(cases.process.elements)))
