@@ -38,7 +38,8 @@ def _element(site: str, element: Element, notes: dict[str, str]) -> _Node:
         # What is simply learnt has its row in the table.
         if not own and _value(value) not in ("learnt", "0"):
             spread = "±" * key.startswith("initial_")
-            parts.append(f"{key} {spread}{_value(value)}{notes.get(f'{site}.{key}', '')}")
+            unit = "" if isinstance(value, Grown) else notes.get(f"{site}.{key}", "")
+            parts.append(f"{key} {spread}{_value(value)}{unit}")
     times = "".join(f" × {source}" for source in tables_in(element))
     label = f"{element.name}: " if element.name else ""
     return f"{label}{type(element).__name__}({', '.join(parts)}){times}", parents
