@@ -13,7 +13,7 @@ from numpyro_ssdgp.fitting.auto.regressors import columns_of, less_regressors
 from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate
 from numpyro_ssdgp.fitting.auto.selection.periods import CALENDAR, MAX_HARMONICS, season_of
 from numpyro_ssdgp.fitting.auto.selection.sample import Sample
-from numpyro_ssdgp.fitting.auto.selection.search import Wishes, rescaled, search
+from numpyro_ssdgp.fitting.auto.selection.search import SHORT, Wishes, rescaled, search
 from numpyro_ssdgp.fitting.ties import least_noise
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import read_scale
@@ -59,7 +59,7 @@ class Choice(NamedTuple):
     heavy_tails: bool
     regressors: Weights | None = None
     is_linked: bool = False  # whether a likelihood puts the data on another scale than the signal
-    jumpiness: float = 1.0  # how heavy the tails of the residuals are; 1 if they are normal
+    jumpiness: float = 1.0  # how much room the level needs for its jumps; 1 if there are none
 
 
 def read_parts(trend: Any, seasons: Any, growth: Any, units: Units, in_days: bool) -> ModelOptions:
@@ -144,7 +144,9 @@ def choose(
         changes = np.diff(left, prepend=left[0]) / model.size(whole)
         heavy_tails = _needs_tails(lone_points(np.cumsum(changes)))
     steady = model._replace(grows=False)
-    jumpiness = 1.0 if likelihood else steady.overdispersion(whole.shortened())
+    # With room, a smooth level could also follow outliers, and is slow to sample on a long series.
+    is_tight = likelihood or (model.nu > 0.5 and (heavy_tails or len(whole.t) > SHORT))
+    jumpiness = 1.0 if is_tight else steady.overdispersion(whole.shortened())
     return Choice(model, whole, span, mean, spread, floor, heavy_tails, *given, jumpiness)
 
 

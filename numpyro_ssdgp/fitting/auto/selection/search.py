@@ -12,7 +12,7 @@ from numpyro_ssdgp.fitting.auto.selection.periods import calendar_seasons, propo
 from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 
 # A series of up to this many times gets every term. On a longer one, each must gain the cost.
-_SHORT, _TERM_COST = 400, 2.0
+SHORT, _TERM_COST = 400, 2.0
 # A drifting season costs this much more for each point, since it is the slowest term by far.
 _DRIFT_COST_PER_POINT = 0.005
 # In points times squared states: up to the first it is always there, and past the second never.
@@ -40,7 +40,7 @@ class Wishes(NamedTuple):
 def search(whole: Sample, wishes: Wishes, days: float | None) -> tuple[Candidate, Sample]:
     """The fitted model, and `whole` with the height that it grows by. See `proposals`."""
     times = len(np.unique(whole.t))
-    is_short, seasons = times <= _SHORT, wishes.seasons
+    is_short, seasons = times <= SHORT, wishes.seasons
     if seasons is None:
         own = calendar_seasons(whole, days) if is_short else []
         seasons = tuple(season for season in own if season.period > 1.9 * whole.step)
