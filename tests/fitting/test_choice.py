@@ -204,6 +204,15 @@ def test_ties_put_a_floor_under_the_noise_and_piles_warn(name):
     )
 
 
+@pytest.mark.slow
+def test_nuts_takes_few_steps_on_an_exact_line(float32):
+    options = {"num_chains": 1, "num_warmup": 150, "num_samples": 60, "progress_bar": False}
+    with warnings.catch_warnings(action="ignore", category=ssdgp.ConvergenceWarning):
+        fit = ssdgp.fit(INDEX, 2 + INDEX / 2, **options)
+    assert fit.statistics["num_steps"].mean() < 200
+    np.testing.assert_allclose(fit.predict(horizon=2).mean, [56, 56.5], atol=0.02)
+
+
 def test_rounding_bounds_the_noise_and_brings_no_warning():
     with warnings.catch_warnings(action="error"):
         model = chosen(INDEX, np.round(3 * np.sin(INDEX / 20) + 0.2 * NOISE))

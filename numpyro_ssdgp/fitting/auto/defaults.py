@@ -37,6 +37,8 @@ _HEIGHT_KNOTS = 33
 # The periods over which the shape of a season typically changes.
 _MEMORY = 30.0
 _MOST_ROOM = 4.0
+# Noise below this share of the spread leaves the data nearly exact.
+_EXACT = 0.002
 _LINKED_SHARE = 1 / 3
 
 
@@ -50,7 +52,9 @@ def default_process(choice: Choice) -> Process:
 def default_noise_scale(choice: Choice) -> Parameter:
     """A prior around the stationary fit's noise scale, and above what the data can show."""
     typical = max(choice.spread * choice.model.value("noise"), choice.least_noise)
-    return _growing(FlooredLogNormal(math.log(typical), 1.5, choice.least_noise), choice)
+    prior = FlooredLogNormal(math.log(typical), 1.5, choice.least_noise)
+    # Noise that rests on its floor would use growth to get below it.
+    return _growing(prior, choice) if typical > choice.least_noise else prior
 
 
 def noise_scale_for(
@@ -151,12 +155,14 @@ def _trend(choice: Choice) -> list[Element]:
     if not choice.model.trend:
         return []
     slope = _typical_size(choice) / choice.span
+    # On nearly exact data, rounding in float32 would swamp the gradient for the drift's scale.
+    is_exact = not choice.is_linked and choice.model.value("noise") < _EXACT
     trend = Trend(
         _growing(HalfNormal(1.5 * SLOPE_SCALE * slope / math.sqrt(choice.span)), choice),
         damping=_around(DAMPING / choice.span, 0.7),
         initial_level=(_LINKED_SHARE if choice.is_linked else FIRST_LEVEL) * choice.spread,
         initial_slope=FIRST_SLOPE * slope,
-        drift_scale=HalfNormal(1.5 * DRIFT * slope),
+        drift_scale=DRIFT * slope if is_exact else HalfNormal(1.5 * DRIFT * slope),
         name="trend",
     )
     return [trend]
