@@ -37,8 +37,8 @@ _HEIGHT_KNOTS = 33
 # The periods over which the shape of a season typically changes.
 _MEMORY = 30.0
 _MOST_ROOM = 4.0
-# Noise below this share of the spread leaves the data nearly exact.
-_EXACT = 0.002
+# Noise below this share of the spread makes the data precise.
+_PRECISE = 0.002
 _LINKED_SHARE = 1 / 3
 
 
@@ -155,14 +155,16 @@ def _trend(choice: Choice) -> list[Element]:
     if not choice.model.trend:
         return []
     slope = _typical_size(choice) / choice.span
-    # On nearly exact data, rounding in float32 would swamp the gradient for the drift's scale.
-    is_exact = not choice.is_linked and choice.model.value("noise") < _EXACT
+    # On precise data, rounding in float32 would swamp the gradient for the drift's scale. A smooth
+    # level's data may be far more precise than a stationary fit shows.
+    is_precise = choice.model.nu > 0.5 or choice.model.value("noise") < _PRECISE
+    is_fixed = is_precise and not choice.is_linked
     trend = Trend(
         _growing(HalfNormal(1.5 * SLOPE_SCALE * slope / math.sqrt(choice.span)), choice),
         damping=_around(DAMPING / choice.span, 0.7),
         initial_level=(_LINKED_SHARE if choice.is_linked else FIRST_LEVEL) * choice.spread,
         initial_slope=FIRST_SLOPE * slope,
-        drift_scale=DRIFT * slope if is_exact else HalfNormal(1.5 * DRIFT * slope),
+        drift_scale=DRIFT * slope if is_fixed else HalfNormal(1.5 * DRIFT * slope),
         name="trend",
     )
     return [trend]
