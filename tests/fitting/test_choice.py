@@ -82,6 +82,11 @@ def test_a_long_series_gets_only_the_terms_that_it_needs():
     assert not isinstance(model.noise_scale, Growing)
 
 
+def test_a_faint_hum_on_a_long_recording_brings_no_further_terms():
+    model = chosen(*(values[:500] for values in signals.recording("membrane")))
+    assert (names(model), model.process.nu) == ([], 1.5)
+
+
 def test_hourly_data_get_their_week():
     hours, random = pd.date_range("2024", periods=900, freq="h"), np.random.default_rng(0)
     busy = np.exp(-((hours.hour - 8) ** 2) / 8) * np.where(hours.day_of_week > 4, 0.5, 1.0)

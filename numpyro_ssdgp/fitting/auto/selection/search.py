@@ -3,11 +3,12 @@
 A choice is made by the gain in log density at a stationary model's mode, less a cost in nats.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from numpyro_ssdgp.fitting.auto.selection.candidate import Candidate, Season
+from numpyro_ssdgp.fitting.auto.selection.candidate import SLOPE_SCALE, Candidate, Season
 from numpyro_ssdgp.fitting.auto.selection.periods import calendar_seasons, proposals
 from numpyro_ssdgp.fitting.auto.selection.sample import Sample
 
@@ -20,6 +21,8 @@ _DRIFT_WORK = 20_000, 500_000
 # Fewer times than this show neither an order nor a period.
 _FEW = 12
 _MAX_SEASONS = 3
+# On a long series, a free period below this share of the spread, such as a hum, is left out.
+_FAINT = 0.1
 _FEW_HARMONICS = (3, 6)
 # A Matérn-5/2 must win clearly: one sharp burst can hide the roughness of the rest.
 _ORDER_COSTS = {0.5: 0.0, 1.5: 3.0, 2.5: 23.0}
@@ -105,7 +108,9 @@ def _best_order(model: Candidate, sample: Sample, wishes: Wishes) -> Candidate:
     def merit(one: Candidate) -> float:
         # Jumps look rough to a stationary model, but suit a smooth level that is deep.
         roughness = _JUMP_COST * (excess - 1) * (one.nu == 0.5)
-        return one.score / excess - _ORDER_COSTS[one.nu] - roughness
+        # On a long series, a rough level is slow if it needs the trend to do a smooth one's job.
+        is_slow = len(sample.t) > SHORT and one.logs.get("slope", 0.0) > math.log(2 * SLOPE_SCALE)
+        return one.score / excess - _ORDER_COSTS[max(one.nu, 1.5 * is_slow)] - roughness
 
     best = max(found, key=merit)
     # A signal that is sampled is a sum of its innovations, and rounding adds up in a smooth one.
@@ -124,8 +129,11 @@ def _with_period(model: Candidate, whole: Sample, days: float | None) -> Candida
     for season, cost, may_wander in proposals(whole, sample, model, days):
         forms = [start._replace(seasons=(*model.seasons, season))]
         forms += [start._replace(cycle=season.period)] * (may_wander and not model.cycle)
-        for form in forms:
-            if (gain := _gain(tried := form.fitted(sample), model, sample) - cost) > most:
+        for tried in (form.fitted(sample) for form in forms):
+            is_cycle = tried.seasons == model.seasons
+            size = tried.value("cycle" if is_cycle else f"season {len(model.seasons)}")
+            is_faint = season.is_free and size < _FAINT and len(sample.t) > SHORT
+            if not is_faint and (gain := _gain(tried, model, sample) - cost) > most:
                 best, most = tried, gain
     return best
 
