@@ -144,7 +144,8 @@ def choose(
         changes = np.diff(left, prepend=left[0]) / model.size(whole)
         heavy_tails = _needs_tails(lone_points(np.cumsum(changes)))
     steady = model._replace(grows=False)
-    # With room, a smooth level could also follow outliers, and is slow to sample on a long series.
+    # Jumps raise the prior of the level's magnitude. A smooth level would then follow outliers too,
+    # and would be slow to sample on a long series.
     is_tight = likelihood or (model.nu > 0.5 and (heavy_tails or len(whole.t) > SHORT))
     jumpiness = 1.0 if is_tight else steady.overdispersion(whole.shortened())
     return Choice(model, whole, span, mean, spread, floor, heavy_tails, *given, jumpiness)

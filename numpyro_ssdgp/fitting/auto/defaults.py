@@ -146,8 +146,10 @@ def _level(choice: Choice) -> Element:
 
 
 def _typical_size(choice: Choice) -> float:
-    """That of a trend or a season. A link would turn the upper tail of a wide prior into an
-    exploding forecast wherever the data are too sparse to cut it off."""
+    """The size of a trend or a season, on the signal's scale.
+
+    It is smaller under a link, where a wide prior would make forecasts of sparse data explode.
+    """
     return choice.spread * (_LINKED_SHARE if choice.is_linked else 1.0)
 
 

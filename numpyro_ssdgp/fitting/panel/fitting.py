@@ -24,7 +24,7 @@ from numpyro_ssdgp.inputs.long_table import Groups, take_rows, without_labels
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.processes.weights import aligned
 
-# The level's order is that which most of this many series choose.
+# This many series each choose an order for the level, and all series get the most common one.
 _VOTERS = 15
 # Pooled priors are learnt from this many of the longest series, with this many draws of each.
 _PILOT_SERIES, _PILOT_DRAWS = 128, 500
