@@ -41,6 +41,7 @@ from numpyro_ssdgp.processes.base import Element, Process
 from numpyro_ssdgp.processes.covariance import conditional_covariance
 from numpyro_ssdgp.processes.joint.sde import JointSDE
 from numpyro_ssdgp.processes.kinds.bands import Bands
+from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
 from numpyro_ssdgp.processes.kinds.regression import Regression
@@ -88,6 +89,7 @@ __all__ = [
     "Euler",
     "Exp",
     "Extended",
+    "Field",
     "FilteredSDE",
     "Fit",
     "GaussHermite",

@@ -75,7 +75,7 @@ def _event_ndim(node: Any) -> int | None:
 def _batch_shapes(tree: Any) -> list[tuple[int, ...]]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: _event_ndim(node) is not None)
     return [
-        np.shape(leaf)[: np.ndim(leaf) - (_event_ndim(node) or 0)]
+        np.shape(leaf)[: max(np.ndim(leaf) - (_event_ndim(node) or 0), 0)]
         for node in nodes
         for leaf in jax.tree.leaves(node)
     ]

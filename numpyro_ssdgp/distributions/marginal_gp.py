@@ -26,6 +26,7 @@ from numpyro_ssdgp.processes.paths import (
     tabulate,
 )
 from numpyro_ssdgp.processes.readout import mean_of, row_of
+from numpyro_ssdgp.processes.space.laying_out import laid_out
 from numpyro_ssdgp.processes.weights import aligned, check_tables
 
 
@@ -60,7 +61,7 @@ class MarginalGP(NoisySeries):
                 "MarginalGP needs a `process` and `noise_scale` without parents. Use `observe`, "
                 "which samples the parents, or pass their paths as `Known`."
             )
-        self.process = tabulate(process, "process", self.grid)
+        self.process = tabulate(laid_out(process, self.grid), "process", self.grid)
         self.noise_scale = tabulate(noise_scale, "noise_scale", self.grid, constraints.nonnegative)
         batch_shape = batch_shape_of(self.process, self.noise_scale, self.grid)
         super().__init__(batch_shape, (self.grid.size,), validate_args=validate_args)
@@ -80,7 +81,7 @@ class MarginalGP(NoisySeries):
 
     @property
     def _state_dim(self) -> int:
-        return sum(element.state_dim for element in self.process.elements)
+        return sum(element._num_innovations for element in self.process.elements)
 
     def _map(self, function: Callable[..., Any], *arguments: Event) -> Any:
         return _map_series(function, self.process, self.grid, self.noise_scale, *arguments)
@@ -89,10 +90,8 @@ class MarginalGP(NoisySeries):
     def _sample_of(process: Process, steps: Array, noise_scale: Array, normals: Array) -> Array:
         y, start = noise_scale * normals[:, 0], 1
         for element in process.elements:
-            y += simulate_element(
-                element, steps, normals[:, start : start + element.state_dim]
-            ).values
-            start += element.state_dim
+            own = normals[:, start : (start := start + element._num_innovations)]
+            y += simulate_element(element, steps, own).values
         return y
 
     @staticmethod

@@ -2,15 +2,13 @@
 
 from typing import Any
 
-from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
+from numpyro_ssdgp._numerics.batching import Event, batch_shape_of
 from numpyro_ssdgp._numerics.transform import BatchedTransform
-from numpyro_ssdgp.filtering.kalman.tilting import (
-    TiltedChain,
-    prior_innovations,
-    tilted_innovations,
-)
+from numpyro_ssdgp.filtering.kalman import tilting
+from numpyro_ssdgp.filtering.space_time import tilting as field_tilting
 from numpyro_ssdgp.inputs.arrays import Array
-from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.processes.realization import Chain, map_chain
+from numpyro_ssdgp.processes.space.chain import FieldChain
 
 
 class Tilt(BatchedTransform):
@@ -24,7 +22,7 @@ class Tilt(BatchedTransform):
 
     fields = ("prior", "target", "scale")
 
-    def __init__(self, prior: PriorChain, target: Array, scale: Array) -> None:
+    def __init__(self, prior: Chain, target: Array, scale: Array) -> None:
         self.prior, self.target, self.scale = prior, target, scale
 
     def call_with_intermediates(self, x: Array) -> tuple[Array, Array]:
@@ -35,7 +33,7 @@ class Tilt(BatchedTransform):
         return self.call_with_intermediates(x)[0]
 
     def _inverse(self, y: Array) -> Array:
-        return self._map(tilted_innovations, y)[0]
+        return self._map(_tilted_innovations, y)[0]
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         return self.call_with_intermediates(x)[1] if intermediates is None else intermediates
@@ -45,12 +43,19 @@ class Tilt(BatchedTransform):
         return batch_shape_of(self.prior.unit, Event((self.target, self.scale)))
 
     def _map(self, function: Any, rows: Array) -> tuple[Array, Array]:
-        transition, factor, mean, unit = self.prior
-        unit = unit[..., None]
-        chain = (
-            Event((transition, factor), 3),
-            Event(((unit / self.scale) ** 2, (self.target - mean) / unit)),
-        )
-        return map_batch(
-            lambda a, b, rows: function(TiltedChain(*a, *b), rows), *chain, Event(rows, 2)
-        )
+        unit = self.prior.unit[..., None]
+        pulls = Event((unit / self.scale) ** 2), Event((self.target - self.prior.mean) / unit)
+        return map_chain(function, self.prior, *pulls, Event(rows, 2))
+
+
+def prior_innovations(chain: Chain, weight: Array, target: Array, tilted: Array) -> Any:
+    """That of `kalman.tilting` for one series, with either kind of chain."""
+    if isinstance(chain, FieldChain):
+        return field_tilting.prior_innovations(chain, weight, target, tilted)
+    return tilting.prior_innovations(tilting.TiltedChain(*chain[:2], weight, target), tilted)
+
+
+def _tilted_innovations(chain: Chain, weight: Array, target: Array, prior: Array) -> Any:
+    if isinstance(chain, FieldChain):
+        return field_tilting.tilted_innovations(chain, weight, target, prior)
+    return tilting.tilted_innovations(tilting.TiltedChain(*chain[:2], weight, target), prior)

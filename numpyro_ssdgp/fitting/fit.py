@@ -11,6 +11,7 @@ from numpyro_ssdgp.fitting.result import Fit
 from numpyro_ssdgp.fitting.single import build_model, fit_model
 from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.kinds.field import fields_in
 from numpyro_ssdgp.processes.parameters import Parameter
 
 _DRAWS_OF_MANY = 200
@@ -23,6 +24,9 @@ def fit(
     *,
     likelihood: Likelihood | str | None = None,
     covariates: Any = None,
+    locations: Any = None,
+    geographic: bool = False,
+    inducing: int | None = None,
     series: Any = None,
     pool: bool = False,
     noise_scale: Parameter | None = None,
@@ -45,7 +49,7 @@ def fit(
     tolerance: float | None = None,
     progress_bar: bool = True,
 ) -> Fit:
-    """Fit a signal to a series, or to each of many series, in one call.
+    """Fit a signal to a series, to each of many series, or to stations in space, in one call.
 
     By default y = signal(t) + noise. For counts and other such data, give a `likelihood`.
     The model is a single `observe` statement named "y", so its sites have names such as
@@ -64,6 +68,12 @@ def fit(
         covariates: Regressors to add to the default process, in any form that `Regression` takes.
             They form the component "covariates", which is zero where they are at their means.
             `Fit.coefficients` gives their effects.
+        locations: The coordinates of each observation, of shape (T, D), in any form that `Field`
+            takes. They ask for the default space-time model: a level, a trend and seasons that all
+            places share, a "field" that moves, and a lasting "offset" for each place. The field's
+            magnitude and the noise scale each follow a parent.
+        geographic: Whether `locations` holds longitudes and latitudes, as in `Field`.
+        inducing: The largest number of places that the state holds, as in `Field`.
         series: For a table in long format, the label of the series that each row belongs to, of
             shape (T,). Each series is fitted with its own hyperparameters, and the result is a
             `PanelFit`. Any other argument that has a value for each point has one for each row.
@@ -85,7 +95,7 @@ def fit(
             `likelihood`.
         method: "nuts" samples the posterior, "svi" approximates it with the guide
             `AutoGaussMarkov`, and "map" finds its mode, as `find_map` does. The default is "nuts"
-            for one series, and "svi" for many.
+            for one series, and "svi" for many or with `locations`.
         seed: The random seed for inference.
         knots: If given, the parents are sampled at only this many of the times and interpolated
             between them, which speeds up a long series.
@@ -94,7 +104,7 @@ def fit(
             exact zeros. `score_l1` helps to choose the strength.
         num_samples: For "nuts", the number of draws in each chain (1,000). For "svi", the number of
             draws from the guide (1,000, or fewer if the model has over 100,000 innovations; 200
-            for each of many `series`).
+            for each of many `series`, and for a `Field`).
         num_warmup: For "nuts", the number of warm-up steps in each chain (400).
         num_chains: For "nuts", the number of chains (4). They run in parallel, one on each core or
             device.
@@ -138,8 +148,14 @@ def fit(
         "tolerance": tolerance,
     }
     if method is None:
-        method = "nuts" if series is None else "svi"
-    if series is not None and method == "svi" and num_samples is None:
+        method = "nuts" if series is locations is None else "svi"
+    has_field = locations is not None or (isinstance(process, Process) and fields_in(process))
+    if has_field and series is not None:
+        raise ValueError(
+            "`series` fits each series on its own, but `locations` and `Field` link the places in "
+            "one model. Drop `series`: the coordinates tell the stations apart."
+        )
+    if (has_field or series is not None) and method == "svi" and num_samples is None:
         given["num_samples"] = _DRAWS_OF_MANY
     inference = read_method(method, **given)
     parts: dict[str, Any] = {"process": process, "noise_scale": noise_scale, "knots": knots}
@@ -151,6 +167,6 @@ def fit(
         return fit_panel(t, y, series, parts, l1, bool(pool), method, inference, given)
     if pool:
         raise ValueError("`pool` shares priors among many series. Give `series`, or drop `pool`.")
-    read = FitInput.of(t, y, **parts)
+    read = FitInput.of(t, y, locations=locations, geographic=geographic, inducing=inducing, **parts)
     setup = Setup.of(inference, given, read.left_open)
     return fit_model(build_model(read, l1), method, inference, setup)._checked()

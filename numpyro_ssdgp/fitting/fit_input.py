@@ -16,6 +16,8 @@ from numpyro_ssdgp.inputs.arrays import (
     require_concrete,
     warn_if_misaligned,
 )
+from numpyro_ssdgp.inputs.covariates import Table
+from numpyro_ssdgp.inputs.locations import read_locations
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of, units_to_keep
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.likelihoods.likelihood import Likelihood
@@ -30,7 +32,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_error_bars,
     read_noise_scale,
 )
-from numpyro_ssdgp.processes.weights import aligned, check_tables
+from numpyro_ssdgp.processes.weights import Weights, aligned, check_tables
 
 
 class FitInput(NamedTuple):
@@ -67,6 +69,9 @@ class FitInput(NamedTuple):
         growth: Any = None,
         likelihood: Any = None,
         covariates: Any = None,
+        locations: Any = None,
+        geographic: bool = False,
+        inducing: int | None = None,
     ) -> "FitInput":
         """The arguments of `fit`, with its warnings about the data."""
         require_unforked()
@@ -80,6 +85,8 @@ class FitInput(NamedTuple):
             likelihood = read_likelihood(likelihood, **noise, growth=growth or None)
             process, likelihood = with_data(process, likelihood, units, t, y, grid.size)
         table = None if covariates is None else read_covariates(covariates, t, y)
+        places = _read_places(locations, geographic, inducing, process, growth)
+        places = places and places.aligned(t, y)
         y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
         if y.ndim > 1 or grid.batch_shape:
             raise ValueError(
@@ -101,6 +108,8 @@ class FitInput(NamedTuple):
                     "`Regression` terms to your process."
                 )
             check_tables(require_process(process), grid.size, y)
+        if places is not None:
+            check_tables(Weights(places, ()), grid.size)
         if knots is not None:
             knots = read_count(knots, "knots", minimum=2)
         if likelihood is None:
@@ -114,6 +123,8 @@ class FitInput(NamedTuple):
         options = options._replace(
             heavy_tails=None if is_open else noise_df is not None,
             regressors=None if table is None else standardised(table, y),
+            locations=places,
+            inducing=None if inducing is None else read_count(inducing, "inducing"),
         )
         model = process, noise_scale, noise_df, knots, options, likelihood
         return cls(times, grid, y, error_bars, kept, *model)
@@ -123,3 +134,27 @@ class FitInput(NamedTuple):
         """Which of "process" and "noise_scale" are left to the data."""
         names = ("process",) if self.likelihood else ("process", "noise_scale")
         return tuple(name for name in names if getattr(self, name) is None)
+
+
+def _read_places(
+    locations: Any, geographic: Any, inducing: Any, process: Any, growth: Any
+) -> Table | None:
+    """The argument `locations`, if the others agree with it."""
+    if locations is None:
+        if geographic or inducing is not None:
+            raise ValueError(
+                "`geographic` and `inducing` describe `locations`, which is not given. Give it, or "
+                "pass them to the `Field` in your own `process`."
+            )
+        return None
+    if process is not None:
+        raise ValueError(
+            "`locations` asks for the default space-time model, but `process` is given. Drop "
+            "`locations`, and add `Field(locations, ...)` to your process."
+        )
+    if growth:
+        raise ValueError(
+            "`growth` does not apply to data with `locations`, whose scales follow parents "
+            "instead. Drop it."
+        )
+    return read_locations(locations, geographic)

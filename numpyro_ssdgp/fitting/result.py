@@ -27,12 +27,16 @@ from numpyro_ssdgp.inference.map.estimation import MAPEstimate, draws_at
 from numpyro_ssdgp.inputs.arrays import read_count, read_seed
 from numpyro_ssdgp.models.new_points import NewPoints
 from numpyro_ssdgp.models.own_model import OwnModel, inspect_given, snapshot
+from numpyro_ssdgp.results.checks.coarseness import coarse_fields
 from numpyro_ssdgp.results.fit_results import FitResults
 from numpyro_ssdgp.results.own_runs.mcmc import read_mcmc
 from numpyro_ssdgp.results.own_runs.svi import read_svi
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.storage import container, record
+from numpyro_ssdgp.statements.roles import Role
 
+_KEPT_DRAWS = 50
+_FITTED_TO_POINTS = Role.OBSERVED_SIGNAL | Role.POINTS | Role.PENALIZED_SIGNAL
 _SAVED_CONVERGENCE = ("converged", "steps", "message", "history")
 
 
@@ -91,7 +95,7 @@ class Fit(FitResults):
         """
         posterior, statistics = read_mcmc(mcmc, args, kwargs)
         warn_about_sampling(posterior.draws, statistics)
-        return cls(posterior, type(mcmc.sampler).__name__.lower(), statistics)
+        return cls(posterior, type(mcmc.sampler).__name__.lower(), statistics)._unless_coarse()
 
     @classmethod
     def from_svi(
@@ -117,7 +121,8 @@ class Fit(FitResults):
                 pass it to the constructor of `SVI` instead.
         """
         count, seed = read_count(num_samples, "num_samples"), read_seed(seed)
-        return cls(read_svi(svi, result, args, kwargs, count, jax.random.key(seed)), "svi", {})
+        posterior = read_svi(svi, result, args, kwargs, count, jax.random.key(seed))
+        return cls(posterior, "svi", {})._unless_coarse()
 
     @classmethod
     def from_map(
@@ -218,6 +223,8 @@ class Fit(FitResults):
         folds: int = 5,
         *,
         horizon: Any = None,
+        by: Any = None,
+        refit: bool = True,
         stationary: bool = False,
         probability: float = 0.9,
         site: str | None = None,
@@ -226,7 +233,7 @@ class Fit(FitResults):
         """Refit the model with some points held out, and score its predictions of them.
 
         If `fit` chose the model, each refit keeps the terms that were chosen from all the data, but
-        scales the default priors to its own training data.
+        scales the default priors to its own training data. A space-time model keeps its priors.
 
         Args:
             folds: The number of refits. Without a `horizon`, each holds out every `folds`-th point.
@@ -234,6 +241,13 @@ class Fit(FitResults):
                 It takes the same forms as in `predict`. The forecasts cover consecutive periods,
                 and the last ends where the data end. A point that follows a gap longer than the
                 `horizon` is not scored.
+            by: What to hold out together. With "location", each fold holds out every `folds`-th
+                station of a `Field`, so as many folds as stations leave each out in turn. Or give a
+                label for each point, of shape (T,), and each fold holds out whole labels.
+            refit: If false, the hyperparameters and the parents keep the draws that were fitted to
+                all the data, and only the signal is estimated anew. This is much faster, but
+                slightly optimistic. It is not available under a `likelihood`. The option
+                `num_samples` then says how many draws to use (50).
             stationary: Whether to score a stationary baseline instead: the same model with each
                 parent replaced by an unknown constant.
             probability: The probability of the predictive intervals whose coverage is reported.
@@ -242,11 +256,17 @@ class Fit(FitResults):
                 this fit's own options, with at most 2 chains of 500 draws.
         """
         name = self._posterior.observed(site, "`cross_validate`")
-        _, refit = self._setup.for_refit(self.method, options, brief=True)
-        refitter = Refitter(
-            self._posterior, name, refit, self._tuning, self._setup, bool(stationary)
-        )
-        return cross_validate(refitter, folds, horizon, probability)
+        kept = 0 if refit else read_count(options.pop("num_samples", _KEPT_DRAWS), "num_samples")
+        if kept and (stationary or self._posterior.roles.sites(_FITTED_TO_POINTS)):
+            raise ValueError(
+                "`refit=False` keeps the draws, so it cannot serve for `stationary`. Nor can it "
+                "under a `likelihood`, `noise_df` or a penalised signal, whose draws follow each "
+                "point. Drop it."
+            )
+        _, method = self._setup.for_refit(self.method, options, brief=True)
+        rest = self._tuning, self._setup, bool(stationary), kept
+        refitter = Refitter(self._posterior, name, method, *rest)
+        return cross_validate(refitter, folds, horizon, by, probability)
 
     def leave_one_out(
         self, *, max_refits: int = 10, site: str | None = None, **options: Any
@@ -279,6 +299,7 @@ class Fit(FitResults):
         y: Any,
         *,
         covariates: Any = None,
+        locations: Any = None,
         yerr: Any = None,
         noise_scale: Any = None,
         site: str | None = None,
@@ -297,6 +318,8 @@ class Fit(FitResults):
                 your own model, a dictionary by argument name, with the new rows of every other
                 argument that has a value for each time. If those rows include the observations,
                 they must agree with `y`.
+            locations: For a result of `fit` that has a `Field`, the new points' coordinates, of
+                shape (n, D). They may be new places.
             yerr: The new points' error bars, if the fit has one for each point.
             noise_scale: The new points' noise scales, if the fit has one for each point.
             site: The name of the `observe` statement, if the model has several.
@@ -304,9 +327,8 @@ class Fit(FitResults):
         """
         old, name = self._posterior, self._posterior.observed(site, "`update`")
         method, refit = self._setup.for_refit(self.method, options, brief=False)
-        points = NewPoints.of(
-            old.series[name], t, y, covariates, yerr=yerr, noise_scale=noise_scale
-        )
+        per_point = {"yerr": yerr, "noise_scale": noise_scale, "locations": locations}
+        points = NewPoints.of(old.series[name], t, y, covariates, **per_point)
         new = Posterior(old.bound.extended(name, points), {}, old.shape)
         may_reweigh = self.method != "map" and options.keys() <= {"seed", "progress_bar"}
         if may_reweigh and (picks := reweighted(old, new, name, refit.seed)) is not None:
@@ -338,4 +360,11 @@ class Fit(FitResults):
                 self._warnings += overconfidence(Refitter(self._posterior, name, refit))
         for problem in problems + self._warnings:
             warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+        return self._unless_coarse(4)
+
+    def _unless_coarse(self, stacklevel: int = 3) -> "Fit":
+        """This fit, after a warning for each field that has too few inducing points."""
+        for problem in coarse_fields(self._posterior):
+            self._warnings = [*self._warnings, problem]
+            warnings.warn(problem, stacklevel=stacklevel)
         return self

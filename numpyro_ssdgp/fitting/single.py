@@ -4,6 +4,7 @@ from typing import Any
 
 from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.auto.choice import choose
+from numpyro_ssdgp.fitting.auto.space_time import noise_scale_beside, space_time_model
 from numpyro_ssdgp.fitting.fit_input import FitInput
 from numpyro_ssdgp.fitting.options import Setup
 from numpyro_ssdgp.fitting.plausibility import warn_if_far_from_mean
@@ -13,6 +14,7 @@ from numpyro_ssdgp.likelihoods.signal_scale import on_signal_scale
 from numpyro_ssdgp.likelihoods.student_t import DEFAULT_DF
 from numpyro_ssdgp.models.fit_model import FitModel
 from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.processes.kinds.field import fields_in
 from numpyro_ssdgp.processes.term_defaults import scaled_to_data
 from numpyro_ssdgp.results.posterior import Posterior
 
@@ -22,7 +24,11 @@ def build_model(given: FitInput, l1: Any = None) -> FitModel:
     process, noise_scale, noise_df = given.process, given.noise_scale, given.noise_df
     data = grid, y, error_bars = given.grid, given.y, given.error_bars
     is_noise_open = noise_scale is given.likelihood is None
-    if process is None:
+    if given.options.locations is not None:
+        signal = on_signal_scale(given.likelihood, grid, y)
+        process, noise = space_time_model(grid, signal, given.options, given.likelihood is not None)
+        noise_scale = noise if is_noise_open else noise_scale
+    elif process is None:
         choice = choose(*data, given.options, given.likelihood)
         process = defaults.default_process(choice)
         noise_scale = defaults.default_noise_scale(choice) if is_noise_open else noise_scale
@@ -31,7 +37,9 @@ def build_model(given: FitInput, l1: Any = None) -> FitModel:
         signal = on_signal_scale(given.likelihood, grid, y)
         process = scaled_to_data(process, grid, signal)
         warn_if_far_from_mean(process, signal)
-        if is_noise_open:
+        if is_noise_open and (fields := fields_in(process)):
+            noise_scale = noise_scale_beside(fields[0], grid, y)
+        elif is_noise_open:
             noise_scale = defaults.noise_scale_for(process, *data, noise_df is not None)
     rest = given.knots, given.units, error_bars, noise_df, given.likelihood
     model = RegressionModel.of(process, noise_scale, grid, y, *rest)

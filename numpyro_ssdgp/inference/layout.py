@@ -14,7 +14,8 @@ import numpy as np
 from numpyro.distributions import biject_to
 
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
-from numpyro_ssdgp.models.replay import SUBSAMPLED, Trace, is_latent
+from numpyro_ssdgp.models.replay import SUBSAMPLED, Trace, is_latent, statements_of
+from numpyro_ssdgp.processes.kinds.field import network_of
 from numpyro_ssdgp.statements.roles import Role, Roles
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
@@ -54,11 +55,15 @@ class Group(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The groups of priors from the most widely shared, the paths, and each site's role."""
+    """The groups of priors from the most widely shared, the paths, and each site's role.
+
+    `field_rows` counts the observations of fields that are large enough to be costly.
+    """
 
     groups: tuple[Group, ...]
     paths: Shapes = ()
     roles: Roles = dataclasses.field(default_factory=Roles)
+    field_rows: int = 0
 
     @classmethod
     def of(cls, trace: Trace) -> "Layout":
@@ -76,7 +81,9 @@ class Layout:
         for group in _grouped(shapes, batches):
             if few or math.prod(group.shape) <= _MAX_SHARED_BATCH:
                 batches |= {name: () for name, _ in group.sites}
-        return cls(_grouped(shapes, batches), paths, Roles.of(latent))
+        networks = (network_of(x.process) for x in statements_of(trace).values())
+        rows = sum(len(network.slot) for network in networks if network and network.is_large)
+        return cls(_grouped(shapes, batches), paths, Roles.of(latent), rows)
 
     @property
     def priors(self) -> Shapes:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
 from numpyro_ssdgp._numerics.partial_scan import partial_scan
+from numpyro_ssdgp._numerics.threads import in_threads
 from numpyro_ssdgp.distributions.tilt import Tilt
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
@@ -28,7 +29,7 @@ from numpyro_ssdgp.models.replay import (
     key_for,
     trace_of,
 )
-from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.processes.realization import Chain
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.roles import Role
@@ -47,7 +48,7 @@ class PseudoObservations(NamedTuple):
     scale: Array  # (..., K)
     coupling: Array  # (..., K, k), the weights of the path's `Layout.sources`
 
-    def tilt(self, prior: PriorChain, layout: Layout, priors: Array) -> Tilt:
+    def tilt(self, prior: Chain, layout: Layout, priors: Array) -> Tilt:
         """The transform for a site of innovations, at the coordinates `priors` (n,)."""
         target = self.target
         if self.coupling.size:
@@ -81,7 +82,7 @@ class Sites(NamedTuple):
     values: Arrays
     innovations: Arrays  # of each path of the layout
     log_det: Array  # of the tilts
-    chains: dict[str, PriorChain]  # the prior of each path
+    chains: dict[str, Chain]  # the prior of each path
 
 
 class Evaluation(NamedTuple):
@@ -217,14 +218,19 @@ class Evaluator(NamedTuple):
         sizes = (math.prod(shape) * shape[-1] for _, shape in self.layout.paths)
         numbers = 1 + positions.priors.shape[-1] + sum(sizes)
         size, total = min(max(_BATCH_VALUES // numbers, 1), _MAX_BATCH), len(positions.priors)
-        dtype, parts = jnp.result_type(float), []
-        for start in range(0, total, size):
+        size, dtype = 1 if self.layout.field_rows else size, jnp.result_type(float)
+        program = jit_with(THRIFTY, _evaluate_batch, 0, 1, 2)
+
+        def batch_from(start: int) -> tuple[Position, Any]:
             rows, count = np.minimum(start + np.arange(size), total - 1), min(size, total - start)
-            batch = Position(*(np.asarray(x[rows], dtype) for x in positions))
-            found = jit_with(THRIFTY, _evaluate_batch, 0, 1, 2)(
-                *self, coordinates, batch, np.int32(count)
-            )
-            parts.append(keep(batch, found))
+            return Position(*(np.asarray(x[rows], dtype) for x in positions)), np.int32(count)
+
+        batches = list(map(batch_from, range(0, total, size)))
+        found: Iterator[Evaluation] = (program(*self, coordinates, *batch) for batch in batches)
+        if self.layout.field_rows and total > 1:
+            compiled = program.lower(*self, coordinates, *batches[0]).compile()
+            found = in_threads(lambda batch: compiled(self.leaves, coordinates, *batch), batches)
+        parts = [keep(batch, one) for (batch, _), one in zip(batches, found, strict=True)]
         return jax.tree.map(lambda *rows: np.concatenate(rows)[:total], *parts)
 
 
@@ -274,7 +280,7 @@ class _Transport(Messenger):
         self.priors = potential.unconstrained(position.priors)
         self.innovations = potential.layout.unpack_paths(position.innovations)
         self.values: Arrays = {}
-        self.chains: dict[str, PriorChain] = {}
+        self.chains: dict[str, Chain] = {}
         self.log_det: Array = jnp.zeros(())
 
     def process_message(self, msg: dict[str, Any]) -> None:

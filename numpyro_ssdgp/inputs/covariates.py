@@ -24,6 +24,8 @@ _FEWER_BANDS = (
     "Check that this is the column of labels. For many series, call `observe` under "
     "`numpyro.plate`."
 )
+# The name and the form of the table of a field's coordinates.
+LOCATIONS = "locations"
 # What the values of a likelihood's parameter may be, by the name of NumPyro's constraint.
 SUPPORTS = {
     "positive": (lambda x: (x > 0) & (x < np.inf), "positive and finite"),
@@ -40,20 +42,20 @@ class Source(NamedTuple):
 
     name: str | None
     labels: tuple[str, ...]
-    # "bands", "frame" for regressors with labels of their own, "array" for others, or "values" for
-    # those of a likelihood's parameter
+    # "bands", "frame" for regressors with labels of their own, "array" for others, "values" for
+    # those of a likelihood's parameter, or "locations"
     form: str
     number: int = 0  # tells unnamed terms apart
     given: tuple[Column, ...] | None = None  # the user's columns, if `labels` are not their names
     sites: tuple[str, ...] | None = None  # each column's part of a site's name
     origins: tuple[float, ...] | None = None  # what has been subtracted from each column
     is_vague: bool | None = None  # of bands: whether their offsets have the default prior
-    support: str | None = None  # of values: one of `SUPPORTS`
+    support: str | None = None  # of values: one of `SUPPORTS`; of locations: "degrees"
     is_centred: bool | None = None  # whether the term is of the changes from the `origins` alone
 
     def __str__(self) -> str:
-        what = f"the {self.form if self.form in ('bands', 'values') else 'regressors'}"
-        return what if self.name in (None, "covariates") else f"{what} of `{self.name}`"
+        what = f"the {'regressors' if self.form in ('frame', 'array') else self.form}"
+        return what if self.name in (None, "covariates", LOCATIONS) else f"{what} of `{self.name}`"
 
     @property
     def as_compiled(self) -> "Source":

@@ -26,6 +26,10 @@ COVARIANCE_SUBSTEPS = 20_000_000
 FREQUENCIES = 1000
 SPECTRAL_CELLS = 200_000_000
 DRAWN_NUMBERS = 10**10
+# Of all terms together, with each field counted once for each of its stations or inducing points.
+FIELD_STATE_SIZE = 2000
+# A joint draw of a field factors the correlation of the places that are no station.
+DRAWN_PLACES = 5000
 
 
 def check(what: str, count: int, limit: int, remedy: str) -> None:

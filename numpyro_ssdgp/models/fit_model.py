@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import read_only
-from numpyro_ssdgp.inputs.covariates import Table, read_new_tables
+from numpyro_ssdgp.inputs.covariates import LOCATIONS, Table, read_new_tables
+from numpyro_ssdgp.inputs.locations import read_new_locations
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.inputs.units import SPREAD, Units
 from numpyro_ssdgp.models.bound import BoundModel, Program
@@ -80,7 +81,7 @@ def _longer(
     covariates: Any,
     per_point: dict[str, Any],
 ) -> RegressionModel:
-    size, sources = len(model.y), list(series.terms.tables)
+    size, sources = len(model.y), [x for x in series.terms.tables if x.form != LOCATIONS]
     all_y, new = joined(model.y, y, "y"), series.clock.offsets(times)[size:]
     if sources and covariates is None:
         raise ValueError(f"Give {' and '.join(map(str, sources))} at `t` as `covariates`.")
@@ -88,6 +89,7 @@ def _longer(
     if covariates is not None:
         tables = read_new_tables(covariates, sources, sources, times[size:], series.terms.constants)
         rows = {table.source: table.values for table in tables}
+    rows |= _new_locations(series, per_point.get(LOCATIONS), len(y))
     if model.likelihood is not None:
         # A number to which the new points give other values becomes a value for each point.
         spread = {
@@ -140,6 +142,21 @@ def _longer(
     bare = dataclasses.replace(model, **blanks)
     model = dataclasses.replace(bare.with_points(longer, TimeGrid.of(times), all_y), **fields)
     return _delayed(model, max(series.offsets.min() - new.min(), 0.0))
+
+
+def _new_locations(series: SeriesData, given: Any, size: int) -> dict[Any, np.ndarray]:
+    if ((own := series.terms.locations) is None) != (given is None):
+        raise ValueError(
+            "Give `locations` for the new points if, and only if, the fit has a `Field`."
+        )
+    if own is None:
+        return {}
+    if len(points := read_new_locations(given, own.source)) not in (1, size):
+        raise ValueError(
+            f"`locations` has {len(points)} rows, but there are {size} new points. Give one row "
+            "for each."
+        )
+    return {own.source: np.broadcast_to(points, (size, points.shape[1]))}
 
 
 def _delayed(model: RegressionModel, lapse: float) -> RegressionModel:

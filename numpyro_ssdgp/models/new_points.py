@@ -17,7 +17,7 @@ class NewPoints(NamedTuple):
     times: Any  # (..., T + n), the old ones and then the new
     y: np.ndarray  # (..., n)
     covariates: Any
-    per_point: dict[str, Any]  # those of `yerr` and `noise_scale` that are given
+    per_point: dict[str, Any]  # those of `yerr`, `noise_scale` and `locations` that are given
 
     @classmethod
     def of(

@@ -19,6 +19,7 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.models.bound import Program, Values
 from numpyro_ssdgp.models.fixed_order import FixedOrder
 from numpyro_ssdgp.models.regression_model import RegressionModel
+from numpyro_ssdgp.processes.kinds.field import fields_in
 from numpyro_ssdgp.processes.parameters import Known
 from numpyro_ssdgp.processes.realization import all_elements
 from numpyro_ssdgp.processes.weights import Weights
@@ -28,8 +29,10 @@ from numpyro_ssdgp.statements.roles import innovations_site
 def padded(model: RegressionModel, length: int = 0) -> Program | None:
     """At this `length` if it is enough, and otherwise at a standard one.
 
-    None if there are knots, penalties or functions of time, which may depend on all times.
+    None if there are knots, penalties, fields or functions of time, which may depend on all times.
     """
+    if fields_in(model.process):
+        return None
     likelihood = model.observation_model
     given = {key: likelihood.parameters[key] for key in likelihood.point_priors}
     # If the prior of the points' own variables is learnt, a guide or a mode would feel each one.

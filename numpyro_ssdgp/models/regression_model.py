@@ -16,9 +16,11 @@ from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.likelihoods.student_t import noise_model
 from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.kinds.field import network_of, with_network
 from numpyro_ssdgp.processes.parameters import Known, Parameter, with_frozen_functions
 from numpyro_ssdgp.processes.paths import map_leaves
 from numpyro_ssdgp.processes.realization import all_elements
+from numpyro_ssdgp.processes.space.laying_out import laid_out
 from numpyro_ssdgp.processes.weights import Weights
 from numpyro_ssdgp.statements.penalties import L1, penalize
 from numpyro_ssdgp.statements.primitives import observe
@@ -60,7 +62,7 @@ class RegressionModel(eqx.Module):
         """
         units = units or Units()
         rest = error_bars, noise_df, False, likelihood and likelihood._frozen()
-        model = cls(process, noise_scale, grid, y, knots, {}, units, *rest)
+        model = cls(laid_out(process, grid), noise_scale, grid, y, knots, {}, units, *rest)
         return jax.tree.map(np.array, with_frozen_functions(model, model.sizes))
 
     @property
@@ -71,7 +73,9 @@ class RegressionModel(eqx.Module):
     @property
     def sizes(self) -> list[int]:
         """The lengths of its paths."""
-        return sorted({self.grid.size, min(self.knots or self.grid.size, self.grid.size)})
+        network = network_of(self.process)
+        times = self.grid.size if network is None else len(network.starts)
+        return sorted({self.grid.size, min(self.knots or times, times)})
 
     @property
     def _functions(self) -> list[Any]:
@@ -112,6 +116,7 @@ class RegressionModel(eqx.Module):
         parts["likelihood"] = map_likelihood(mapped, self.likelihood, "y")
         if self.grid.utc_offsets is None:  # A fit from an older file stays on elapsed time.
             grid = dataclasses.replace(grid, utc_offsets=None)
+        parts["process"] = laid_out(with_network(parts["process"], None), grid)
         return dataclasses.replace(self, grid=grid, y=y, **parts)
 
     def __call__(self) -> None:

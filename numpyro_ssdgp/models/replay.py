@@ -16,6 +16,7 @@ from numpyro_ssdgp._numerics.blas import one_blas_thread
 from numpyro_ssdgp._numerics.compiled.effort import BRIEF, THRIFTY, jit_with
 from numpyro_ssdgp._numerics.compiled.forks import require_unforked
 from numpyro_ssdgp._numerics.compiled.outside import outside_traces
+from numpyro_ssdgp._numerics.threads import in_threads
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.statements.discovery import statements_of
 from numpyro_ssdgp.statements.model_lock import model_lock
@@ -32,7 +33,7 @@ _LEARNT_STATE = "ssdgp_learnt_state"
 
 # Draws go to the device in chunks of about this many time points in all.
 _POINTS_PER_CHUNK = 2**18
-_MAX_DRAWS_PER_CHUNK = 50
+_MAX_DRAWS_PER_CHUNK, _COSTLY_DRAWS_PER_CHUNK = 50, 2
 # Up to this many points over all draws, optimising a program takes longer than it saves. A point
 # counts once for every two components of its state.
 _BRIEF_POINTS = 2**19
@@ -165,26 +166,41 @@ def map_draws(
     *arguments: Any,
     prepare: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] = dict,
     state_dim: int = 1,
+    is_costly: bool = False,
 ) -> Iterator[Any]:
     """`function(trace, key, *arguments)` for the draws at `index`, as chunks of NumPy arrays.
 
     `points` is the number of time points that one draw touches, which sets the size of a chunk.
     Each has a state of about `state_dim` components. Each chunk of draws goes through `prepare`.
+    If one draw `is_costly`, the chunks run in threads.
     """
     require_unforked()
     count = len(index)
     size = int(np.clip(_POINTS_PER_CHUNK // points, 1, min(count, _MAX_DRAWS_PER_CHUNK)))
-    work = count * points * max(state_dim // 2, 1)
-    program = jit_with(BRIEF if work <= _BRIEF_POINTS else THRIFTY, _map_chunk, 0)
+    size = min(size, _COSTLY_DRAWS_PER_CHUNK) if is_costly else size
+    is_brief = not is_costly and count * points * max(state_dim // 2, 1) <= _BRIEF_POINTS
+    program = jit_with(BRIEF if is_brief else THRIFTY, _map_chunk, 0)
     leaves, structure = jax.tree.flatten((function, model, arguments))
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = structure, tuple(leaf for leaf in leaves if not eqx.is_array(leaf))
-    for start in range(0, count, size):
+
+    def inputs_from(start: int) -> tuple[Any, ...]:
         # The last chunk is padded, so that all of them share one compilation.
         numbers = np.minimum(np.arange(start, start + size), count - 1)
         chunk = prepare({name: values[index[numbers]] for name, values in draws.items()})
+        return arrays, chunk, np.asarray(seed), numbers
+
+    def run(start: int) -> Any:
         with outside_traces(), one_blas_thread():
-            results = jax.device_get(program(static, arrays, chunk, np.asarray(seed), numbers))
+            return jax.device_get(program(static, *inputs_from(start)))
+
+    starts = range(0, count, size)
+    chunks: Iterator[Any] = map(run, starts)
+    if is_costly:
+        with outside_traces():
+            compiled = program.lower(static, *inputs_from(0)).compile()
+        chunks = in_threads(lambda start: jax.device_get(compiled(*inputs_from(start))), starts)
+    for start, results in zip(starts, chunks, strict=True):
         yield jax.tree.map(lambda leaf, n=count - start: leaf[:n], results)
 
 

@@ -9,13 +9,15 @@ import numpy as np
 
 from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp.inputs.arrays import is_traced, read_count
-from numpyro_ssdgp.inputs.covariates import Source, Table, read_new_tables
+from numpyro_ssdgp.inputs.covariates import LOCATIONS, Source, Table, read_new_tables
 from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.likelihoods.parameters import constants_of
 from numpyro_ssdgp.processes.base import Element, Process
+from numpyro_ssdgp.processes.kinds.field import fields_in, network_of
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, Varying, parent_of
 from numpyro_ssdgp.processes.readout import regressors_of
+from numpyro_ssdgp.processes.space.network import Network, NewPlaces
 from numpyro_ssdgp.processes.weights import tables_in
 
 # What the one term without a name is called, as in the default model.
@@ -33,6 +35,7 @@ class Request(eqx.Module):
         tables: The covariates at the new times, or None for the model's own.
         shares: In place of `terms`, whether each element counts. One program then serves every sum.
         is_part: Whether it is a component or a derivative. As an array, it compiles nothing.
+        places: Which stations, or further places, the locations among the `tables` are.
     """
 
     terms: tuple[int, ...] | None = eqx.field(static=True, default=None)
@@ -40,13 +43,26 @@ class Request(eqx.Module):
     tables: tuple[Table, ...] | None = None
     shares: Event | None = None
     is_part: Any = np.False_
+    places: NewPlaces | None = None
 
     def at(self, columns: np.ndarray) -> "Request":
         """The request for these of its times."""
         if self.tables is None:
             return self
         tables = tuple(Table(x.values[..., columns, :], x.source.as_compiled) for x in self.tables)
-        return dataclasses.replace(self, tables=tables)
+        places = self.places and NewPlaces(self.places.index[columns], self.places.further)
+        return dataclasses.replace(self, tables=tables, places=places)
+
+    @property
+    def locations(self) -> Table | None:
+        """Those of the `tables`."""
+        return next((x for x in self.tables or () if x.source.form == LOCATIONS), None)
+
+    def among(self, network: Network | None) -> "Request":
+        """With the `places` of its locations in that network."""
+        if network is None or (table := self.locations) is None:
+            return self
+        return dataclasses.replace(self, places=NewPlaces.of(network, np.asarray(table.values)))
 
 
 class Term(NamedTuple):
@@ -74,6 +90,9 @@ class Terms(NamedTuple):
     tables: dict[Source, np.ndarray | None]
     is_linked: bool = False  # whether a likelihood puts the data on another scale than the signal
     constants: dict[Source, np.ndarray] = {}  # noqa: RUF012
+    network: Network | None = None  # that of the fields, if there are any
+    has_varying_reach: bool = False  # whether a field's length scale in space varies
+    is_sampled: bool = False  # whether the signal is not integrated out
 
     @classmethod
     def of(cls, process: Process, likelihood: ObservationModel | None) -> "Terms":
@@ -83,7 +102,14 @@ class Terms(NamedTuple):
         known = {source: None if is_traced(x) else np.asarray(x) for source, x in tables.items()}
         is_linked = likelihood is not None and not likelihood.integrates_signal
         constants = constants_of(likelihood) if is_linked else {}
-        return cls(terms, tuple(tables_in(likelihood)), known, is_linked, constants)
+        varies = any(_varies(field.length_scale) for field in fields_in(process))
+        space = network_of(process), varies, likelihood is None or is_linked
+        return cls(terms, tuple(tables_in(likelihood)), known, is_linked, constants, *space)
+
+    @property
+    def locations(self) -> Table | None:
+        """Those of the data's rows, if there is a field."""
+        return next((Table(x, s) for s, x in self.tables.items() if s.form == LOCATIONS), None)
 
     @property
     def names(self) -> list[str]:
@@ -114,9 +140,19 @@ class Terms(NamedTuple):
         return list(dict.fromkeys([*sources, *self.noise_sources * (component is None)]))
 
     def request(
-        self, component: Any, derivative: Any, covariates: Any, t: Any, at_data: bool
+        self,
+        component: Any,
+        derivative: Any,
+        covariates: Any,
+        t: Any,
+        at_data: bool,
+        locations: Table | None = None,
     ) -> Request:
         """The arguments of `Fit.predict`, for the new times `t`, which may be `at_data`."""
+        if (own := self.locations) is not None:
+            return self._with_locations(
+                own, locations, component, derivative, covariates, t, at_data
+            )
         positions, order = self.chosen(component), read_count(derivative, "derivative", 0)
         if order and self.is_linked and component is None:
             raise ValueError(
@@ -147,6 +183,29 @@ class Terms(NamedTuple):
             shares = Event(np.isin(np.arange(len(self.terms)), positions))
             return Request(shares=shares, is_part=is_part)
         return Request(positions, order, None if at_data else (), is_part=is_part)
+
+    def _with_locations(
+        self, own: Table, locations: Table | None, component: Any, *rest: Any
+    ) -> Request:
+        """`request` for a statement whose fields have the locations `own`."""
+        at_data, others = rest[-1], {s: x for s, x in self.tables.items() if s != own.source}
+        terms = (
+            x._replace(sources=tuple(filter(others.__contains__, x.sources))) for x in self.terms
+        )
+        bare = self._replace(terms=tuple(terms), tables=others)
+        request = bare.request(component, *rest)
+        if locations is None and request.tables is None and at_data:
+            return request
+        if locations is None and not at_data and own.source in self.needed(component):
+            raise ValueError(
+                "To predict a `Field` at new times, give `locations`: one place for all the times, "
+                "or one for each."
+            )
+        tables = request.tables
+        if tables is None:
+            tables = tuple(Table(x, source) for source, x in others.items()) if at_data else ()
+        tables += (locations or own,) if locations or at_data else ()
+        return dataclasses.replace(request, tables=tables).among(self.network)
 
     def observed(self, source: Source, y: np.ndarray | None) -> np.ndarray:
         """For each column of a table, whether it is positive at any observed point, (..., k)."""
@@ -195,6 +254,11 @@ class Terms(NamedTuple):
                 stacklevel=3,
             )
 
+    def is_simulated(self, request: Request) -> bool:
+        """Whether even the marginals of a `request` rest on a draw of the fields."""
+        is_further = request.places is not None and len(request.places.further) > 0
+        return self.network is not None and (self.is_sampled or is_further & self.has_varying_reach)
+
     def has_gaps(self) -> bool:
         """Whether the model's own regressors may hold NaN."""
         return any(x is None or np.isnan(x).any() for x in self.tables.values())
@@ -203,14 +267,17 @@ class Terms(NamedTuple):
 def _term(site: str, element: Element) -> Term:
     sources, regressors = tuple(tables_in(element)), regressors_of(element)
     columns = () if regressors is None else regressors.labels
-    scale = element.parameters.get("scale")
-    varies = not element._weighs_states or isinstance(scale, Known) or parent_of(scale) is not None
+    varies = not element._weighs_states or _varies(element.parameters.get("scale"))
     derivatives = _derivatives(element, sources)
     return Term(site, element.name, element.state_dim, sources, columns, -1 - varies, *derivatives)
 
 
+def _varies(parameter: Any) -> bool:
+    return isinstance(parameter, Known) or parent_of(parameter) is not None
+
+
 def _derivatives(element: Element, sources: tuple[Source, ...]) -> tuple[float, str]:
-    if any(source.form != "bands" for source in sources):
+    if any(source.form not in ("bands", LOCATIONS) for source in sources):
         return 0, "its regressors are known only at the observations"
     limits = [(element._smoothness, f"this {type(element).__name__} is too rough")]
     for key, value in element.parameters.items():

@@ -9,11 +9,14 @@ import numpy as np
 from numpyro_ssdgp.distributions.masking import mask_of
 from numpyro_ssdgp.inputs.arrays import is_traced, names_of, read_only, read_series
 from numpyro_ssdgp.inputs.clock import Clock
+from numpyro_ssdgp.inputs.covariates import Table
 from numpyro_ssdgp.inputs.horizon import times_ahead
+from numpyro_ssdgp.inputs.locations import read_new_locations
 from numpyro_ssdgp.inputs.units import Units
 from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.models.request import Terms
 from numpyro_ssdgp.processes.paths import state_names
+from numpyro_ssdgp.processes.space.network import distinct_rows
 from numpyro_ssdgp.statements.primitives import UNITS, Y_NAME
 
 # Those of the times and of the observations, if they came with any.
@@ -63,6 +66,38 @@ class SeriesData(NamedTuple):
         if t_new is None:
             return self.offsets, self.labels
         return self.clock.offsets(t_new, "t_new"), self.clock.labels(t_new, "t_new")
+
+    def new_points(
+        self, t_new: Any, horizon: Any, locations: Any
+    ) -> tuple[np.ndarray, Any, Table | None]:
+        """`new_times`, paired with the argument `locations` as `Fit.predict` describes."""
+        (offsets, labels), own = self.new_times(t_new, horizon), self.terms.locations
+        if own is None and locations is not None:
+            raise ValueError("`locations` is given, but the process has no `Field`. Leave it out.")
+        if own is None or (locations is None and horizon is None):
+            return offsets, labels, None
+        points = self.stations() if locations is None else read_new_locations(locations, own.source)
+        times, places = np.arange(offsets.shape[-1]), np.arange(len(points))
+        if horizon is not None or (t_new is None and len(places) != len(times)):
+            times = np.unique(offsets, return_index=True)[1]
+            times, places = np.repeat(times, len(places)), np.tile(places, len(times))
+        elif 1 in (len(times), len(places)) or len(times) == len(places):
+            times, places = np.broadcast_arrays(times, places)
+        else:
+            raise ValueError(
+                f"`locations` has {len(places)} rows, but there are {len(times)} times. Give one "
+                "place for each time, a single place, or a single time. For every place at every "
+                "time, pass `np.repeat(times, len(places))` and `np.tile(places, (len(times), 1))`."
+            )
+        if not np.array_equal(times, np.arange(offsets.shape[-1])):
+            offsets, labels = offsets[times], labels[times]
+        return offsets, labels, Table(points[places], own.source)
+
+    def stations(self) -> np.ndarray:
+        """The distinct rows of the fields' locations, in order of first appearance."""
+        own: Any = self.terms.locations
+        points, index = distinct_rows(own.values)
+        return points[np.argsort(np.unique(index, return_index=True)[1])]
 
     @property
     def time_label(self) -> str:

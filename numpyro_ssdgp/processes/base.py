@@ -156,6 +156,11 @@ class Element(Process, Dynamics):
         """The parameter that says how far the value strays from its mean, if there is a limit."""
         return getattr(self, "magnitude", None)
 
+    @property
+    def _num_innovations(self) -> int:
+        """How many standard normals a path takes at each time."""
+        return self.state_dim
+
     def _map_weights(self, function: Callable[[Any], Any]) -> Self:
         """The element with `function(weights)` as its weights, if it has any."""
         if self._weights is None:

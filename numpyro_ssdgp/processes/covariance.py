@@ -14,10 +14,12 @@ from numpyro_ssdgp.inputs.arrays import Array, as_float, read_count
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.processes.base import Element, Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
+from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters, on_grid, tabulate
 from numpyro_ssdgp.processes.readout import row_of
+from numpyro_ssdgp.processes.space.correlation import distances, matern
 from numpyro_ssdgp.processes.weights import Weights, aligned
 from numpyro_ssdgp.sde.definiteness import report_failure
 
@@ -119,4 +121,18 @@ def _of_element(element: Element, steps: Array, count: int) -> Array:
     rows = jnp.broadcast_to(row_of(element), (len(steps), size))
     inputs = jnp.arange(len(joined)), joined, variances[::count], rows[::count]
     lower = sharding.scan(advance, jnp.zeros_like(joined[:, 0]), inputs)[1]
-    return lower + jnp.tril(lower, -1).T
+    return (lower + jnp.tril(lower, -1).T) * _in_space(element, count)
+
+
+def _in_space(element: Element, count: int) -> Array:
+    """The correlation between the places of every `count`-th row."""
+    if not isinstance(element, Field):
+        return 1.0
+    if jnp.ndim(element.length_scale):
+        raise TypeError(
+            "`conditional_covariance` needs a constant `length_scale` for each `Field`. Give a "
+            "number, or estimate the covariance from draws of `MarginalGP`."
+        )
+    gaps = distances(element.locations[::count], element.locations[::count])
+    smooth = (1 - element.nugget) * matern(element.nu, gaps, element.length_scale)
+    return jnp.where(gaps == 0, 1.0, smooth)

@@ -10,19 +10,19 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 
 
 class Knots(NamedTuple):
-    """Some of a grid's times, evenly spaced in rank from the first to the last.
+    """Some of a grid's times, from the first to the last."""
 
-    Following the ranks puts more knots where there are more data.
-    """
-
-    points: np.ndarray  # (K,), the sorted position of each knot
+    points: Array  # (K,), the sorted position of each knot
     steps: Array  # (K,)
-    segment: np.ndarray  # (T,), the knot at or before each time, short of the last
-    share: Array  # (T,), how far each time is from that knot to the next
+    segment: Array  # (T,), the knot at or before each time, short of the last if there is a `share`
+    share: Array | None  # (T,), how far each time is from that knot to the next
 
     @classmethod
     def of(cls, grid: TimeGrid, count: int) -> "Knots":
-        """`count` knots, from 2 to T, on the grid of one series."""
+        """`count` knots, from 2 to T, on the grid of one series.
+
+        They are evenly spaced in rank, which puts more of them where there are more data.
+        """
         index = np.round(np.linspace(0, grid.size - 1, count)).astype(int)
         segment = np.minimum(np.searchsorted(index, np.arange(grid.size), "right") - 1, count - 2)
         # Summing steps within each segment keeps the precision that absolute times would lose.
@@ -37,6 +37,14 @@ class Knots(NamedTuple):
         share = shares[segment, np.arange(grid.size) - index[segment]]
         return cls(index, xp.pad(lengths, (1, 0)), segment, share)
 
+    @classmethod
+    def at_rows(cls, grid: TimeGrid, starts: Array) -> "Knots":
+        """One knot for each distinct time, whose first points are `starts`."""
+        segment = jnp.zeros(grid.size, int).at[starts[1:]].set(1).cumsum()
+        return cls(starts, jnp.asarray(grid.steps)[starts], segment, None)
+
     def spread(self, values: Array) -> Array:
         """Values at the knots (K,), interpolated linearly to every time (T,)."""
+        if self.share is None:
+            return values[self.segment]
         return values[:-1][self.segment] + as_float(self.share) * jnp.diff(values)[self.segment]

@@ -24,7 +24,7 @@ def on_local_clock(parameter: Parameter, utc_offsets: Parameter) -> Parameter:
 
     def changed(element: Element) -> Element:
         parents = {
-            key: on_local_clock(getattr(element, key), utc_offsets) for key in element._parents
+            key: on_local_clock(element.parameters[key], utc_offsets) for key in element._parents
         }
         own = {"_utc_offsets": utc_offsets} if getattr(element, "_is_local", False) else {}
         return element._with_parameters(parents | own)

@@ -18,6 +18,7 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes import readout
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.growth import Growing, Grown
+from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import (
     Known,
@@ -27,6 +28,7 @@ from numpyro_ssdgp.processes.parameters import (
     read_values,
 )
 from numpyro_ssdgp.processes.sharing import with_parent
+from numpyro_ssdgp.processes.space.copies import field_states
 from numpyro_ssdgp.processes.weights import Weights, check_tables
 
 # Given an element's site name and the element on a grid, returns its values (T,).
@@ -183,6 +185,8 @@ def simulate_element(
 
     An element that is fixed reads only their first row.
     """
+    if isinstance(element, Field):
+        return ElementPath(element, field_states(element, steps, innovations, unit_of(element)))
     if element._is_fixed:
         first = element._first_scales() * innovations[0] if first is None else first
         flow = element._flow(as_float(steps), backward)

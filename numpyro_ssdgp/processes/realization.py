@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.batching import Event
-from numpyro_ssdgp._numerics.recursion import shift
+from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp._numerics.recursion import linear_recursion, shift
 from numpyro_ssdgp.inputs.arrays import Array, as_float, nan_where
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
-from numpyro_ssdgp.processes.base import Element, Process
+from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.joint.paths import joint_states
+from numpyro_ssdgp.processes.kinds.field import Field, fields_in, network_of
 from numpyro_ssdgp.processes.knots import Knots
 from numpyro_ssdgp.processes.parameters import Known, Parameter, apply_link, parent_of
 from numpyro_ssdgp.processes.paths import (
@@ -25,8 +26,10 @@ from numpyro_ssdgp.processes.paths import (
     parameter_values,
     simulate_element,
     state_columns,
+    unit_of,
 )
 from numpyro_ssdgp.processes.readout import joint_row, own_mean, row_of
+from numpyro_ssdgp.processes.space.chain import FieldChain
 from numpyro_ssdgp.sde.discretization import Discretization
 
 # Given a site, its element on a grid, the grid's steps and the innovations, returns the path.
@@ -76,6 +79,25 @@ class PriorChain(NamedTuple):
     mean: Array  # (..., K)
     unit: Array  # (...)
 
+    def values(self, innovations: Array) -> Array:
+        """x[0] (K,) for one series."""
+        return linear_recursion(self.transition, small.matvec(self.factor, innovations))[:, 0]
+
+
+# Every array of a chain has all the batch axes of its `unit`.
+Chain = PriorChain | FieldChain
+
+
+def map_chain(function: Callable[..., Any], chain: Chain, *arguments: Any) -> Any:
+    """`map_batch` for a `function` of a chain and further `arguments`."""
+    leaves, structure = jax.tree.flatten(chain)
+    events = (Event(leaf, leaf.ndim - chain.unit.ndim) for leaf in leaves)
+    return map_batch(
+        lambda *own: function(structure.unflatten(own[: len(leaves)]), *own[len(leaves) :]),
+        *events,
+        *arguments,
+    )
+
 
 class DrawnTree(eqx.Module):
     """What a model statement has drawn. Any of its arrays may have batch axes.
@@ -87,6 +109,7 @@ class DrawnTree(eqx.Module):
         innovations: For each parent, and for a latent signal, standard normals (..., K, d).
             An element that is fixed has one row.
         knots: The number K of times at which the parents live, or None for every time.
+            Beside a field, the rows of one time count as one.
         joint: For a latent signal under another scheme than LCD, the untabulated process and that
             scheme.
         points: The variables (..., T) that the likelihood gives each point, in time order.
@@ -126,7 +149,7 @@ class DrawnTree(eqx.Module):
     def realize(self, path_of: PathOf | None = None) -> Realization:
         """The paths, for a tree without batch axes."""
         path_of = path_of or self._own_paths()
-        knots = None if self.knots is None else Knots.of(self.grid, self.knots)
+        knots = self._knots()
         parent_steps = self.grid.steps if knots is None else knots.steps
         parent_steps = 0 * parent_steps if self.is_stationary else parent_steps
         paths: dict[str, ElementPath] = {}
@@ -150,7 +173,7 @@ class DrawnTree(eqx.Module):
         signal_elements = dict(signal.named_elements(""))
         for site, key in self.driven_parameters():
             if site in signal_elements:
-                driven[f"{site}.{key}"] = getattr(signal_elements[site], key)
+                driven[f"{site}.{key}"] = signal_elements[site].parameters[key]
             else:
                 path = getattr(paths[site].element, key)
                 driven[f"{site}.{key}"] = path if knots is None else knots.spread(path)
@@ -162,6 +185,12 @@ class DrawnTree(eqx.Module):
                 paths[site] = path_of(site, element, self.grid.steps, self.innovations[site].value)
         points = {key: event.value for key, event in self.points.items()}
         return Realization(signal, likelihood, paths, driven, points)
+
+    def _knots(self) -> Knots | None:
+        if self.knots is not None:
+            return Knots.of(self.grid, self.knots)
+        network = network_of(self.process)
+        return network and Knots.at_rows(self.grid, network.starts)
 
     def _own_paths(self) -> PathOf:
         if self.is_centred:
@@ -175,12 +204,15 @@ class DrawnTree(eqx.Module):
             element, states[:, columns[site]] / element._state_scale()
         )
 
-    def prior_chain(self, site: str) -> PriorChain:
+    def prior_chain(self, site: str) -> Chain:
         """The prior of the element at `site` under LCD, for a tree without batch axes."""
-        chains = {}
+        chains: dict[str, Chain] = {}
 
         def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
-            if name == site:
+            if name == site and isinstance(element, Field):
+                bare, mean = element._map_weights(lambda _: None), own_mean(element)
+                chains[name] = _field_chain([bare], steps, jnp.broadcast_to(mean, steps.shape))
+            elif name == site:
                 transition, factor, unit = factored_steps(element, steps)
                 if element._has_own_row or len(element._block_starts) > 1:
                     transition, factor = _value_first(element._row(), transition, factor)
@@ -191,7 +223,7 @@ class DrawnTree(eqx.Module):
         self.realize(note)
         return chains[site]
 
-    def signal_chain(self, moving: Sequence[str]) -> PriorChain:
+    def signal_chain(self, moving: Sequence[str]) -> Chain:
         """The prior of the whole signal, given everything but its `moving` elements' innovations.
 
         Each element's state is in its own unit. A vague one then lies nearly along the signal's
@@ -202,11 +234,16 @@ class DrawnTree(eqx.Module):
         def note(name: str, element: Element, steps: Array, innovations: Array) -> ElementPath:
             if name not in moving:
                 return simulate_element(element, steps, innovations)
-            parts[name] = element._map_weights(_known), *factored_steps(element, steps)
-            return ElementPath(element, jnp.zeros_like(innovations))
+            parts[name] = element._map_weights(_known)
+            return ElementPath(element, jnp.zeros((len(steps), element.state_dim)))
 
         mean = _known(self.realize(note).values)
-        elements, transitions, factors, units = zip(*(parts[site] for site in moving), strict=True)
+        elements, steps = [parts[site] for site in moving], self.grid.steps
+        if fields_in(self.process):
+            return _field_chain(elements, steps, mean)
+        transitions, factors, units = zip(
+            *(factored_steps(x, steps) for x in elements), strict=True
+        )
         unit, (transition, factor) = (
             small.total(units),
             map(_block_diagonal, (transitions, factors)),
@@ -255,6 +292,11 @@ def elements_with(process: Process, parameters: dict[str, Parameter]) -> dict[st
         if (parent := parent_of(value)) is not None:
             elements |= parent.walk(f".{key}")
     return elements
+
+
+def _field_chain(elements: list[Element], steps: Array, mean: Array) -> FieldChain:
+    network: Any = network_of(from_elements(elements))
+    return FieldChain.of(elements, network, steps, mean, small.total(map(unit_of, elements)))
 
 
 def _known(values: Array) -> Array:

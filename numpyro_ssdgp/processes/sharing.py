@@ -33,7 +33,7 @@ def with_aliases(
             own = sites[firsts[len(sites)]] if len(sites) in firsts else site
             sites.append(own)
             changes: dict[str, Any] = {
-                key: marked(getattr(element, key), f"{own}.{key}") for key in element._parents
+                key: marked(element.parameters[key], f"{own}.{key}") for key in element._parents
             }
             changes |= {"_shared_places": (), "_alias": None if own == site else (site, own)}
             elements.append(element._with_parameters(changes))

@@ -12,6 +12,7 @@ import numpy as np
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
+from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.kinds.regression import DEFAULT_SCALE, Coefficients
 from numpyro_ssdgp.processes.kinds.seasonal import Seasonal
 from numpyro_ssdgp.processes.kinds.trend import INITIAL_LEVEL, INITIAL_SLOPE, Trend
@@ -44,7 +45,9 @@ def scaled_to_data(process: Process, grid: TimeGrid, y: np.ndarray) -> Process:
     terms = []
     for element in process.elements:
         changes: dict[str, Any] = {}
-        if isinstance(element, Trend):
+        if isinstance(element, Field):
+            element = _with_harmonics(element, grid, y)
+        elif isinstance(element, Trend):
             # A term that is multiplied by something has a level of another size than the data's.
             size = _size_of(element)
             if not _suits(INITIAL_LEVEL, np.hypot(spread, left) / size, spread / size):
@@ -64,6 +67,13 @@ def scaled_to_data(process: Process, grid: TimeGrid, y: np.ndarray) -> Process:
         unstated = {key: x for key, x in changes.items() if getattr(element, key) is None}
         terms.append(element._with_parameters(unstated))
     return from_elements(terms)
+
+
+def _with_harmonics(field: Field, grid: TimeGrid, y: np.ndarray) -> Field:
+    """Of the terms inside a field, only the seasons follow the data."""
+    terms = field.process.elements
+    scaled = (scaled_to_data(x, grid, y) if isinstance(x, Seasonal) else x for x in terms)
+    return field._with_parameters({"process": from_elements([x.elements[0] for x in scaled])})
 
 
 def warn_if_too_narrow(process: Process, grid: TimeGrid, y: Array) -> None:

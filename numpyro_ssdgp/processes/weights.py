@@ -210,11 +210,11 @@ def tables_in(tree: Any) -> dict[Source, Array]:
 
 
 def reject_weights(tree: Any, name: str, remedy: str) -> None:
-    """Raise if `tree` has a `Regression` or `Bands`."""
+    """Raise if `tree` has a `Regression`, `Bands` or a `Field`."""
     if tables_in(tree):
         raise TypeError(
-            f"`{name}` has a `Regression` or `Bands`, which is known only at the observations. "
-            + remedy
+            f"`{name}` has a `Regression`, `Bands` or a `Field`, which is known only at the "
+            f"observations. {remedy}"
         )
 
 

@@ -12,11 +12,13 @@ from numpyro_ssdgp.inputs.arrays import read_count, read_seed
 from numpyro_ssdgp.likelihoods.likelihood import Likelihood
 from numpyro_ssdgp.models.own_model import snapshot
 from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.kinds.field import with_network
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary, outlier_table
 from numpyro_ssdgp.results.export.groups import to_arviz
 from numpyro_ssdgp.results.plots import signal
+from numpyro_ssdgp.results.plots.maps import plot_map
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.predictive import predictive
 from numpyro_ssdgp.results.prediction.result import Prediction
@@ -67,6 +69,7 @@ class FitResults:
         site: str | None = None,
         component: int | str | None = None,
         covariates: Any = None,
+        locations: Any = None,
         derivative: int = 0,
         num_samples: int = 500,
         seed: int = 0,
@@ -96,6 +99,10 @@ class FitResults:
                 matched to the new times by date, and other rows are ignored. Give a likelihood's
                 exposure, trials or limits under their names, as in `{"exposure": values}`. At the
                 observed times, whatever you leave out keeps its fitted values.
+            locations: For a `Field`, the coordinates of the N points, of shape (N, D). A single
+                place serves for all of `t_new`, and a single time for all places. Without `t_new`,
+                each place is predicted at every time of the `horizon` or of the data, time by time.
+                The default is the places of the data.
             derivative: The order of the derivative to predict. A first derivative is in units of y
                 per unit of `t`, or per day for dates. Under a `likelihood`, it needs a `component`.
             num_samples: The largest number of posterior draws to use.
@@ -113,9 +120,11 @@ class FitResults:
         """
         name = self._posterior.choose(site)
         series = self._posterior.series[name]
-        offsets, labels = series.new_times(t_new, horizon)
+        offsets, labels, places = series.new_points(t_new, horizon, locations)
         at_data = t_new is horizon is None
-        request = series.terms.request(component, derivative, covariates, labels, at_data)
+        if places is not None:
+            at_data = at_data and np.array_equal(places.values, series.terms.tables[places.source])
+        request = series.terms.request(component, derivative, covariates, labels, at_data, places)
         series.terms.check_observed(request, series.y)
         return self._posterior.predict(offsets, labels, name, request, num_samples, seed)
 
@@ -215,6 +224,7 @@ class FitResults:
         site: str | None = None,
         component: int | str | None = None,
         covariates: Any = None,
+        locations: Any = None,
         probability: float = 0.9,
         with_noise: bool = False,
         index: int | tuple[int, ...] | None = None,
@@ -229,12 +239,14 @@ class FitResults:
             component: The name or position of one term of a sum, to draw alone without the data.
             covariates: As in `predict`. Without them, the plot shows every band of `Bands` that has
                 data, and shows a `Regression` only at the observed times.
+            locations: For a `Field`, the one place to draw. The default is the station that has the
+                most observations.
             probability: The probability inside the shaded intervals.
             with_noise: Whether to shade the interval of a new observation instead of the signal's.
             index: Which series to draw, if the site holds a batch of series.
             ax: Matplotlib axes for the signal, or a list of axes for the signal and the parents.
         """
-        view = signal.View(t_new, horizon, covariates, probability, index, ax)
+        view = signal.View(t_new, horizon, covariates, probability, index, ax, locations)
         name = self._posterior.choose(site)
         return signal.plot_fit(self._posterior, name, view, component, with_noise)
 
@@ -245,13 +257,44 @@ class FitResults:
         horizon: Any = None,
         site: str | None = None,
         covariates: Any = None,
+        locations: Any = None,
         probability: float = 0.9,
         index: int | tuple[int, ...] | None = None,
         ax: Any = None,
     ) -> "Figure":
         """Plot the data and the signal, with each term below. The arguments are as in `plot`."""
-        view = signal.View(t_new, horizon, covariates, probability, index, ax)
+        view = signal.View(t_new, horizon, covariates, probability, index, ax, locations)
         return signal.plot_components(self._posterior, self._posterior.choose(site), view)
+
+    def plot_map(
+        self,
+        time: Any,
+        *,
+        locations: Any = None,
+        covariates: Any = None,
+        component: int | str | None = None,
+        resolution: int = 40,
+        site: str | None = None,
+        index: int | tuple[int, ...] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Map the mean and the standard deviation of a signal with a `Field`, at one time.
+
+        Dots show the observations of that time. With one coordinate, the map is a curve.
+
+        Args:
+            time: The time, of the same kind as the data's. It may lie in the future.
+            locations: The places at which to predict, of shape (N, D). By default they are a grid
+                over the data's places.
+            covariates: Those at the `locations`, as in `predict`.
+            component: The name or position of one term of a sum, to map alone.
+            resolution: The number of points along each side of the default grid.
+            site: The name of the process's site, if the model has several.
+            index: Which series to draw, if the site holds a batch of series.
+            ax: Matplotlib axes for the mean, or a list of axes for it and the standard deviation.
+        """
+        view = time, locations, covariates, component, resolution, index, ax
+        return plot_map(self._posterior, self._posterior.choose(site), *view)
 
     def summary(self, probability: float = 0.9) -> Summary:
         """Summarise the model, its hyperparameters, its convergence and any problems.
@@ -276,4 +319,5 @@ class FitResults:
         return outlier_table(self._posterior, self._posterior.observed(site, "`outliers`"))
 
     def _part(self, field: str) -> Any:
-        return snapshot(getattr(self._posterior.bound.recipe, field, None))
+        part = getattr(self._posterior.bound.recipe, field, None)
+        return snapshot(with_network(part, None) if isinstance(part, Process) else part)

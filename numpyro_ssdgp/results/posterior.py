@@ -95,7 +95,10 @@ class Posterior:
         draws = {name: x.reshape(count, *x.shape[2:]) for name, x in self.draws.items()}
         index = np.arange(count) if index is None else index
         size = max(sum(term.state_dim for term in x.terms.terms) for x in self.series.values())
-        run = functools.partial(map_draws, prepare=program.from_series, state_dim=size)
+        is_costly = any(x.terms.network and x.terms.network.is_large for x in self.series.values())
+        run = functools.partial(
+            map_draws, prepare=program.from_series, state_dim=size, is_costly=is_costly
+        )
         return run(function, program.model, draws, index, seed, points, *arguments)
 
     def collect(self, function: Any, *arguments: Any, index: Any = None) -> Any:
@@ -167,7 +170,9 @@ class Posterior:
         details = series.y_unit, has_gaps, request.derivative, series.time_label
         index = np.zeros(num_samples, int) if self.is_point else self.some_draws(num_samples)
         is_part = bool(request.is_part)
-        return Prediction(copy.deepcopy(labels), name, stream, *details, index, is_part, seed)
+        places = series.terms.locations if request.tables is None else request.locations
+        labels = copy.deepcopy(labels)
+        return Prediction(labels, name, stream, *details, index, is_part, seed, places)
 
     def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         """See `Fit.coefficients`."""
@@ -209,11 +214,13 @@ class Posterior:
         else:
             columns = bucketed(data, offsets)
         plan = place(data, offsets[..., columns], series.clock.start, series.clock.utc_offsets)
+        plan = plan.for_series(series)
         index = self.some_draws(num_samples)
         if self.is_point:
             # A point estimate is repeated only for what is random given it.
             simulates_parents = bool(self.draws) and not (plan.before is plan.after is None)
-            index = np.zeros(num_samples if simulates_parents or fields != MARGINALS else 1, int)
+            is_random = simulates_parents or series.terms.is_simulated(request)
+            index = np.zeros(num_samples if is_random or fields != MARGINALS else 1, int)
         points = program.num_points(series) + plan.choice.size
         arguments = name, plan, request.at(columns), fields
         terms = series.terms.terms

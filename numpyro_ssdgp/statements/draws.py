@@ -17,9 +17,11 @@ from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.growth import Growing
 from numpyro_ssdgp.processes.joint.paths import DEFAULT_DISCRETIZATION, read_discretization
+from numpyro_ssdgp.processes.kinds.field import network_of
 from numpyro_ssdgp.processes.parameters import Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, tabulate
-from numpyro_ssdgp.processes.realization import DrawnTree, PriorChain, all_elements
+from numpyro_ssdgp.processes.realization import Chain, DrawnTree, all_elements
+from numpyro_ssdgp.processes.space.laying_out import laid_out
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.roles import Role, declare, innovations_site
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN, Statement
@@ -38,8 +40,9 @@ def declare_draws(
     """Declare the sites of the priors and of the innovations."""
     if not isinstance(name, str):
         raise TypeError(f"`name` must be a string, not {type(name).__name__}. Put the name first.")
-    require_process(process)
-    if knots is not None and read_count(knots, "knots", minimum=2) >= grid.size:
+    process = laid_out(require_process(process), grid)
+    num_times = grid.size if (network := network_of(process)) is None else len(network.starts)
+    if knots is not None and read_count(knots, "knots", minimum=2) >= num_times:
         knots = None
     sample_prior = _Priors(name, grid)
     process = map_leaves(sample_prior, process, name)
@@ -63,9 +66,9 @@ def declare_draws(
 
     innovations = {}
     for site, element in elements.items():
-        size = grid.size if site in signal_sites else knots or grid.size
+        size = grid.size if site in signal_sites else knots or num_times
         size = 1 if element._is_fixed else size
-        innovations[site] = Event(jnp.zeros((*batch_shape, size, element.state_dim)), 2)
+        innovations[site] = Event(jnp.zeros((*batch_shape, size, element._num_innovations)), 2)
     joint = None if scheme is None else (process, scheme)
     tree = DrawnTree(*tables, grid, innovations, knots, joint, is_stationary=is_stationary.get())
     # Parents go first, so that a guide can build on each element's prior given its parents. The
@@ -78,7 +81,7 @@ def declare_draws(
         infer = {} if elements[sites[0]]._is_fixed else {PRIOR_CHAIN: chain}
         role = Role.OBSERVED_SIGNAL if likelihood else Role.SIGNAL
         role = role if sites[0] in signal_sites else Role.PARENT
-        ends = np.cumsum([elements[site].state_dim for site in sites]).tolist()
+        ends = np.cumsum([elements[site]._num_innovations for site in sites]).tolist()
         normals = Normal().expand((*innovations[sites[0]].value.shape[:-1], ends[-1])).to_event(2)
         values = _sample_innovations(name + sites[0], role, normals, infer)
         parts = jnp.split(values, ends[:-1], -1) if len(sites) > 1 else [values]
@@ -120,7 +123,7 @@ def _sample_innovations(owner: str, role: Role, normals: Distribution, infer: An
     )
 
 
-def _prior_chain(tree: DrawnTree, sites: list[str], is_whole: bool) -> PriorChain:
+def _prior_chain(tree: DrawnTree, sites: list[str], is_whole: bool) -> Chain:
     return map_batch(lambda x: x.signal_chain(sites) if is_whole else x.prior_chain(*sites), tree)
 
 

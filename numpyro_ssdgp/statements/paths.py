@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpyro
 
 from numpyro_ssdgp._numerics.batching import map_batch
+from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.processes.base import Process
+from numpyro_ssdgp.processes.kinds.field import network_of, with_network
 from numpyro_ssdgp.processes.parameters import Known, Parameter, parent_of
 from numpyro_ssdgp.processes.paths import map_parameters
 from numpyro_ssdgp.processes.realization import DrawnTree
@@ -50,7 +52,13 @@ def observed_parts(tree: DrawnTree) -> tuple[tuple[Process, Parameter], dict[str
     realization = tree.realize()
     signal, noise_scale, driven = realization.signal, realization.noise_scale, realization.driven
     noise_scale = known(NOISE, jnp.broadcast_to(noise_scale, (tree.grid.size,)))
+    signal = with_network(signal, None)  # It would get the batch's axes.
     return (map_parameters(known, signal, ""), noise_scale), jax.tree.map(tree.grid.unsort, driven)
+
+
+def marginal_of(tree: DrawnTree, signal: Process, noise_scale: Parameter) -> MarginalGP:
+    """The distribution of the observations, from the `observed_parts` of a `tree`."""
+    return MarginalGP(with_network(signal, network_of(tree.process)), tree.grid, noise_scale)
 
 
 def sampled_parts(tree: DrawnTree) -> tuple[tuple[Array, ObservationModel], dict[str, Array]]:

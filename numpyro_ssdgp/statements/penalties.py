@@ -15,6 +15,7 @@ from numpyro_ssdgp._numerics.batching import Event, map_batch
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.filtering.kalman.signal_posterior import signal_paths
 from numpyro_ssdgp.inputs.arrays import Array, as_float, read_finite, read_scale
+from numpyro_ssdgp.processes.kinds.field import fields_in
 from numpyro_ssdgp.processes.readout import regressors_of, unweighted_values
 from numpyro_ssdgp.processes.realization import DrawnTree, all_elements
 from numpyro_ssdgp.processes.split_signal import num_normals
@@ -185,6 +186,12 @@ def _penalize_elements(
     if not chosen:
         return
     tree, data = statement.tree, (Event(None), Event(None))
+    terms = dict(tree.process.named_elements(name))
+    if fields_in(tree.process) and (of_signal := sorted(chosen.keys() & terms.keys())):
+        raise ValueError(
+            f"`{of_signal[0]}` is a term of a signal that has a `Field`, where only the parents "
+            "can be penalised. Drop that penalty."
+        )
     if any(site.removeprefix(name) not in tree.innovations for site in chosen):
         y, size = observations_of(carrier), num_normals(statement.process)
         shape = np.broadcast_shapes(jnp.shape(y), carrier["fn"].shape())

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro
 
-from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.distributions.masking import KeepUnmasked
 from numpyro_ssdgp.inputs.arrays import Array, names_of, read_series, warn_if_misaligned
 from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
@@ -31,7 +30,7 @@ from numpyro_ssdgp.sde.definiteness import INDEFINITE, checked_if_predictive, re
 from numpyro_ssdgp.sde.discretization import Discretization
 from numpyro_ssdgp.statements.batch_guard import RejectBatchOverTime
 from numpyro_ssdgp.statements.draws import declare_draws
-from numpyro_ssdgp.statements.paths import declare_paths, observed_parts, sampled_parts
+from numpyro_ssdgp.statements.paths import declare_paths, marginal_of, observed_parts, sampled_parts
 from numpyro_ssdgp.statements.statement import STATEMENT, Attach
 
 # The key of the series' `Units` in the `infer` dictionary of the site of an `observe`.
@@ -129,7 +128,7 @@ def observe(
         statement = declare_draws(name, process, model, t, grid, knots)
     if model.integrates_signal:
         (signal, noise_scale), statement = declare_paths(name, statement, observed_parts)
-        observed: Any = MarginalGP(signal, grid, noise_scale)
+        observed: Any = marginal_of(statement.tree, signal, noise_scale)
     else:
         parts, statement = declare_paths(name, statement, sampled_parts)
         observed = Readings(*parts)

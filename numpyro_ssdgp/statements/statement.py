@@ -14,7 +14,7 @@ from numpyro_ssdgp.processes.realization import DrawnTree
 
 # The key of a `Statement` in the `infer` dictionary of the site that has the statement's name.
 STATEMENT = "ssdgp_statement"
-# The key, in the `infer` dictionary of a site of innovations, of a function for their `PriorChain`.
+# The key, in the `infer` dictionary of a site of innovations, of a function for their `Chain`.
 PRIOR_CHAIN = "ssdgp_prior_chain"
 
 

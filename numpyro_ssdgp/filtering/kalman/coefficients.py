@@ -42,16 +42,23 @@ def solve(model: LinearModel, design: Array, forward: Forward) -> Solution:
     y = jnp.where(jnp.isnan(model.y), 0.0, model.y)
     last, residuals = filter_columns(model, forward, jnp.column_stack([design, y]), False)
     roots = jnp.where(precision == 0, 0.0, jnp.sqrt(jnp.where(precision == 0, 1.0, precision)))
-    prior = jnp.eye(count, count + 1, dtype=y.dtype)
-    upper = jnp.linalg.qr(jnp.vstack([roots[:, None] * residuals, prior]), mode="r")
-    root, fitted = upper[:count, :count], upper[:count, count]
-    added = -(upper[count, count] ** 2) / 2 - jnp.log(jnp.abs(jnp.diagonal(root))).sum()
-    posterior = solve_triangular(root, jnp.column_stack([fitted, prior[:, :count]]))
+    added, posterior = regress(roots[:, None] * residuals)
 
     def left(of_design: Array, of_data: Array) -> Array:
         return (-small.matmul(of_design, posterior)).at[:, 0].add(of_data)
 
     return Solution(added, posterior, left(design, y), left(last[:, :count], last[:, count]))
+
+
+def regress(whitened: Array) -> tuple[Array, Array]:
+    """`added` and `posterior`, from the `whitened` columns (T, p + 1) of the design and the data."""
+    if not (count := whitened.shape[1] - 1):
+        return -(whitened**2).sum() / 2, jnp.zeros((0, 1), whitened.dtype)
+    prior = jnp.eye(count, count + 1, dtype=whitened.dtype)
+    upper = jnp.linalg.qr(jnp.vstack([whitened, prior]), mode="r")
+    root, fitted = upper[:count, :count], upper[:count, count]
+    added = -(upper[count, count] ** 2) / 2 - jnp.log(jnp.abs(jnp.diagonal(root))).sum()
+    return added, solve_triangular(root, jnp.column_stack([fitted, prior[:, :count]]))
 
 
 @jax.custom_jvp
@@ -91,14 +98,18 @@ def leave_one_out_residuals(model: LinearModel, design: Array | None) -> tuple[A
     _, (weight, curvature) = kalman_filter.backward_pass(
         model, forward, None, lambda evidence, *_: evidence[:2]
     )
+    weights = weight[:, None]
     if design is not None:
         weights = smooth_columns(model, forward, solve(model, design, forward).columns).weights
-        # Of a point that has a coefficient to itself, rounding may leave nothing.
-        least = jnp.finfo(curvature.dtype).eps * curvature
-        weight, curvature = weights[:, 0], curvature - (weights[:, 1:] ** 2).sum(1)
-        curvature = jnp.maximum(curvature, least)
-    curvature = jnp.where(jnp.isnan(model.y), 1.0, curvature)
-    return weight / curvature, curvature
+    return given_the_rest(weights, jnp.where(jnp.isnan(model.y), 1.0, curvature))
+
+
+def given_the_rest(weights: Array, curvature: Array) -> tuple[Array, Array]:
+    """The same from C⁻¹ times a `Solution`'s columns (T, 1 + p), and from diag(C⁻¹)."""
+    # Of a point that has a coefficient to itself, rounding may leave nothing.
+    least = jnp.finfo(curvature.dtype).eps * curvature
+    curvature = jnp.maximum(curvature - (weights[:, 1:] ** 2).sum(1), least)
+    return weights[:, 0] / curvature, curvature
 
 
 def one_step_residuals(model: LinearModel, design: Array | None) -> tuple[Array, Array]:
@@ -110,6 +121,13 @@ def one_step_residuals(model: LinearModel, design: Array | None) -> tuple[Array,
         return jnp.where(missing, 0.0, forward.innovation.residual), precision
     _, rows = filter_columns(model, forward, jnp.column_stack([design, model.y]), keep_means=False)
     rows = jnp.where(missing[:, None], 0.0, rows) * jnp.sqrt(precision)[:, None]
+    return sequential_residuals(rows, precision)
+
+
+def sequential_residuals(rows: Array, precision: Array) -> tuple[Array, Array]:
+    """The same from the whitened `rows` (T, p + 1), and the `precision` (T,) that whitened them."""
+    if not (count := rows.shape[1] - 1):
+        return rows[:, 0] / jnp.sqrt(precision), precision
 
     # Potter's square-root form of recursive least squares keeps a vague prior's precision.
     def step(state: tuple[Array, Array], row: Array) -> tuple[Any, Any]:
@@ -120,6 +138,6 @@ def one_step_residuals(model: LinearModel, design: Array | None) -> tuple[Array,
         factor -= small.outer(gain, reach) / (variance + jnp.sqrt(variance))
         return (mean + gain * (residual / variance), factor), (residual, variance)
 
-    first = jnp.zeros_like(design[0]), jnp.eye(design.shape[1], dtype=design.dtype)
+    first = jnp.zeros_like(rows[0, 1:]), jnp.eye(count, dtype=rows.dtype)
     residual, variance = sharding.scan(step, first, rows)[1]
     return residual / jnp.sqrt(precision), precision / variance

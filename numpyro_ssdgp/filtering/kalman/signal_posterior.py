@@ -13,8 +13,8 @@ from numpyro_ssdgp.filtering.kalman import coefficients, smoother
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman.columns import filter_columns, smooth_columns
 from numpyro_ssdgp.filtering.kalman.filter import Forward, LinearModel
+from numpyro_ssdgp.filtering.kalman.observed import Observed
 from numpyro_ssdgp.filtering.kalman.packed import PackedTransitions, is_worth_packing
-from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
 from numpyro_ssdgp.filtering.kalman.step import read
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.base import Process
@@ -139,11 +139,7 @@ class SignalPosterior(eqx.Module):
         offsets = offsets.at[0].set(scale[:, None] * self.moving[index])
         first = small.outer(scale, scale) * self._covariance(index)
         moving, covariances = moment_recursion(transition, offsets, covariance.at[0].set(first))
-        starts = [
-            scales[k][:, None] * self._flow(k, index).advance(start)
-            for k, start in self._starts().items()
-        ]
-        fixed = jnp.concatenate([self.fixed[:0], *starts])
+        fixed = self._fixed_at(index, scales)
         return SignalPosterior(parts, steps, self.unit, moving, fixed, covariances, None, backward)
 
     def states(self, term: int, index: Array) -> Array:
@@ -179,6 +175,14 @@ class SignalPosterior(eqx.Module):
         variance = self._variance(row, index) + (columns[:, 1:-1] ** 2).sum(1)
         std = jnp.sqrt(jnp.maximum(variance, 0.0))
         return self.unit * columns[:, 0], self.unit * std, self.unit * columns[:, -1]
+
+    def _fixed_at(self, index: Array, scales: list[Array]) -> Array:
+        """`fixed` for a grid that starts from the point `index`. See `extended`."""
+        starts = [
+            scales[k][:, None] * self._flow(k, index).advance(start)
+            for k, start in self._starts().items()
+        ]
+        return jnp.concatenate([self.fixed[:0], *starts])
 
     def _starts(self) -> dict[int, Array]:
         return {term: self.fixed[span] for term, span in self.parts.fixed_spans.items()}

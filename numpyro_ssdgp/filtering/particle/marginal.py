@@ -9,7 +9,7 @@ from numpyro.distributions import constraints
 
 from numpyro_ssdgp._numerics import reuse
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of
-from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
+from numpyro_ssdgp.filtering.kalman.observed import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior
 from numpyro_ssdgp.filtering.particle.marginal_passes import backward, forward
 from numpyro_ssdgp.filtering.particle.marginal_step import MarginalModel, States
@@ -24,6 +24,7 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid, units_of
 from numpyro_ssdgp.inputs.units import LEVEL
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.conversion import in_units
+from numpyro_ssdgp.processes.kinds.field import fields_in
 from numpyro_ssdgp.processes.parameters import Parameter, parent_of, read_noise_scale
 from numpyro_ssdgp.processes.paths import tabulate
 from numpyro_ssdgp.processes.readout import mean_of, row_of
@@ -98,7 +99,9 @@ def _estimate(
     y = read_series(units.convert(y, LEVEL, "y"), grid.size, "y")
     noise_scale = read_noise_scale(noise_scale, grid.size, y)
     check_tables(process, grid.size, y)
-    process = tabulate(require_process(process), "process", grid)
+    if fields_in(require_process(process)):
+        raise TypeError("`process` has a `Field`, which no particle filter takes. Use `observe`.")
+    process = tabulate(process, "process", grid)
     noise_scale = tabulate(noise_scale, "noise_scale", grid, constraints.nonnegative)
     arguments = {"process": process, "t": grid, "noise_scale": noise_scale, "y": Event(y)}
     for name, value in arguments.items():

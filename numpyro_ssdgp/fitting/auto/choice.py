@@ -17,6 +17,7 @@ from numpyro_ssdgp.fitting.auto.selection.search import SHORT, Wishes, rescaled,
 from numpyro_ssdgp.fitting.ties import least_noise
 from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import read_scale
+from numpyro_ssdgp.inputs.covariates import Table
 from numpyro_ssdgp.inputs.fill_values import reject_fill_values
 from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.inputs.spread import is_constant, reject_constant
@@ -45,6 +46,8 @@ class ModelOptions(NamedTuple):
     nu: float | None = None  # the level's order
     pinned: Candidate | None = None  # if given, only its scales are fitted
     regressors: Weights | None = None  # whose factors are the inverse of their spreads
+    locations: Table | None = None  # which ask for the space-time model
+    inducing: int | None = None
 
 
 class Choice(NamedTuple):

@@ -44,9 +44,14 @@ _LINKED_SHARE = 1 / 3
 
 def default_process(choice: Choice) -> Process:
     """A level whose log length scale is a Matérn-1/2, and the further terms of `choice`."""
-    seasons = (_season(choice, position) for position in range(len(choice.model.seasons)))
     regression = regression_term(choice.regressors, choice.spread)
-    return from_elements([_level(choice), *_trend(choice), *seasons, *_cycle(choice), *regression])
+    terms = [_level(choice), *trend_and_seasons(choice), *_cycle(choice), *regression]
+    return from_elements(terms)
+
+
+def trend_and_seasons(choice: Choice) -> list[Element]:
+    """Those that `choice` has."""
+    return [*_trend(choice), *(_season(choice, k) for k in range(len(choice.model.seasons)))]
 
 
 def default_noise_scale(choice: Choice) -> Parameter:

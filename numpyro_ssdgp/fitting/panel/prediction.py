@@ -30,7 +30,7 @@ class PanelPrediction(Prediction):
         table, `rows` has each series' rows by its position."""
         self._labels, self._parts, self._rows = labels, parts, rows or {}
         self.t = stacked_times(self._each(lambda part: part.t))
-        self._shape = np.shape(self.t)
+        self._shape, self.locations = np.shape(self.t), None
         self.draw_index = next(filter(None, parts)).draw_index
 
     def __repr__(self) -> str:

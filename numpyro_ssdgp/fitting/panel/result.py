@@ -158,6 +158,9 @@ class PanelFit(Fit):
     def plot_components(self, t_new: Any = None, *, index: Any = None, **options: Any) -> "Figure":
         return self._figure("plot_components", index, t_new, **options)
 
+    def plot_map(self, time: Any, **options: Any) -> "Figure":
+        return self._fits[self._fitted[0]].plot_map(time, **options)  # It names the remedy.
+
     def cross_validate(self, folds: int = 5, **options: Any) -> CrossValidation:
         shown = options.get("progress_bar", self._shown)
         options["progress_bar"] = False

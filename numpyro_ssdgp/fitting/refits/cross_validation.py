@@ -15,16 +15,19 @@ from numpyro_ssdgp.fitting.refits.refitter import Refitter
 from numpyro_ssdgp.inference.progress import Progress
 from numpyro_ssdgp.inputs.arrays import read_count, tail_of
 from numpyro_ssdgp.inputs.horizon import forecast_offsets, typical_step
+from numpyro_ssdgp.inputs.locations import columns_of
 from numpyro_ssdgp.likelihoods import mixtures
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.likelihoods.programs import MissingMethodError
 from numpyro_ssdgp.models.series_data import SeriesData
+from numpyro_ssdgp.processes.space.network import distinct_rows
 from numpyro_ssdgp.results.tables import point_table
 
 # The CRPS is twice the mean pinball loss over the levels.
 _LEVELS = (np.arange(50) + 0.5) / 50
 _QUANTILE_DRAWS = 200
 _MIN_TRAINING_TIMES = 3
+_COLUMNS = ("fold", "horizon", "y", "mean", "error", "log_density", "crps", "covered")
 
 
 class CrossValidation:
@@ -35,7 +38,7 @@ class CrossValidation:
             `fold`, the `horizon` in steps (for forecasts only), the observation `y`, the predictive
             `mean`, the `error` (`y` minus `mean`), the `log_density` in nats, the continuous ranked
             probability score `crps` in units of y, and whether the predictive interval `covered`
-            the point.
+            the point. For a `Field`, it also has the coordinates.
     """
 
     points: pd.DataFrame
@@ -97,16 +100,21 @@ class _Fold(NamedTuple):
 
 
 def cross_validate(
-    refitter: Refitter, folds: int, horizon: Any, probability: float
+    refitter: Refitter, folds: int, horizon: Any, by: Any, probability: float
 ) -> CrossValidation:
     """See `Fit.cross_validate`."""
     series, tail = refitter.posterior.series[refitter.name], tail_of(probability)
     y = np.broadcast_to(np.asarray(series.y), series.shape)
     count = read_count(folds, "folds", 2 if horizon is None else 1)
+    if horizon is not None and by is not None:
+        raise ValueError("Give `by` or `horizon`, not both.")
     plan = list(
-        _interleaved(series, y, count) if horizon is None else _rolling(series, y, count, horizon)
+        _interleaved(series, y, count, by)
+        if horizon is None
+        else _rolling(series, y, count, horizon)
     )
-    points, tables = point_table({"y": y}, series.labels, series.time_label), []
+    columns = columns_of(series.terms.locations, _COLUMNS)
+    points, tables = point_table(columns | {"y": y}, series.labels, series.time_label), []
     with Progress("Refits", refitter.method.progress_bar, len(plan)) as progress:
         for number, (withheld, scored, ahead) in enumerate(plan):
             draws = refitter.predict(withheld, scored)
@@ -143,15 +151,30 @@ def scores_of(draws: Pointwise, y: np.ndarray, tail: float) -> dict[str, np.ndar
 def every_nth(series: SeriesData, y: np.ndarray, count: int) -> np.ndarray:
     """Each observed point's rank in time within its series, modulo `count`; −1 if it is missing."""
     times = np.where(np.isnan(y), np.inf, series.offsets)
+    if series.terms.network is not None:  # In turn, a fold might always get the same stations.
+        times = np.where(np.isnan(y), np.inf, np.random.default_rng(0).permutation(y.shape[-1]))
     return np.where(np.isnan(y), -1, np.argsort(np.argsort(times, kind="stable")) % count)
 
 
-def _interleaved(series: SeriesData, y: np.ndarray, count: int) -> Iterator[_Fold]:
-    numbers = every_nth(series, y, count)
-    if numbers.max() < count - 1:
+def _groups(series: SeriesData, y: np.ndarray, by: Any) -> np.ndarray:
+    """The number of each point's group, among those with data; −1 if the point is missing."""
+    if isinstance(by, str) and by == "location" and (table := series.terms.locations) is not None:
+        by = distinct_rows(table.values)[1]
+    if np.shape(by) != y.shape[-1:] or pd.isna(by).any():
         raise ValueError(
-            f"`folds` is {count}, but a series has at most {numbers.max() + 1} points. Lower "
-            "`folds`."
+            f'`by` must be "location", for a process with a `Field`, or a label for each of the '
+            f"{y.shape[-1]} points."
+        )
+    codes = np.broadcast_to(pd.factorize(np.asarray(by))[0], y.shape)
+    return np.where(np.isnan(y), -1, np.searchsorted(np.unique(codes[~np.isnan(y)]), codes))
+
+
+def _interleaved(series: SeriesData, y: np.ndarray, count: int, by: Any) -> Iterator[_Fold]:
+    numbers = every_nth(series, y, count) if by is None else np.fmod(_groups(series, y, by), count)
+    if numbers.max() < count - 1:
+        held = "a series has at most {} points" if by is None else "`by` has {} groups with data"
+        raise ValueError(
+            f"`folds` is {count}, but {held.format(numbers.max() + 1)}. Lower `folds`."
         )
     return (_Fold(numbers == fold, numbers == fold) for fold in range(count))
 

@@ -27,9 +27,10 @@ _DIVERGING_SHARE = 0.01
 class Refitter:
     """Predicts points of the statement `name` from fits that have not seen them.
 
-    The defaults that the `setup` has chosen are scaled anew to what is left. Each refit goes on
-    from the `tuning` of the whole fit, or else from that of the first refit. Only NUTS has one: its
-    posterior is the same however it is tuned, so nothing leaks from the withheld points.
+    The defaults that the `setup` has chosen are scaled anew to what is left, except those of a
+    field. Each refit goes on from the `tuning` of the whole fit, or else from that of the first
+    refit. Only NUTS has one: its posterior is the same however it is tuned, so nothing leaks from
+    the withheld points. If it `keeps_draws`, that many of the fit's own stand in for each refit.
     """
 
     def __init__(
@@ -40,21 +41,29 @@ class Refitter:
         tuning: Any = None,
         setup: Setup | None = None,
         is_stationary: bool = False,
+        keeps_draws: int = 0,
     ) -> None:
         self.posterior, self.name, self.method = posterior, name, method
         self.setup, self.is_stationary = setup or Setup({}), is_stationary
+        self.keeps_draws = keeps_draws
+        self._rescales = bool(self.setup.chosen) and posterior.series[name].terms.network is None
         self._tuning = None if is_stationary else tuning
         self._runs, self._problems = 0, list[str]()
 
     @functools.cached_property
     def _first(self) -> dict[str, np.ndarray] | None:
         # Priors that are scaled anew are centred on a mode already.
-        return {} if "process" in self.setup.chosen else warm_start(self.posterior)
+        return (
+            {} if self._rescales and "process" in self.setup.chosen else warm_start(self.posterior)
+        )
 
     def predict(self, withheld: np.ndarray, wanted: np.ndarray) -> Pointwise:
         """The `wanted` points, (draws, n), from a fit without the `withheld`. Both are (..., T)."""
         bound = self.posterior.bound.withholding(self.name, withheld, self.is_stationary)
-        if self.setup.chosen:
+        if self.keeps_draws:
+            kept = Posterior(bound, self.posterior.draws, self.posterior.shape)
+            return kept.marginals(self.name, wanted, self.keeps_draws)
+        if self._rescales:
             bound = pooled(defaults.rescaled(bound, self.setup.chosen), self.setup.population)
         seed = self.method.seed + self._runs + 1
         found = dataclasses.replace(self.method, seed=seed, progress_bar=False).run(

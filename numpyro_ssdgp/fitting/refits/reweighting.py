@@ -14,6 +14,7 @@ from scipy import special
 from numpyro_ssdgp.distributions.masking import innermost
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, is_latent, statements_of
+from numpyro_ssdgp.processes.kinds.field import fields_in
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.roles import Role, role_of
@@ -71,8 +72,9 @@ def take(values: np.ndarray, picks: np.ndarray) -> np.ndarray:
 
 
 def _shapes_if_plain(trace: Trace) -> dict[str, tuple[int, ...]] | None:
-    """The latent sites' shapes, unless knots or penalties tie the old points to the new."""
-    if any(statement.tree.knots for statement in statements_of(trace).values()) or any(
+    """The latent sites' shapes, unless knots, fields or penalties tie old points to new ones."""
+    trees = (statement.tree for statement in statements_of(trace).values())
+    if any(tree.knots or (tree.innovations and fields_in(tree.process)) for tree in trees) or any(
         PENALTY in site.get("infer", {}) for site in trace.values()
     ):
         return None

@@ -21,9 +21,11 @@ from numpyro_ssdgp.likelihoods.pseudo_observations import pseudo_observations
 from numpyro_ssdgp.models.replay import FixedKey, Model, Trace, at_unconstrained, statements_of
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.joint.paths import joint_innovations, joint_states
+from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.paths import ElementPath, factored_steps, simulate_element
 from numpyro_ssdgp.processes.readout import mean_of, unweighted_where
 from numpyro_ssdgp.processes.realization import DrawnTree
+from numpyro_ssdgp.processes.space.copies import Timeline, gaps_of
 from numpyro_ssdgp.statements.model_lock import model_lock
 from numpyro_ssdgp.statements.non_centred import VOLUME, NonCentred
 from numpyro_ssdgp.statements.penalties import PENALTY
@@ -103,7 +105,14 @@ def _chain_volume(element: Element, steps: Array, multiple: float) -> Array:
     _, factor, unit = factored_steps(element, steps)
     scales = jnp.diagonal(factor, axis1=-2, axis2=-1)
     logs = jnp.log(jnp.where(scales > 0, scales, 1.0)) + jnp.log(element._state_scale())
-    return jnp.where(scales > 0, logs + jnp.log(multiple * unit), 0.0).sum()
+    volume = jnp.where(scales > 0, logs + jnp.log(multiple * unit), 0.0).sum()
+    if not isinstance(element, Field):
+        return volume
+    network: Any = element._network
+    term = Timeline.of(network, steps).dynamics([element], network, unit).factorable()
+    in_space = jnp.log(jnp.diagonal(term.roots(gaps_of(network)), 0, 1, 2)).sum(1)
+    moves = (jnp.diagonal(term.covariance, 0, 1, 2) > 0).sum(1)
+    return term.count * volume + (moves * in_space).sum()
 
 
 class _Flat(Distribution):

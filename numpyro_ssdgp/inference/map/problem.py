@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from numpyro_ssdgp._numerics.batching import Event, map_batch
-from numpyro_ssdgp._numerics.recursion import linear_recursion, shift
-from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovations
+from numpyro_ssdgp._numerics.batching import Event
+from numpyro_ssdgp._numerics.recursion import shift
+from numpyro_ssdgp.distributions.tilt import prior_innovations
 from numpyro_ssdgp.inference.map import lbfgs
 from numpyro_ssdgp.inference.map.path_density import path_density
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Model, Trace, is_latent, statements_of
+from numpyro_ssdgp.processes.realization import Chain, PriorChain, map_chain
 from numpyro_ssdgp.statements.penalties import FACTOR, PENALTY, Penalty
 from numpyro_ssdgp.statements.roles import Role, Roles, innovations_site
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
@@ -25,8 +26,7 @@ Arrays = dict[str, Array]
 class Curvature(NamedTuple):
     """A path's prior chain with quadratic terms on it, in multiples of the chain's unit."""
 
-    transition: Array  # (..., K, d, d)
-    factor: Array  # (..., K, d, d)
+    chain: Chain
     on_values: Array  # (..., K)
     on_differences: Array  # (...)
 
@@ -61,9 +61,9 @@ class Problem(eqx.Module):
     def points(self, position: Array) -> Arrays:
         """The sites' unconstrained values at the flat coordinates `position`."""
         moves = ravel_pytree(self.origin)[1](position)
-        for name, (transition, factor, on_values, on_differences) in self.curvatures.items():
-            chain = Event((transition, factor), 3), Event(on_values), on_differences
-            moves[name] = map_batch(_precondition, *chain, Event(moves[name], 2))
+        for name, (chain, on_values, on_differences) in self.curvatures.items():
+            pulls = Event(on_values), on_differences
+            moves[name] = map_chain(_precondition, chain, *pulls, Event(moves[name], 2))
         return {name: self.origin[name] + self.scales[name] * moves[name] for name in moves}
 
     def around(self, points: Arrays, rho: Arrays) -> tuple["Problem", Survey]:
@@ -113,13 +113,14 @@ def _survey(problem: Problem, rho: Arrays) -> Survey:
         if is_latent(site) or site["type"] == "deterministic":
             values[name] = site["value"]
         if is_latent(site) and PRIOR_CHAIN in site["infer"]:
-            transition, factor, mean, unit = site["infer"][PRIOR_CHAIN]()
+            chain = site["infer"][PRIOR_CHAIN]()
+            unit = chain.unit
             pulls = {"values": 0 * unit, "differences": 0 * unit}
             if owner := owners.get(name):
                 pulls[penalties[owner].operator] = rho[owner] * unit**2
-            precision = problem.precisions.get(name, jnp.ones_like(mean))
+            precision = problem.precisions.get(name, jnp.ones_like(chain.mean))
             on_values = precision + pulls["values"][..., None]
-            curvatures[name] = Curvature(transition, factor, on_values, pulls["differences"])
+            curvatures[name] = Curvature(chain, on_values, pulls["differences"])
     for name, statement in statements_of(trace).items():
         values = {name + site: path for site, path in statement.paths.items()} | values
     rows = {name: penalty.rows for name, penalty in penalties.items()}
@@ -127,19 +128,17 @@ def _survey(problem: Problem, rho: Arrays) -> Survey:
     return Survey(problem.origin, values, rows, strengths, curvatures)
 
 
-def _precondition(
-    chain: tuple[Array, Array], on_values: Array, on_differences: Array, moves: Array
-) -> Array:
+def _precondition(chain: Chain, on_values: Array, on_differences: Array, moves: Array) -> Array:
     """The innovations (K, d) for coordinates in which a `Curvature` is the identity."""
-    transition, factor = chain
-    if factor.shape[-1] > 1:
-        return prior_innovations(TiltedChain(*chain, on_values, 0 * on_values), moves)[0]
+    if not isinstance(chain, PriorChain) or chain.factor.shape[-1] > 1:
+        return prior_innovations(chain, on_values, 0 * on_values, moves)[0]
+    transition, factor, *_ = chain
     # A scalar chain times Gaussian factors on its differences is another chain, tilted.
     pull = jnp.full_like(factor, on_differences).at[0].set(0.0)
     shrink, gap = 1 / jnp.sqrt(1 + pull * factor**2), 1 - transition
     feedback = pull * factor * shrink**2 * gap
     on_values = on_values + shift(pull * (shrink * gap) ** 2, reverse=True)[:, 0, 0]
-    stiff = TiltedChain(transition + factor * feedback, shrink * factor, on_values, 0 * on_values)
-    innovations = prior_innovations(stiff, moves)[0]
-    path = linear_recursion(stiff.transition, stiff.factor[..., 0] * innovations)
+    stiff = chain._replace(transition=transition + factor * feedback, factor=shrink * factor)
+    innovations = prior_innovations(stiff, on_values, 0 * on_values, moves)[0]
+    path = stiff.values(innovations)[:, None]
     return shrink[..., 0] * innovations + feedback[..., 0] * shift(path)

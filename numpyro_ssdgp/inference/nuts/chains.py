@@ -5,7 +5,6 @@ made before JAX starts. Threads use the cores without it.
 """
 
 import functools
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -18,6 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from numpyro_ssdgp._numerics.compiled.effort import THRIFTY, jit_with
 from numpyro_ssdgp._numerics.partial_scan import partial_scan
+from numpyro_ssdgp._numerics.threads import usable_cores
 from numpyro_ssdgp.inference.progress import Progress
 
 # From what the chains share and one chain's state, to its next state and a draw.
@@ -91,7 +91,7 @@ class Chains:
                     keep(slice(chain, chain + 1), block, draws)
             return state
 
-        with ThreadPoolExecutor(min(len(states), _usable_cores())) as pool:
+        with ThreadPoolExecutor(min(len(states), usable_cores())) as pool:
             chains = [pool.submit(run_chain, *numbered) for numbered in enumerate(states)]
             try:
                 wait(chains, return_when=FIRST_EXCEPTION)
@@ -178,7 +178,3 @@ def _mesh(num_chains: int) -> Mesh | None:
     each = max(count for count in counts if num_chains // processes % count == 0)
     devices = [d for k in range(processes) for d in jax.local_devices(k, chosen)[:each]]
     return Mesh(np.array(devices), ("chain",)) if len(devices) > 1 else None
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

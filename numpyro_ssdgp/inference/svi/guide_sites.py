@@ -18,7 +18,7 @@ from numpyro_ssdgp.inference.potential import Potential, PseudoObservations
 from numpyro_ssdgp.inference.svi.resampling import Resampling
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, is_latent
-from numpyro_ssdgp.processes.realization import PriorChain
+from numpyro_ssdgp.processes.realization import Chain
 from numpyro_ssdgp.statements.non_centred import NonCentred
 from numpyro_ssdgp.statements.statement import PRIOR_CHAIN
 
@@ -79,7 +79,7 @@ class _AsGuide(Messenger):
             msg["stop"] = True
             self.hidden[msg["name"]] = msg
 
-    def _observations(self, site: dict[str, Any], prior: PriorChain) -> PseudoObservations:
+    def _observations(self, site: dict[str, Any], prior: Chain) -> PseudoObservations:
         shape = site["fn"].shape()[:-1]
         return pseudo_observations(
             site["name"], shape, self.layout, prior.mean, prior.unit, self._own_param

@@ -90,7 +90,8 @@ def run_svi(
     is_shared = layout.pack_priors(
         {n: np.full(s, not g.batch_shape) for g in layout.groups for n, s in g.sites}
     )
-    schedule = _Schedule(max([_LONG, *(shape[-2] for _, shape in layout.paths)]) / _LONG)
+    lengths = (shape[-2] for _, shape in layout.paths)
+    schedule = _Schedule(max(_LONG, layout.field_rows, *lengths) / _LONG)
     guide, losses = Guide.of(start) if is_fitted else Guide.around(start), []
     boost, move = np.ones(len(is_shared)), np.zeros(len(is_shared))
     accepted: tuple[Guide, Survey] | None = None

@@ -17,14 +17,13 @@ from numpyro import handlers
 from numpyro.distributions import Normal
 
 from numpyro_ssdgp._numerics.batching import Event, map_batch
-from numpyro_ssdgp.distributions.marginal_gp import MarginalGP
 from numpyro_ssdgp.inference.layout import Layout, Position, is_path
 from numpyro_ssdgp.inference.potential import Potential, PseudoObservations, Sites
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.models.replay import Trace, is_latent, statements_of
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.statements.model_lock import model_lock
-from numpyro_ssdgp.statements.paths import observed_parts
+from numpyro_ssdgp.statements.paths import marginal_of, observed_parts
 from numpyro_ssdgp.statements.penalties import PENALTY
 from numpyro_ssdgp.statements.roles import innovations_site
 from numpyro_ssdgp.statements.statement import STATEMENT, observations_of
@@ -134,7 +133,7 @@ def _resample(
             log_prior += Normal().log_prob(value).sum((-2, -1))
             log_proposal += Normal().log_prob(normals).sum((-2, -1)) - log_det
         (signal, noise_scale), _ = map_batch(observed_parts, drawn)
-        log_joint = log_prior + MarginalGP(signal, tree.grid, noise_scale).log_prob(y)
+        log_joint = log_prior + marginal_of(tree, signal, noise_scale).log_prob(y)
         values = {site: event.value for site, event in drawn.innovations.items()}
         return values, log_joint, log_joint - log_proposal
 

@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from numpyro_ssdgp._numerics import small
-from numpyro_ssdgp._numerics.batching import Event, map_batch
+from numpyro_ssdgp._numerics.batching import Event
 from numpyro_ssdgp._numerics.compiled.effort import THRIFTY, jit_with
-from numpyro_ssdgp._numerics.recursion import linear_recursion
-from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovations
+from numpyro_ssdgp.distributions.tilt import prior_innovations
 from numpyro_ssdgp.inference.layout import Layout, Position
 from numpyro_ssdgp.inference.potential import Arrays, Coordinates, Evaluation, Evaluator
 from numpyro_ssdgp.inputs.arrays import Array
+from numpyro_ssdgp.processes.realization import Chain, map_chain
 
 _LEAST_PAIRS = 8
 # A path's residual is resolved down to variances this many times smaller than the guide's.
@@ -118,11 +117,10 @@ def _survey_paths(
         residuals = layout.unpack_paths(gradient.innovations - normals)
         normals = layout.unpack_paths(normals)
         return {
-            name: map_batch(
+            name: map_chain(
                 _survey_path,
-                Event((prior.transition, prior.factor), 3),
-                prior.unit,
-                Event((prior.mean, scales[name], spreads[name])),
+                prior,
+                Event((scales[name], spreads[name])),
                 Event((sites.innovations[name], normals[name], residuals[name]), 2),
             )
             for name, prior in sites.chains.items()
@@ -131,33 +129,28 @@ def _survey_paths(
     return jax.lax.map(at_draw, (normals, found))
 
 
-def _survey_path(
-    steps: tuple[Array, Array], unit: Array, by_time: tuple[Array, ...], rows: tuple[Array, ...]
-) -> PathSurvey:
+def _survey_path(chain: Chain, by_time: tuple[Array, ...], rows: tuple[Array, ...]) -> PathSurvey:
     """One series at one draw, from the residual for its normals.
 
     Mapped to the path's values, that residual is Σ ρ, where Σ is the guide's covariance and ρ the
     residual for the values. Σ may be singular, so ρ is estimated with a ridge δ, as
     (Σ + δ)⁻¹ Σ ρ. That takes a smoother's pass with further pseudo-observations of variance δ.
     """
-    (transition, factor), (mean, scale, spread) = steps, by_time
+    (scale, spread), unit = by_time, chain.unit
     innovations, normals, residuals = rows
     weight, spread = (unit / scale) ** 2, spread / unit
     ridge = _RESOLUTION / spread**2
 
-    def values_of(innovations: Array) -> Array:
-        return linear_recursion(transition, small.matvec(factor, innovations))[:, 0]
-
     def tilt(last: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         normals, further = now
         total = weight + further * ridge
-        chain = TiltedChain(transition, factor, total, last * (further * ridge / total))
-        return (values_of(prior_innovations(chain, normals)[0]),) * 2
+        target = last * (further * ridge / total)
+        return (chain.values(prior_innovations(chain, total, target, normals)[0]),) * 2
 
     # As a loop, the three passes are compiled once. The last smooths what the second gives.
     passes = jnp.stack([normals, residuals, 0 * normals]), jnp.array([0, 0, 1], weight.dtype)
     deviation, shift, smooth = jax.lax.scan(tilt, 0 * weight, passes)[1]
-    mean += unit * (values_of(innovations) - deviation)
+    mean = chain.mean + unit * (chain.values(innovations) - deviation)
     return PathSurvey(
         mean, deviation / spread, _RESOLUTION * (shift - smooth) / spread, shift / spread
     )

@@ -20,7 +20,8 @@ from numpyro_ssdgp.sde.linear import Transitions
 MAX_NU = 10.5
 
 
-def _read_order(nu: Any) -> float:
+def read_order(nu: Any) -> float:
+    """The argument `nu`."""
     if not isinstance(nu, int | float | np.floating) or nu <= 0 or nu % 1 != 0.5:
         raise ValueError(
             f"`nu` must be a positive half-integer such as 0.5, 1.5 or 2.5, not {nu!r}. Only "
@@ -67,7 +68,7 @@ class Matern(Element):
         (50,)
     """
 
-    nu: float = eqx.field(static=True, converter=_read_order)
+    nu: float = eqx.field(static=True, converter=read_order)
     length_scale: Parameter
     magnitude: Parameter
     mean: Parameter = 0.0

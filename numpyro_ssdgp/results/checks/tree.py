@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 
 from numpyro_ssdgp.inputs.arrays import is_traced
+from numpyro_ssdgp.inputs.covariates import LOCATIONS
 from numpyro_ssdgp.processes.base import Element
 from numpyro_ssdgp.processes.growth import Grown
+from numpyro_ssdgp.processes.kinds.field import Field
+from numpyro_ssdgp.processes.kinds.matern import Matern
+from numpyro_ssdgp.processes.kinds.regression import Coefficients
 from numpyro_ssdgp.processes.parameters import Known, Link, parent_of
 from numpyro_ssdgp.processes.weights import Weights, tables_in
 from numpyro_ssdgp.statements.statement import Statement
@@ -32,17 +36,28 @@ def _element(site: str, element: Element, notes: dict[str, str]) -> _Node:
     static = (f.name for f in dataclasses.fields(element) if f.repr and f.metadata.get("static"))
     settings = {key: getattr(element, key) for key in static if key != "name"}
     parts = [key if x is True else f"{key} {x}" for key, x in settings.items() if x]
+    if isinstance(element, Field):
+        kinds = " + ".join(_kind(term) for term in element.process.elements)
+        parts = [f"{kinds} in time", f"nu {element.nu} in space"]
     parents = []
     for key, value in element.parameters.items():
+        if key == LOCATIONS:
+            continue
         parents += (own := _parent(f"{site}.{key}", value, notes))
         # What is simply learnt has its row in the table.
         if not own and _value(value) not in ("learnt", "0"):
             spread = "±" * key.startswith("initial_")
             unit = "" if isinstance(value, Grown) else notes.get(f"{site}.{key}", "")
             parts.append(f"{key} {spread}{_value(value)}{unit}")
-    times = "".join(f" × {source}" for source in tables_in(element))
+    times = "".join(f" × {source}" for source in tables_in(element._weights))
     label = f"{element.name}: " if element.name else ""
     return f"{label}{type(element).__name__}({', '.join(parts)}){times}", parents
+
+
+def _kind(term: Element) -> str:
+    if isinstance(term, Coefficients):
+        return "constant"
+    return f"Matern {term.nu}" if isinstance(term, Matern) else type(term).__name__
 
 
 def _parent(site: str, value: Any, notes: dict[str, str]) -> list[_Node]:

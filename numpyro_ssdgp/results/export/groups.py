@@ -76,7 +76,7 @@ def to_arviz(
         datasets[group] = xr.Dataset(
             named if group == "sample_stats" else {labels.name(n): x for n, x in named.items()}
         )
-    return inference_data(datasets | {"constant_data": labels.unindexed_times()})
+    return inference_data(datasets | {"constant_data": labels.constants()})
 
 
 def inference_data(datasets: dict[str, xr.Dataset]) -> Any:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from numpyro_ssdgp._numerics.batching import batch_shape_of
 from numpyro_ssdgp.inputs.dates import split_zone
+from numpyro_ssdgp.inputs.locations import columns_of
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.models.series_data import SeriesData
 from numpyro_ssdgp.results.posterior import Posterior
@@ -63,9 +64,15 @@ class Labels:
         values = values.astype(float) if values.dtype.kind == "f" else values
         return xr.DataArray(values, coords, dims)
 
-    def unindexed_times(self) -> xr.Dataset:
-        """The times that cannot be a coordinate."""
-        return xr.Dataset({t.name: t for t in self._times.values() if t.name not in t.dims})
+    def constants(self) -> xr.Dataset:
+        """The times that cannot be a coordinate, and the locations of any fields."""
+        found = {t.name: t for t in self._times.values() if t.name not in t.dims}
+        for name, series in self._series.items():
+            prefix, times = f"{name}." * (len(self._series) > 1), self._times[name]
+            for label, values in columns_of(series.terms.locations, self._names.values()).items():
+                own = self._claim(("location", name, label), prefix + label)
+                found[own] = xr.DataArray(values, times.coords, times.dims)
+        return xr.Dataset(found)
 
     def _claim(self, key: Hashable, wish: str) -> str:
         if key not in self._names:

@@ -8,9 +8,12 @@ import numpy as np
 from numpyro_ssdgp.inputs.columns import entries_of
 from numpyro_ssdgp.inputs.covariates import Source, Table
 from numpyro_ssdgp.inputs.dates import split_zone
+from numpyro_ssdgp.inputs.locations import columns_of
 from numpyro_ssdgp.models.request import ONLY_UNNAMED, Request
 from numpyro_ssdgp.models.series_data import SeriesData
+from numpyro_ssdgp.processes.kinds.field import SPATIAL_LENGTH_SCALE
 from numpyro_ssdgp.processes.sharing import NOISE
+from numpyro_ssdgp.processes.space.network import distinct_rows
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
 from numpyro_ssdgp.results.plots.figures import (
     draw_curve,
@@ -27,7 +30,7 @@ from numpyro_ssdgp.results.posterior import Posterior
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CURVE_POINTS = 600
+_CURVE_POINTS, _PLACE_POINTS = 600, 200
 _DRAWS = 200
 # Long series get fewer draws, so that a parent's paths hold about this many values.
 _PATH_VALUES = 2**23
@@ -50,6 +53,7 @@ class View(NamedTuple):
     probability: float
     index: Any
     ax: Any
+    locations: Any = None
 
 
 def plot_fit(
@@ -100,6 +104,9 @@ def _finished(
     figure: "Figure", axes: list[Any], series: SeriesData, view: View, named: dict[str, Any]
 ) -> "Figure":
     label_time_axis(axes[-1], series.clock, series.time_label)
+    if series.terms.locations is not None and view.ax is None:
+        where = (f"{k} {x[0]:.7g}" for k, x in columns_of(_place(series, view)).items())
+        axes[0].set_title(", ".join(where), loc="left", fontsize="medium", parse_math=False)
     # Above the user's own axes, a legend would run into their title or other panels.
     draw_legend(axes[0], named, inside=view.ax is not None)
     figure.align_ylabels(axes)
@@ -176,6 +183,7 @@ class _Drawing:
         if low.min() > 0 and high.max() > 5 * low.min():
             use_log_scale(axes, high.max() / low.min())
         unit = self.series.clock.unit if site.endswith(("length_scale", "period")) else None
+        unit = None if site.endswith(SPATIAL_LENGTH_SCALE) else unit
         label_y_axis(axes, site.replace(".", "\n"), unit)
 
     def _points(self, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -195,6 +203,8 @@ def _offsets(series: SeriesData, view: View, pinned: bool) -> tuple[np.ndarray, 
 
 def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
     """One curve, or one for each band."""
+    if series.terms.locations is not None or view.locations is not None:
+        return [_at_one_place(series, view, component)]
     terms, needed = series.terms, series.terms.needed(component)
     is_used = needed or component is None or terms.noise_sources
     covariates: Any = view.covariates if is_used else None
@@ -223,6 +233,43 @@ def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
     if is_given or has_regressors:
         return _split_by_band(series, bands[0], curve_for(covariates))
     return _for_each_band(series, bands[0], curve_for)
+
+
+def _at_one_place(series: SeriesData, view: View, component: Any) -> _Curve:
+    """The curve of a signal with fields. Regressors keep it to the times at which they are known."""
+    terms, place = series.terms, _place(series, view)
+    tables: Any = terms.tables
+    is_here = np.isclose(tables[place.source], place.values, 1e-9, 0).all(1)
+    needed = [source for source in terms.needed(component) if source != place.source]
+    covariates = view.covariates if needed or component is None else None
+    if needed and covariates is view.t_new is view.horizon is None and is_here.any():
+        own = tuple(Table(x[..., is_here, :], source) for source, x in tables.items())
+        request = terms.request(component, 0, None, series.labels, True)
+        request = dataclasses.replace(request, tables=own).among(terms.network)
+        return _Curve(series.offsets[is_here], request, data=is_here)
+    offsets, t = series.new_times(view.t_new, view.horizon)
+    if view.t_new is covariates is None:
+        even = np.linspace(series.offsets.min(), series.offsets.max(), _PLACE_POINTS)
+        between = even if len(np.unique(series.offsets)) < _PLACE_POINTS / 2 else even[:0]
+        offsets = t = np.unique(np.concatenate([series.offsets, between, offsets]))
+    points = Table(np.repeat(place.values, len(offsets), 0), place.source)
+    return _Curve(offsets, terms.request(component, 0, covariates, t, False, points), data=is_here)
+
+
+def _place(series: SeriesData, view: View) -> Table:
+    """The one place that `view` asks for, or else that with the most observations."""
+    if view.locations is not None:
+        table: Any = series.new_points(series.labels[:1], None, view.locations)[2]
+        if len(table.values) > 1:
+            raise ValueError(
+                f"`locations` has {len(table.values)} places, but this plot shows one over time. "
+                "Choose one, or use `plot_map`."
+            )
+        return table
+    table = series.terms.locations
+    places, index = distinct_rows(table.values)
+    counts = 1 if series.y is None else np.isfinite(series.y).reshape(-1, len(index)).sum(0)
+    return Table(places[None, np.bincount(index, counts + 0.0 * index).argmax()], table.source)
 
 
 def _agree(given: np.ndarray, fitted: np.ndarray | None) -> bool:

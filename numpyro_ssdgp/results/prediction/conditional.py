@@ -8,14 +8,18 @@ import jax.numpy as jnp
 
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
-from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed
+from numpyro_ssdgp.filtering.kalman.observed import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, signal_paths
+from numpyro_ssdgp.filtering.space_time.places import Places
+from numpyro_ssdgp.filtering.space_time.posterior import FieldPosterior, Sampled, Wanted
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
+from numpyro_ssdgp.inputs.covariates import LOCATIONS
 from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.models.replay import Trace, statements_of
 from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.growth import Grown
+from numpyro_ssdgp.processes.kinds.field import fields_in, network_of, with_network
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import map_leaves, map_parameters, state_columns
@@ -27,6 +31,7 @@ from numpyro_ssdgp.processes.readout import (
     unweighted_values,
 )
 from numpyro_ssdgp.processes.realization import DrawnTree, Realization
+from numpyro_ssdgp.processes.space.network import Network, NewPlaces
 from numpyro_ssdgp.processes.split_signal import num_normals
 from numpyro_ssdgp.processes.weights import Weights, tables_in, without_origins
 from numpyro_ssdgp.results.prediction.extrapolation import Extrapolation, take
@@ -159,7 +164,7 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
         fitted, y = fitted._replace(paths=fitted.paths | paths), None
     is_forecast = not inside.position.size and series.sides[0] is None
     drawn = bool(_DRAWN & set(fields))
-    posterior = _smooth(fitted, y, inside, inside_key, drawn, is_forecast)
+    posterior = _smooth(series, fitted, y, inside_key, drawn, is_forecast)
     parts = []
 
     def add_part(
@@ -190,14 +195,23 @@ def _predict_series(fields: tuple[str, ...], series: _PredictionInputs, key: Any
 
 
 def _smooth(
-    fitted: Realization, y: Array | None, inside: Inside, key: Any, drawn: bool, only_last: bool
+    series: _PredictionInputs,
+    fitted: Realization,
+    y: Array | None,
+    key: Any,
+    drawn: bool,
+    only_last: bool,
 ) -> SignalPosterior:
     """The posterior on the merged grid, with each new time holding its predecessor's parameters."""
-    on_data = fitted.signal, fitted.noise_scale
+    inside, on_data = series.inside, (with_network(fitted.signal, None), fitted.noise_scale)
     signal, noise_scale = jax.tree.map(lambda values: take(values, inside.source), on_data)
     if inside.utc_offsets is not None:
         signal = on_local_clock(signal, as_float(inside.utc_offsets))
     steps, (key, other_key) = as_float(inside.steps), jax.random.split(key)
+    if (network := network_of(fitted.signal)) is not None:
+        data_rows = jnp.flatnonzero(inside.is_data, size=len(network.slot))
+        given, wanted = _given(series.tree, fitted, y), _wanted(series, network)
+        return FieldPosterior.on_grid(given, network, signal, steps, data_rows, wanted, key, drawn)
     shape = len(steps), num_normals(signal)
     normals = jax.random.normal(key, shape) if drawn else jnp.zeros(shape)
     if y is None:
@@ -206,6 +220,36 @@ def _smooth(
     y = jnp.where(inside.is_data, as_float(y)[inside.source], jnp.nan)
     observed = Observed.of(signal, steps, noise_scale, y)
     return SignalPosterior.of(observed, normals, other_key, drawn, only_last)
+
+
+def _given(tree: DrawnTree, fitted: Realization, y: Array | None) -> Observed | Sampled:
+    """What is known of a signal that has fields."""
+    if y is not None:
+        return Observed.of(fitted.signal, tree.grid.steps, fitted.noise_scale, y)
+    sites = [site for site, _ in fitted.signal.named_elements("")]
+    paths, normals = [fitted.paths[x] for x in sites], [tree.innovations[x].value for x in sites]
+    return Sampled(fitted.signal, as_float(tree.grid.steps), paths, normals)
+
+
+def _wanted(series: _PredictionInputs, network: Network) -> Any:
+    """The rows and the places that are asked for inside, before and after the data."""
+    tree, request, size = series.tree, series.request, len(series.choice.value)
+    points, known = jnp.zeros((size, network.anchors.shape[1])), request.places
+    if request.tables is None:
+        points = tree.grid.unsort(fields_in(tree.process)[0].locations.table.values, -2)
+    for table in request.tables or ():
+        points = table.values if table.source.form == LOCATIONS else points
+    if known is None and network.station is not None:  # The rows are the data's, or need no place.
+        own = tree.grid.unsort(network.station) if request.tables is None else jnp.zeros(size, int)
+        known = NewPlaces(own, points[:0])
+
+    def of_grid(grid: Any) -> Wanted:
+        own = known and NewPlaces(jnp.asarray(known.index)[grid.wanted], known.further)
+        places = Places(as_float(points)[grid.wanted], own)
+        slots = grid.reading.slots.reshape(-1, grid.reading.width)
+        return Wanted(grid.position, grid.reading.starts, slots, places)
+
+    return of_grid(series.inside), *(side and of_grid(side.grid) for side in series.sides)
 
 
 def _at_new_times(

@@ -13,6 +13,7 @@ from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
 from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.growth import Grown
+from numpyro_ssdgp.processes.kinds.field import with_network
 from numpyro_ssdgp.processes.local_clock import on_local_clock
 from numpyro_ssdgp.processes.parameters import Known, Parameter
 from numpyro_ssdgp.processes.paths import ElementPath, map_leaves, simulate_element, tabulate
@@ -53,7 +54,7 @@ class Extrapolation(NamedTuple):
                 return Known._unchecked(map_batch(_held_between, grid, values[..., edge], new))
             return Known._unchecked(values[..., edge, None])
 
-        process = map_leaves(table, statement.process, "")
+        process = map_leaves(table, with_network(statement.process, None), "")
         likelihood = map_likelihood(table, statement.likelihood)
         if grid.utc_offsets is not None:
             offsets = Known._unchecked(grid.utc_offsets)
@@ -100,7 +101,7 @@ class Extrapolation(NamedTuple):
         between two of them splits a step and changes nothing else."""
         dynamics = element.parameters.keys() - element._instantaneous
         return element._with_parameters(
-            {key: take(getattr(element, key), self.grid.source) for key in dynamics}
+            {key: take(element.parameters[key], self.grid.source) for key in dynamics}
         )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from numpyro_ssdgp.inputs.buckets import bucket
 from numpyro_ssdgp.models.series_data import SeriesData
+from numpyro_ssdgp.processes.space.network import in_blocks
 
 # Outside the data, parameters are held between the points of a lattice that the data alone fix.
 # It takes this many steps of the data's typical length, and as many for each doubling of that
@@ -25,8 +26,25 @@ _BLOCK_SIZE = 128
 _SHORT = 32
 # The typical step of a series that has only one time.
 _LONE_STEP = 2.0**-10
+# A field is read in blocks of at most this many rows.
+_MOST_SLOTS = 512
 # As `Clock.utc_offsets`.
 _UtcOffsets = Callable[[np.ndarray], np.ndarray | None]
+
+
+class Reading(eqx.Module):
+    """How a signal with fields is read on a grid. See `Wanted`."""
+
+    starts: np.ndarray
+    slots: np.ndarray  # flattened, since a leading axis would pass for a batch's
+    width: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, steps: np.ndarray, position: np.ndarray, is_data: Any = False) -> "Reading":
+        """For the points `position` of a grid, some of whose points may be the data's."""
+        is_start = np.append(True, steps[1:] > 0)
+        slots = in_blocks(np.cumsum(is_start)[position], _MOST_SLOTS)
+        return cls(np.flatnonzero(is_start & ~np.asarray(is_data)), slots.ravel(), slots.shape[1])
 
 
 class Inside(eqx.Module):
@@ -39,6 +57,7 @@ class Inside(eqx.Module):
     edges: np.ndarray  # (2,), of the first and last data points
     wanted: np.ndarray  # (n,), which of all new times these are; it has no batch axes
     utc_offsets: np.ndarray | None  # (T + n,), as in a `TimeGrid`
+    reading: Reading | None = None
     event_ndim: ClassVar[int] = 1
 
 
@@ -51,6 +70,7 @@ class Outside(eqx.Module):
     position: np.ndarray  # (n,)
     wanted: np.ndarray  # (n,), as for `Inside`
     utc_offsets: np.ndarray | None  # (m,)
+    reading: Reading | None = None
     event_ndim: ClassVar[int] = 1
 
 
@@ -66,6 +86,23 @@ class NewTimes(NamedTuple):
     def on_elapsed_time(self) -> "NewTimes":
         """The plan without the local clock, for a model that does not read it."""
         parts: Any = [x and dataclasses.replace(x, utc_offsets=None) for x in self[:3]]
+        return self._replace(inside=parts[0], before=parts[1], after=parts[2])
+
+    def for_series(self, series: SeriesData) -> "NewTimes":
+        """The plan with a `Reading` in each part, if the `series` has a field."""
+        if series.terms.network is None:
+            return self
+        if self.choice.ndim > 1:
+            raise ValueError(
+                f"`t_new` has shape {self.choice.shape}, but a `Field` needs one list of times. "
+                "Give one time for each row of `locations`."
+            )
+
+        def read(part: Any) -> Any:
+            reading = Reading.of(part.steps, part.position, getattr(part, "is_data", False))
+            return dataclasses.replace(part, reading=reading)
+
+        parts = [part and read(part) for part in self[:3]]
         return self._replace(inside=parts[0], before=parts[1], after=parts[2])
 
 
@@ -97,7 +134,9 @@ def place(
 
 def place_among(series: SeriesData, new: np.ndarray) -> NewTimes:
     """The plan for offsets `new` (..., N) on the clock of a statement's `series`."""
-    return place(series.offsets, new, series.clock.start, series.clock.utc_offsets)
+    return place(series.offsets, new, series.clock.start, series.clock.utc_offsets).for_series(
+        series
+    )
 
 
 def bucketed(data: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -29,6 +29,7 @@ from numpyro_ssdgp.models.replay import (
 )
 from numpyro_ssdgp.models.request import Request
 from numpyro_ssdgp.processes.growth import Grown
+from numpyro_ssdgp.processes.kinds.field import network_of
 from numpyro_ssdgp.processes.parameters import parent_of
 from numpyro_ssdgp.processes.weights import tables_in
 from numpyro_ssdgp.results.export.labels import SIGNAL
@@ -181,6 +182,7 @@ class _Continued(Messenger):
         tables = tables_in((process, likelihood))
         sources = tables_in((fitted.process, fitted.likelihood))
         request = Request(tables=tuple(_as_fitted(source, tables) for source in sources))
+        request = request.among(network_of(fitted.process))
         fields, known = (
             ("sample", "parents", field),
             known_parameters(process, likelihood, self.plans[name].choice.shape[-1]),

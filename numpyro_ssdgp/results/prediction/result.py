@@ -13,6 +13,8 @@ from scipy import special
 
 from numpyro_ssdgp.inference.diagnostics import ConvergenceWarning
 from numpyro_ssdgp.inputs.arrays import read_finite, read_scale, read_series, tail_of
+from numpyro_ssdgp.inputs.covariates import Table
+from numpyro_ssdgp.inputs.locations import columns_of
 from numpyro_ssdgp.inputs.units import LEVEL, SPREAD, Units
 from numpyro_ssdgp.likelihoods.gaussian import Gaussian
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
@@ -63,6 +65,7 @@ class Prediction:
 
     Attributes:
         t: The times, of shape (N,).
+        locations: For a `Field`, the coordinates of each point, of shape (N, D). Otherwise None.
         mean: The signal's posterior mean, of shape (N,).
         std: The signal's posterior standard deviation, without the noise, of shape (N,).
         draw_index: The posterior draw behind each row of `samples` and `parents`, in increasing
@@ -70,6 +73,7 @@ class Prediction:
     """
 
     t: Any
+    locations: np.ndarray | None
     mean: np.ndarray
     std: np.ndarray
     draw_index: np.ndarray
@@ -86,12 +90,15 @@ class Prediction:
         index: np.ndarray | None = None,
         is_part: bool = False,
         seed: int = 0,
+        locations: Table | None = None,
     ) -> None:
         """`stream` yields the draws at `index`, whose order is random so that the first few stand
         for all. With `has_gaps`, regressors may be NaN, and the signal is unknown there. The
         whole signal is shown as the expected observation, and one that `is_part` as it is."""
         self._derivative, self._time_name, self._is_part = derivative, time_name, is_part
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
+        self._coordinates = columns_of(locations, ("mean", "std", "lower", "upper"))
+        self.locations = locations and np.column_stack([*self._coordinates.values()])
         self._seed, kept, count = seed, list[dict[str, Any]](), 0
         self._moments: _Moments | MissingMethodError = _Moments()
         for chunk in stream(MARGINALS):
@@ -193,14 +200,15 @@ class Prediction:
         """A table with the columns `mean`, `std`, `lower` and `upper`, indexed by the times.
 
         The arguments are the same as in `interval`. With `with_noise` or `yerr`, `std` includes the
-        noise too. For a batch, the index holds the position of the series and then the time.
+        noise too. For a batch, the index holds the position of the series and then the time. For
+        a `Field`, the coordinates come before the other columns.
         """
         low, high = self.interval(probability, with_noise=with_noise, yerr=yerr)
         std = self.std
         if with_noise or yerr is not None:
             std = np.sqrt(std**2 + self._mixture(True, yerr).noise_variance().mean(0))
         columns = {"mean": self.mean, "std": std, "lower": low, "upper": high}
-        return point_table(columns, self.t, self._time_name)
+        return point_table(self._coordinates | columns, self.t, self._time_name)
 
     def log_density(self, y_new: Any, *, noise_scale: Any = None, yerr: Any = None) -> np.ndarray:
         """The log predictive density of each new observation, noise included.

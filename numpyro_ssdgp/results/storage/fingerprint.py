@@ -30,6 +30,8 @@ def take_fingerprint(posterior: Posterior) -> dict[str, Any]:
         offsets = np.sort(series.offsets)
         halfway = offsets + np.diff(offsets, append=offsets[..., -1:]) / 2
         plans[name] = new_times.place(offsets, halfway, series.clock.start)
+        if series.terms.network is not None:  # Between its times, a sampled field is random.
+            plans[name] = new_times.place_among(series, series.offsets)
     index = np.unique([0, math.prod(posterior.shape) - 1])
     points = sum(2 * series.num_points for series in posterior.series.values())
     found = concatenate(posterior.map(_of_draw, plans, seed=0, points=points, index=index))

@@ -24,6 +24,7 @@ from numpyro_ssdgp.models.regression_model import RegressionModel
 from numpyro_ssdgp.processes.base import Element, Sum, require_process
 from numpyro_ssdgp.processes.conversion import in_units
 from numpyro_ssdgp.processes.growth import Growing
+from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.kinds.oscillator import Oscillator
 from numpyro_ssdgp.processes.kinds.regression import Coefficients
@@ -54,6 +55,7 @@ KINDS: dict[str, tuple[Callable[..., Any], tuple[str, ...]]] = {
             *("initial_level", "initial_slope", "drift_scale"),
         ),
     ),
+    "Field": (Field, ("locations", "process", "length_scale", "nu", "nugget", "inducing")),
     "Coefficients": (Coefficients, ("scale", "count")),
     "Weights": (Weights, ("table", "columns", "factors", "summed", "inner", "is_noise")),
     "Table": (Table, ("values", "source", "index")),
@@ -104,7 +106,7 @@ _KIND_OF_CLASS = {constructor: kind for kind, (constructor, _) in KINDS.items()}
 _CODE = "code"
 # What any element may have, by its key in a file and its attribute.
 _COMMON = {"name": "name", "weights": "_weights", "alias": "_alias"}
-_WHOLE_NUMBERS = ("harmonics", "count", "columns", "number")
+_WHOLE_NUMBERS = ("harmonics", "count", "columns", "number", "inducing")
 _ARGUMENTS = ("process", "likelihood", "noise_scale", "noise_df", "l1")
 
 

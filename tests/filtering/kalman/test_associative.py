@@ -11,7 +11,8 @@ from numpyro_ssdgp import Known, Matern
 from numpyro_ssdgp._numerics.parallel import is_parallel
 from numpyro_ssdgp.filtering.kalman import filter as kalman_filter
 from numpyro_ssdgp.filtering.kalman import smoother as kalman_smoother
-from numpyro_ssdgp.filtering.kalman.process_likelihood import Observed, leave_one_out
+from numpyro_ssdgp.filtering.kalman.observed import Observed
+from numpyro_ssdgp.filtering.kalman.process_likelihood import leave_one_out
 from numpyro_ssdgp.filtering.kalman.tilting import TiltedChain, prior_innovations
 from numpyro_ssdgp.processes.paths import factored_steps, on_grid
 from tests import oracles

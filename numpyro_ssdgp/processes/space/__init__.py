@@ -1,0 +1,1 @@
+"""Where a `Field` is observed, how places are correlated, and the state that results."""
