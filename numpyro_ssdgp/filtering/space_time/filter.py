@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
+from jax import lax
 
 from numpyro_ssdgp._numerics import sharding, small
 from numpyro_ssdgp.inputs.arrays import Array
@@ -29,7 +29,7 @@ class BlockModel(NamedTuple):
     terms: Terms
     columns: Array  # (B, n, q)
     noise_variance: Array  # (B, n)
-    gaps: Array  # (K, K), between the anchors
+    spaces: tuple[Array, ...]  # each term's `Copies.space`
 
 
 class State(NamedTuple):
@@ -50,9 +50,14 @@ class State(NamedTuple):
 class Update(NamedTuple):
     """What one block tells the filter. S is the covariance of its slots given the earlier blocks."""
 
-    root: Array  # (n, n), the lower factor L of S
+    whitener: Array  # (n, n), the inverse of the lower factor L of S
     gains: tuple[Array, ...]  # L⁻¹ H P, by term (n, d K)
     whitened: Array  # L⁻¹ times the residuals, (n, q)
+
+    @property
+    def log_det(self) -> Array:
+        """log |L⁻¹|, summed over all blocks."""
+        return jnp.log(jnp.diagonal(self.whitener, 0, 1, 2)).sum()
 
 
 class Forward(NamedTuple):
@@ -108,11 +113,12 @@ def advance(now: Terms, state: State, transposed: bool = False) -> State:
     return State(tuple(map(moved, state.vectors, now)), matrix)
 
 
-def predict(now: Terms, state: State, gaps: Array) -> State:
+def predict(now: Terms, state: State, spaces: tuple[Array, ...]) -> State:
     """The state one block later."""
     vectors, matrix = advance(now, state)
     for k, term in enumerate(now):
-        noise = term.covariance[:, None, :, None] * term.correlation(gaps)[:, None]
+        correlation = term.correlation(spaces[k]) if term.varies else spaces[k]
+        noise = term.covariance[:, None, :, None] * correlation[:, None]
         matrix[k, k] += noise.reshape(matrix[k, k].shape)
     return State(vectors, matrix)
 
@@ -122,40 +128,53 @@ def read(now: Terms, vectors: Any) -> Array:
     return small.total(map(Copies.read, now, vectors))
 
 
+def inverse_of(lower: Array) -> Array:
+    """That of a lower triangular matrix. Solving for its transpose spares LAPACK's layout a copy."""
+    identity = jnp.eye(len(lower), dtype=lower.dtype)
+    return lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True).T
+
+
 def forward_pass(model: BlockModel) -> Forward:
     """Every step of the filter."""
 
     def step(previous: State, inputs: tuple[Terms, Array, Array]) -> tuple[State, Forward]:
         now, columns, noise_variance = inputs
-        means, matrix = predict(now, previous, model.gaps)
+        means, matrix = predict(now, previous, model.spaces)
         terms = range(len(now))
         crosses = [read(now, (block(matrix, i, j) for i in terms)) for j in terms]
         covariance = read(now, (cross.T for cross in crosses)) + jnp.diag(noise_variance)
-        root = jnp.linalg.cholesky(covariance)
-        whiten = functools.partial(solve_triangular, root, lower=True)
+        whitener = inverse_of(lax.linalg.cholesky(covariance.T, symmetrize_input=False))
+        whiten = functools.partial(matmul, whitener)
         gains, whitened = tuple(map(whiten, crosses)), whiten(columns - read(now, means))
         filtered = State(
             tuple(x + matmul(gain.T, whitened) for x, gain in zip(means, gains, strict=True)),
             {(i, j): x - matmul(gains[i].T, gains[j]) for (i, j), x in matrix.items()},
         )
-        return filtered, Forward(filtered, Update(root, gains, whitened))
+        return filtered, Forward(filtered, Update(whitener, gains, whitened))
 
     first = State.zero(model.terms, model.columns.shape[-1])
     return sharding.scan(step, first, model[:3])[1]
 
 
 def backward_pass(
-    model: BlockModel, forward: Forward, mixing: Array, keep: Callable[[Backward], Any]
+    model: BlockModel,
+    forward: Forward,
+    mixing: Array,
+    keep: Callable[[Backward], Any],
+    total: Any = None,
 ) -> Any:
-    """What `keep` takes from each block, for the columns times `mixing` (q, q′)."""
+    """What `keep` takes from each block, for the columns times `mixing` (q, q′).
+
+    If a `total` is given, `keep` returns a pair, whose second parts are added to that.
+    """
 
     def filtered(index: Array) -> State:
         means, matrix = jax.tree.map(lambda x: x[index], forward.filtered)
         return State(tuple(matmul(mean, mixing) for mean in means), matrix)
 
-    def step(later: State, inputs: tuple[Array, Terms, Update]) -> tuple[State, Any]:
-        index, now, (root, whitened_gains, whitened) = inputs
-        inverse = solve_triangular(root, jnp.eye(len(root), dtype=root.dtype), lower=True).T
+    def step(carry: tuple[State, Any], inputs: tuple[Array, Terms, Update]) -> tuple[Any, Any]:
+        (later, total), (index, now, (whitener, whitened_gains, whitened)) = carry, inputs
+        inverse = whitener.T
         gains = tuple(matmul(inverse, gain) for gain in whitened_gains)
         pulls = times(gains, later.matrix)
         curvature = matmul(inverse, inverse.T)
@@ -173,24 +192,28 @@ def backward_pass(
         # The first step forgets its previous state, so any will do.
         states = filtered(jnp.maximum(index - 1, 0)), filtered(index), later, adjoint
         kept = keep(Backward(now, *states, weights, jnp.diagonal(curvature), gains, pulls))
-        return advance(now, adjoint, True), kept
+        if total is not None:
+            kept, total = kept[0], jax.tree.map(jnp.add, total, kept[1])
+        return (advance(now, adjoint, True), total), kept
 
     inputs = jnp.arange(len(model.columns)), model.terms, forward.update
-    return sharding.scan(step, State.zero(model.terms, mixing.shape[1]), inputs, reverse=True)[1]
+    first = State.zero(model.terms, mixing.shape[1]), total
+    (_, total), kept = sharding.scan(step, first, inputs, reverse=True)
+    return kept if total is None else (kept, total)
 
 
 def gradient_of(model: BlockModel, forward: Forward, mixing: Array) -> BlockModel:
     """That of −(log |C| + Σ cᵀ C⁻¹ c) / 2, where the sum is over the columns c times `mixing`."""
 
-    def keep(found: Backward) -> tuple[Terms, Array, Array]:
+    def keep(found: Backward) -> tuple[Any, Any]:
         scores, information = found.adjoint
         # A block above the diagonal stands for its mirror image too.
         spread = {
             (i, j): (matmul(scores[i], scores[j].T) - x) / (1 + (i == j))
             for (i, j), x in information.items()
         }
-        _, pull_back = jax.vjp(lambda now: predict(now, found.previous, model.gaps), found.now)
-        (terms,) = pull_back(State(scores, spread))
+        _, pull_back = jax.vjp(predict, found.now, found.previous, model.spaces)
+        terms, _, spaces = pull_back(State(scores, spread))
         pushes = times(found.pulls, found.filtered.matrix)
         parts = zip(terms, found.now, found.smoothed, pushes, found.gains, strict=True)
         terms = tuple(
@@ -198,9 +221,11 @@ def gradient_of(model: BlockModel, forward: Forward, mixing: Array) -> BlockMode
             for term, now, mean, push, gain in parts
         )
         noise = ((found.weights**2).sum(1) - found.curvature) / 2
-        return terms, -matmul(found.weights, mixing.T), noise
+        return (terms, -matmul(found.weights, mixing.T), noise), spaces
 
-    return BlockModel(*backward_pass(model, forward, mixing, keep), None)
+    zeros = tuple(map(jnp.zeros_like, model.spaces))
+    by_block, spaces = backward_pass(model, forward, mixing, keep, zeros)
+    return BlockModel(*by_block, spaces)
 
 
 def _with_readout(gradient: Copies, now: Copies, by_entry: Array) -> Copies:

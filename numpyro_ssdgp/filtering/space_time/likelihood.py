@@ -43,7 +43,7 @@ def block_model(
         tuple(term.weighted(seen) for term in terms),
         jnp.where(seen[..., None], columns, 0.0),
         jnp.where(seen, noise + small.total(omitted), 1.0),
-        gaps_of(network),
+        tuple(term.space(gaps_of(network)) for term in terms),
     )
 
 
@@ -70,9 +70,9 @@ def residuals(observed: Observed, network: Network, only_earlier: bool) -> tuple
     """
     model = block_model(observed, network, Timeline.of(network, observed.steps), network.slots)
     forward = forward_pass(model)
-    root, _, whitened = forward.update
+    whitener, _, whitened = forward.update
     if only_earlier:
-        precision = jnp.diagonal(root, 0, 1, 2).ravel() ** -2
+        precision = jnp.diagonal(whitener, 0, 1, 2).ravel() ** 2
         found = coefficients.sequential_residuals(whitened.reshape(len(precision), -1), precision)
     else:
         weights, curvature = backward_pass(
@@ -90,8 +90,7 @@ def _log_density(model: BlockModel) -> Array:
 def _solved(model: BlockModel) -> tuple[Array, Forward, Array]:
     forward = forward_pass(model)
     added, mixing = mixing_of(forward.update.whitened)
-    log_det = jnp.log(jnp.diagonal(forward.update.root, 0, 1, 2)).sum()
-    return finite_or_impossible(added - log_det), forward, mixing
+    return finite_or_impossible(added + forward.update.log_det), forward, mixing
 
 
 @functools.partial(_log_density.defjvp, symbolic_zeros=True)

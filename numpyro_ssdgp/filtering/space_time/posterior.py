@@ -182,8 +182,9 @@ class FieldPosterior(SignalPosterior):
             terms.append(
                 dataclasses.replace(term, transition=first, covariance=term.covariance.at[0].set(0))
             )
+        spaces = tuple(term.space(gaps) for term in terms)
         means, matrix = sharding.scan(
-            lambda state, now: (predict(now, state, gaps),) * 2, edge.state, tuple(terms)
+            lambda state, now: (predict(now, state, spaces),) * 2, edge.state, tuple(terms)
         )[1]
         noises = (_prior_draw(term, gaps, own) for term, own in zip(terms, keys[1:], strict=True))
         columns = tuple(x.at[..., -1].add(noise) for x, noise in zip(means, noises, strict=True))
@@ -285,7 +286,7 @@ def _smoothed(
     priors, simulated, normals = [0.0] * len(terms), 0 * variance, jnp.zeros(count)
     if key is not None:
         keys = jax.random.split(key, 2 + len(terms))
-        priors = [_prior_draw(x, model.gaps, k) for x, k in zip(terms, keys[2:], strict=True)]
+        priors = [_prior_draw(x, gaps_of(network), k) for x, k in zip(terms, keys[2:], strict=True)]
         simulated = jnp.sqrt(variance) * jax.random.normal(keys[0], variance.shape)
         for term, prior in zip(terms, priors, strict=True):
             simulated += jax.vmap(Copies.read)(term, prior[..., None])[..., 0]

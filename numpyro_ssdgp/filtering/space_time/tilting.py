@@ -29,8 +29,8 @@ def prior_innovations(
     """ε from η, both (N, c), and log |det dε/dη|."""
     tilt = _Tilt.of(chain, weight)
     toward = tilt.solve(tilt.roots * in_slots(target, chain.slots))
-    pulls = toward - tilt.solve(tilt.values(tilted), 1.0)
-    return tilted + _transposed(lambda x: tilt.solve(tilt.values(x)), tilted, pulls), tilt.log_det
+    pulls = toward - tilt.solve(tilt.values(tilted), True)
+    return tilted + _transposed(lambda x: tilt.solve(tilt.values(x)), tilted, pulls), tilt.update.log_det
 
 
 def tilted_innovations(
@@ -39,8 +39,8 @@ def tilted_innovations(
     """η from ε, and again log |det dε/dη|."""
     tilt = _Tilt.of(chain, weight)
     centred = prior - prior_innovations(chain, weight, target, jnp.zeros_like(prior))[0]
-    back = _transposed(lambda x: tilt.solve(tilt.values(x), 1.0), prior, tilt.values(centred))
-    return centred + back, tilt.log_det
+    back = _transposed(lambda x: tilt.solve(tilt.values(x), True), prior, tilt.values(centred))
+    return centred + back, tilt.update.log_det
 
 
 class _Tilt(NamedTuple):
@@ -54,29 +54,28 @@ class _Tilt(NamedTuple):
         roots = jnp.where(weight > 0, jnp.sqrt(jnp.where(weight > 0, weight, 1.0)), 0.0)
         roots = in_slots(roots, chain.slots)
         terms, ones = tuple(term.weighted(roots) for term in chain.terms), jnp.ones_like(roots)
-        model = BlockModel(terms, jnp.zeros_like(roots)[..., None], ones, chain.gaps)
+        spaces = tuple(term.space(chain.gaps) for term in terms)
+        model = BlockModel(terms, jnp.zeros_like(roots)[..., None], ones, spaces)
         return cls(chain, roots, terms, forward_pass(model).update)
-
-    @property
-    def log_det(self) -> Array:
-        return -jnp.log(jnp.diagonal(self.update.root, 0, 1, 2)).sum()
 
     def values(self, innovations: Array) -> Array:
         """A times `innovations`, (B, n)."""
         return self.roots * self.chain.slot_values(innovations)
 
-    def solve(self, values: Array, shift: float = 0.0) -> Array:
-        """(R + `shift` I)⁻¹ times `values` (B, n)."""
+    def solve(self, values: Array, shifted: bool = False) -> Array:
+        """R⁻¹ times `values` (B, n), or (R + I)⁻¹ times them if `shifted`."""
 
         def step(means: Any, inputs: tuple[Terms, Array, Any, Array]) -> tuple[Any, Array]:
-            now, root, gains, wanted = inputs
+            now, whitener, gains, wanted = inputs
             means = advance(now, State(means, {})).vectors
-            solved = solve_triangular(root, wanted[:, None] - read(now, means), lower=True)
+            solved = matmul(whitener, wanted[:, None] - read(now, means))
+            if shifted:
+                plus_one = whitener + jnp.eye(len(whitener), dtype=whitener.dtype)
+                solved = solve_triangular(plus_one, solved, lower=True)
             pairs = zip(means, gains, strict=True)
             return tuple(mean + matmul(gain.T, solved) for mean, gain in pairs), solved[:, 0]
 
-        roots = self.update.root + shift * jnp.eye(values.shape[1], dtype=values.dtype)
-        inputs = self.terms, roots, self.update.gains, values
+        inputs = self.terms, self.update.whitener, self.update.gains, values
         return sharding.scan(step, State.zero(self.terms, 1).vectors, inputs)[1]
 
 

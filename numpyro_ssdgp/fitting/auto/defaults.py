@@ -44,14 +44,24 @@ _LINKED_SHARE = 1 / 3
 
 def default_process(choice: Choice) -> Process:
     """A level whose log length scale is a Matérn-1/2, and the further terms of `choice`."""
+    seasons = (_season(choice, position) for position in range(len(choice.model.seasons)))
     regression = regression_term(choice.regressors, choice.spread)
-    terms = [_level(choice), *trend_and_seasons(choice), *_cycle(choice), *regression]
-    return from_elements(terms)
+    return from_elements([_level(choice), *_trend(choice), *seasons, *_cycle(choice), *regression])
 
 
-def trend_and_seasons(choice: Choice) -> list[Element]:
-    """Those that `choice` has."""
-    return [*_trend(choice), *(_season(choice, k) for k in range(len(choice.model.seasons)))]
+def settled_trend_and_seasons(choice: Choice) -> list[Element]:
+    """Those of `choice` without any prior: with the search's own scales, and fixed shapes."""
+    model, terms = choice.model, []
+    for trend in _trend(choice):
+        slope = _typical_size(choice) / choice.span
+        scales = {"slope_scale": model.value("slope") * slope / math.sqrt(choice.span)}
+        scales |= {"damping": DAMPING / choice.span, "drift_scale": DRIFT * slope}
+        terms.append(trend._with_parameters(scales))
+    for position in range(len(model.seasons)):
+        scales = {"magnitude": choice.spread * model.value(f"season {position}")}
+        fixed = {"period": choice.span * model.period(position), "length_scale": None}
+        terms.append(_season(choice, position)._with_parameters(scales | fixed))
+    return terms
 
 
 def default_noise_scale(choice: Choice) -> Parameter:

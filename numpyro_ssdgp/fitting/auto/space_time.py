@@ -151,7 +151,7 @@ def _shared_terms(
     # What is noise in the mean over the places is shared by them all the same.
     size = choice.spread * math.hypot(choice.model.value("magnitude"), choice.model.value("noise"))
     level = Matern(0.5, _around(length), _around(size, 1.0), choice.mean)
-    return [level, *defaults.trend_and_seasons(choice)]
+    return [level, *defaults.settled_trend_and_seasons(choice)]
 
 
 def _drifting(typical: float, survey: Survey, is_linked: bool = False) -> Parameter:

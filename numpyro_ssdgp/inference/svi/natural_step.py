@@ -17,6 +17,8 @@ from numpyro_ssdgp.statements.roles import Role
 
 # The first guide has this share of the priors' spreads, and each pseudo-observation this weight.
 _FIRST_SCALE, _FIRST_WEIGHT = 0.25, 0.1
+# About the variance with which one observation gives the logarithm of a scale.
+_FIRST_VARIANCE = 2.0
 _PROBED_PRIORS, _PROBE = 40, 1e-3
 # All pseudo-observations of a path together keep at least this weight. The prior's own is 1.
 _LEAST_WEIGHT = 0.01
@@ -50,6 +52,10 @@ class Guide(NamedTuple):
             if np.isinf(tilt.scale).all():
                 target = np.broadcast_to(_double(chains[name].mean), tilt.target.shape)
                 scale = spreads[name] / np.sqrt(_FIRST_WEIGHT)
+                # Beside a large field, each value of a parent has many observations to go by.
+                if (rows := potential.layout.field_rows / target.shape[-1]) > 1:
+                    scale = np.minimum(scale, np.sqrt(_FIRST_VARIANCE / rows))
+                    spreads[name] = np.minimum(unit, scale)
                 tilt = PseudoObservations(target, scale, 0 * tilt.coupling)
             tilts[name] = tilt
         return cls(given._replace(tilts=tilts), units, spreads)

@@ -80,7 +80,7 @@ class Copies(eqx.Module):
     def read(self, states: Array) -> Array:
         """H times `states` (d K, q), of shape (n, q)."""
         if self.nu is None:
-            return small.matmul(self.row, states)
+            return matmul(self.row, states)
         states = states.reshape(*self.shape, -1)
         states = states if self.basis is None else matmul(self.basis, states)
         return small.total(self.row[:, k, None] * states[k] for k in range(len(states)))
@@ -94,6 +94,10 @@ class Copies(eqx.Module):
         return states.reshape(-1, values.shape[-1])
 
     # The methods below take all blocks.
+
+    def space(self, gaps: Array) -> Array:
+        """The `correlation` of all blocks, or the `gaps` themselves if that `varies`."""
+        return gaps if self.varies else jax.tree.map(lambda x: x[0], self).correlation(gaps)
 
     def weighted(self, weights: Array) -> "Copies":
         """With each slot's row multiplied by its entry of `weights` (B, n)."""
