@@ -6,6 +6,8 @@ from scipy.spatial import distance
 from tests import oracles
 
 PLACES = np.array([[0.0, 0.0], [1.0, 0.2], [0.3, 1.1], [1.4, 1.3]])
+NEW_T = np.array([-0.7, 0.0, 0.4, 0.7, 0.7, 0.7, 1.9, 2.5, 3.1, 3.1, -0.7])
+NEW_PLACES = np.array([[0.5, 0.5], [0.0, 0.0], [2.0, 0.1], [1.0, 0.2]])[[0, 1, 2, 0, 2, 3] * 2][:11]
 
 
 def rows(layout, seed=0):
@@ -28,6 +30,13 @@ def in_space(nu, length_scale, places, others=None, nugget=0.0):
     gaps = distance.cdist(places, places if others is None else others)
     smooth = oracles.matern_kernel(nu, length_scale, 1.0, gaps.ravel(), np.zeros(1))
     return (1 - nugget) * smooth.reshape(gaps.shape) + nugget * (gaps == 0)
+
+
+def assert_draws_match(samples, mean, covariance):
+    spread, error = np.sqrt(np.diag(covariance)), 4.5 / np.sqrt(len(samples))
+    np.testing.assert_allclose((samples.mean(0) - mean) / spread, 0, atol=error)
+    found = (np.cov(samples.T) - covariance) / np.outer(spread, spread)
+    np.testing.assert_allclose(found, 0, atol=1.42 * error)
 
 
 def driven_covariance(nu, in_time, magnitude, in_metres, t, places, nugget=0.0):

@@ -221,7 +221,8 @@ class Terms(NamedTuple):
         terms = [self.terms[k] for k in request.terms or ()]
         named = {table.source: table.values for table in request.tables or ()}
         for source in dict.fromkeys(source for term in terms for source in term.sources):
-            if (values := named.get(source, self.tables[source])) is None:
+            values = named.get(source, self.tables[source])
+            if values is None or source.form == LOCATIONS:
                 continue
             is_bands = source.form == "bands"
             is_label = np.repeat(

@@ -30,7 +30,9 @@ def prior_innovations(
     tilt = _Tilt.of(chain, weight)
     toward = tilt.solve(tilt.roots * in_slots(target, chain.slots))
     pulls = toward - tilt.solve(tilt.values(tilted), True)
-    return tilted + _transposed(lambda x: tilt.solve(tilt.values(x)), tilted, pulls), tilt.update.log_det
+    return tilted + _transposed(
+        lambda x: tilt.solve(tilt.values(x)), tilted, pulls
+    ), tilt.update.log_det
 
 
 def tilted_innovations(

@@ -22,14 +22,14 @@ from numpyro_ssdgp.processes.base import Element, Process, from_elements
 from numpyro_ssdgp.processes.kinds.field import Field
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Exp, Parameter
-from numpyro_ssdgp.processes.space.network import Network, distinct_rows
+from numpyro_ssdgp.processes.space.network import Network, distinct_rows, spread_out
 
 # The order in space is judged on at most this many snapshots, each of at most this many rows.
 _SNAPSHOTS, _SNAPSHOT_ROWS = 40, 100
 # A time with fewer rows than this shares its snapshot with the following times.
 _FEW_ROWS = 8
 # A place that is seen this often on average is a station.
-_VISITS = 3
+_VISITS, _MOST_CELLS = 3, 40
 # No scale is taken to be less than this share of the data's spread.
 _LEAST_SHARE = 0.02
 _LINKED_SPREAD = 0.3
@@ -68,8 +68,9 @@ class Survey(NamedTuple):
         (times, firsts, time), place = np.unique(t, True, True), distinct_rows(points)[1]
         has_stations, spread = len(y) >= _VISITS * (place.max() + 1), max(float(y.std()), least)
         snapshot, offsets = _snapshots(time), np.zeros(len(y))
-        for _ in range(3 * has_stations):
-            offsets = _means(y - _means(y - offsets, snapshot), place)
+        cell = place if has_stations else _cells(points)
+        for _ in range(3):
+            offsets = _means(y - _means(y - offsets, snapshot), cell)
         rest = y - offsets - _means(y - offsets, snapshot)
         shared = np.full(grid.size, np.nan)
         shared[rows[firsts]] = _means(y - offsets, time)[firsts]
@@ -113,7 +114,7 @@ def space_time_model(
     )
     offsets = Field(
         locations,
-        _around(survey.offsets if survey.has_stations else survey.local, 1.0),
+        _around(survey.offsets, 1.0),
         _around(survey.extent / 4),
         nu=0.5,
         nugget=Beta(1.0, 2.0) if is_exact else 0.0,
@@ -168,6 +169,12 @@ def _around(median: float, log_spread: float = 1.5) -> LogNormal:
 def _means(values: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The mean of each value's group."""
     return (np.bincount(groups, values) / np.maximum(np.bincount(groups), 1))[groups]
+
+
+def _cells(points: np.ndarray) -> np.ndarray:
+    """Groups of nearby rows, which stand in for stations. A route then passes for no season."""
+    count = min(max(len(points) // (3 * _VISITS), 1), _MOST_CELLS)
+    return distance.cdist(points, spread_out(points, count)).argmin(1)
 
 
 def _snapshots(time: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ class Network(eqx.Module):
             is_many = len(anchors) > _MOST_EXACT or len(points) <= _FEW_VISITS * len(anchors)
             inducing = _DEFAULT_INDUCING if is_many else len(anchors)
         is_exact = len(anchors) <= inducing
-        anchors = anchors if is_exact else _spread_out(anchors, inducing)
+        anchors = anchors if is_exact else spread_out(anchors, inducing)
         slots, is_aligned = in_blocks(time, 2 * len(anchors)), False
         if is_exact:
             visit = _rank_within(time * len(anchors) + station)
@@ -163,7 +163,7 @@ def _rank_within(groups: np.ndarray) -> np.ndarray:
     return ranks[np.argsort(order)]
 
 
-def _spread_out(places: np.ndarray, count: int) -> np.ndarray:
+def spread_out(places: np.ndarray, count: int) -> np.ndarray:
     """`count` of the `places`, each as far as can be from those chosen before it."""
     chosen = [np.linalg.norm(places - places.mean(0), axis=1).argmin()]
     gaps = np.full(len(places), np.inf)

@@ -11,11 +11,9 @@ import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.distributions.marginal_gp import leave_one_out_moments
 from numpyro_ssdgp.processes.space.network import Network
 from tests import oracles, stations
-from tests.stations import in_space
+from tests.stations import NEW_PLACES, NEW_T, assert_draws_match, in_space
 
 SCALES = np.array([0.9, 1.3, 1.1, 0.2, 0.7, 1.6, 0.3, 0.5])
-NEW_T = np.array([-0.7, 0.0, 0.4, 0.7, 0.7, 0.7, 1.9, 2.5, 3.1, 3.1, -0.7])
-NEW_PLACES = np.array([[0.5, 0.5], [0.0, 0.0], [2.0, 0.1], [1.0, 0.2]])[[0, 1, 2, 0, 2, 3] * 2][:11]
 
 
 def process_of(scales, places):
@@ -42,13 +40,6 @@ def covariances_of(scales, t, places):
 
 def noisy_covariance(scales, t, places):
     return sum(covariances_of(scales, t, places).values()) + scales[6] ** 2 * np.eye(len(t))
-
-
-def assert_draws_match(samples, mean, covariance):
-    spread, error = np.sqrt(np.diag(covariance)), 4.5 / np.sqrt(len(samples))
-    np.testing.assert_allclose((samples.mean(0) - mean) / spread, 0, atol=error)
-    found = (np.cov(samples.T) - covariance) / np.outer(spread, spread)
-    np.testing.assert_allclose(found, 0, atol=1.42 * error)
 
 
 @pytest.mark.parametrize("layout", ["gaps", pytest.param("apart", marks=pytest.mark.slow)])
