@@ -20,7 +20,7 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import numpyro_ssdgp as ssdgp
-from benchmarks.calibration import prior_draws, uniformity
+from benchmarks.calibration import field_ranks, prior_draws, uniformity
 from benchmarks.timing import describe_stack
 from numpyro_ssdgp.fitting.auto import defaults
 from numpyro_ssdgp.fitting.auto.choice import Choice
@@ -263,6 +263,7 @@ CORRECT = {
     "bernoulli": (functools.partial(likelihood_replicate, name="bernoulli"), 200),
     "site-lcd": (site_replicate, 200),
     "site-tme": (functools.partial(site_replicate, order=3), 200),
+    "field": (functools.partial(field_ranks.replicate, num_draws=NUM_DRAWS, thin=THIN), 300),
 }
 FAULTY = {
     # The parent's value at t[k + 1] holds on [t[k], t[k + 1]).

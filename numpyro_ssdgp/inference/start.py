@@ -19,6 +19,8 @@ _CANDIDATES = 64
 _SEARCHES = 3
 # A slope of this many nats in a prior's spread is level enough.
 _FLAT = 0.2
+# Beside a large field, each observation adds this much. Rounding would hide a smaller slope.
+_FLAT_PER_ROW = 1e-3
 # In spreads of the priors.
 _BLUR, _WIDE_BLUR = 0.01, 0.5
 # A weight that starts above this, in its prior's spreads, is held at 1.
@@ -123,6 +125,7 @@ class _Search(NamedTuple):
         starts = np.zeros(free.sum()), *ranked[: _SEARCHES - 1]
         # A search from one given point only prepares for a guide, which finds its own centre.
         options = {"maxiter": 100, "gtol": 1e-5 if len(candidates) else _FLAT}
+        options["gtol"] += self.potential.layout.field_rows * _FLAT_PER_ROW
         best = min((descend(objective, x, **options) for x in starts), key=lambda end: end.fun)
         value, point = best.fun, centre.copy()
         # A neck has a high density but little mass, so a wider blur is credited with its volume.

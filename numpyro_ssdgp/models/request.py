@@ -13,7 +13,7 @@ from numpyro_ssdgp.inputs.covariates import LOCATIONS, Source, Table, read_new_t
 from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.likelihoods.parameters import constants_of
 from numpyro_ssdgp.processes.base import Element, Process
-from numpyro_ssdgp.processes.kinds.field import fields_in, network_of
+from numpyro_ssdgp.processes.kinds.field import Field, fields_in, network_of
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, Varying, parent_of
 from numpyro_ssdgp.processes.readout import regressors_of
@@ -58,6 +58,12 @@ class Request(eqx.Module):
         """Those of the `tables`."""
         return next((x for x in self.tables or () if x.source.form == LOCATIONS), None)
 
+    def positions(self, count: int) -> list[int]:
+        """Those of the elements that it adds up, out of `count`."""
+        if self.shares is not None:
+            return np.flatnonzero(self.shares.value).tolist()
+        return list(self.terms or range(count))
+
     def among(self, network: Network | None) -> "Request":
         """With the `places` of its locations in that network."""
         if network is None or (table := self.locations) is None:
@@ -76,6 +82,7 @@ class Term(NamedTuple):
     column_axis: int  # theirs: -1, or -2 if they run over time
     derivatives: float  # how many the element has
     roughness: str  # why it has no more
+    is_baseline: bool  # whether it is part of the level that `Fit.change_points` examines
 
     def is_part_of(self, component: str) -> bool:
         """Whether the term has this name, or one under it."""
@@ -270,7 +277,25 @@ def _term(site: str, element: Element) -> Term:
     columns = () if regressors is None else regressors.labels
     varies = not element._weighs_states or _varies(element.parameters.get("scale"))
     derivatives = _derivatives(element, sources)
-    return Term(site, element.name, element.state_dim, sources, columns, -1 - varies, *derivatives)
+    return Term(
+        site,
+        element.name,
+        element.state_dim,
+        sources,
+        columns,
+        -1 - varies,
+        *derivatives,
+        _is_baseline(element),
+    )
+
+
+def _is_baseline(element: Element) -> bool:
+    """Seasons, regressors, offsets and the terms of single bands are not."""
+    if isinstance(element, Field):
+        return not all(x._is_periodic or x._is_fixed for x in element.process.elements)
+    layers = element._weights.layers if element._weights is not None else []
+    is_shared = all(x.table.source.form == "bands" and x.factors for x in layers)
+    return is_shared and not (element._is_periodic or element._is_fixed)
 
 
 def _varies(parameter: Any) -> bool:

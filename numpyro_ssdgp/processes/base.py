@@ -132,6 +132,8 @@ class Element(Process, Dynamics):
     }
     # Whether `_weights` has a column for each component of the state.
     _weighs_states: ClassVar[bool] = False
+    # Whether the value goes round and round, so that its swings are no changes of a series.
+    _is_periodic: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, value in self.parameters.items():
@@ -155,6 +157,10 @@ class Element(Process, Dynamics):
     def _reach(self) -> Any:
         """The parameter that says how far the value strays from its mean, if there is a limit."""
         return getattr(self, "magnitude", None)
+
+    def _oscillation(self, states: Any) -> tuple[Any, Any] | None:
+        """If it oscillates: the quadrature component (T,) of `states` (T, 2), and its frequency."""
+        return None
 
     @property
     def _num_innovations(self) -> int:

@@ -14,11 +14,13 @@ from numpyro_ssdgp.models.own_model import snapshot
 from numpyro_ssdgp.processes.base import Process
 from numpyro_ssdgp.processes.kinds.field import with_network
 from numpyro_ssdgp.processes.parameters import Parameter
+from numpyro_ssdgp.results.changes.table import change_table
 from numpyro_ssdgp.results.checks.residuals import Residuals
 from numpyro_ssdgp.results.checks.summary import Summary, outlier_table
 from numpyro_ssdgp.results.export.groups import to_arviz
 from numpyro_ssdgp.results.plots import signal
 from numpyro_ssdgp.results.plots.maps import plot_map
+from numpyro_ssdgp.results.plots.oscillation import plot_oscillation
 from numpyro_ssdgp.results.posterior import Posterior
 from numpyro_ssdgp.results.prediction.predictive import predictive
 from numpyro_ssdgp.results.prediction.result import Prediction
@@ -227,6 +229,7 @@ class FitResults:
         locations: Any = None,
         probability: float = 0.9,
         with_noise: bool = False,
+        changes: bool | pd.DataFrame = False,
         index: int | tuple[int, ...] | None = None,
         ax: Any = None,
     ) -> "Figure":
@@ -243,12 +246,16 @@ class FitResults:
                 most observations.
             probability: The probability inside the shaded intervals.
             with_noise: Whether to shade the interval of a new observation instead of the signal's.
+            changes: Whether to mark the `change_points`. You may also give their table.
             index: Which series to draw, if the site holds a batch of series.
             ax: Matplotlib axes for the signal, or a list of axes for the signal and the parents.
         """
         view = signal.View(t_new, horizon, covariates, probability, index, ax, locations)
         name = self._posterior.choose(site)
-        return signal.plot_fit(self._posterior, name, view, component, with_noise)
+        table = changes if isinstance(changes, pd.DataFrame) else None
+        if table is None and changes:
+            table = self.change_points(site=site)
+        return signal.plot_fit(self._posterior, name, view, component, with_noise, table)
 
     def plot_components(
         self,
@@ -265,6 +272,27 @@ class FitResults:
         """Plot the data and the signal, with each term below. The arguments are as in `plot`."""
         view = signal.View(t_new, horizon, covariates, probability, index, ax, locations)
         return signal.plot_components(self._posterior, self._posterior.choose(site), view)
+
+    def plot_oscillation(
+        self,
+        t_new: Any = None,
+        *,
+        horizon: Any = None,
+        site: str | None = None,
+        component: int | str | None = None,
+        covariates: Any = None,
+        locations: Any = None,
+        probability: float = 0.9,
+        index: int | tuple[int, ...] | None = None,
+        ax: Any = None,
+    ) -> "Figure":
+        """Plot an `Oscillator` or an `SHO`, with its amplitude and instantaneous frequency below.
+
+        The frequency is the advance of `Prediction.phase` over about one cycle, in cycles per unit
+        of time. The arguments are as in `plot`.
+        """
+        view = signal.View(t_new, horizon, covariates, probability, index, ax, locations)
+        return plot_oscillation(self._posterior, self._posterior.choose(site), view, component)
 
     def plot_map(
         self,
@@ -317,6 +345,54 @@ class FitResults:
         variance, so with Gaussian noise the table is empty.
         """
         return outlier_table(self._posterior, self._posterior.observed(site, "`outliers`"))
+
+    def change_points(
+        self,
+        *,
+        min_probability: float = 0.5,
+        min_size: float = 0.2,
+        probability: float = 0.9,
+        site: str | None = None,
+        num_samples: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A table of the times at which the level, the slope or the volatility changes.
+
+        Each posterior draw's seasons and regressors are taken out of the data. What is left is
+        explained by a line with an unknown number of steps and bends, and by noise that may be
+        correlated and may change its scale. The changes are drawn from that model's posterior. A
+        steady trend, a season, a lone outlier and a smooth wandering are not changes.
+
+        Args:
+            min_probability: The probability from which a change is listed.
+            min_size: The smallest shift of the level that counts, in standard deviations of the
+                series without its seasons. It scales the thresholds of the other kinds too.
+            probability: The probability inside the interval of each change's time.
+            site: The name of the process's site, if the model has several.
+            num_samples: The number of draws of the changes.
+            seed: The random seed for those draws.
+
+        Returns:
+            A row for each change, in time order. `time` is the first time after the change, and
+            `lower` and `upper` are the ends of its interval. `probability` is the share of draws
+            that have the change, and is NaN after a MAP. `kind` is "level", "slope" or
+            "volatility". `size` is the change, in the data's units, of the mean, of its slope per
+            unit of `t` (per day for dates), or of the noise's standard deviation. For many series,
+            the index begins with the series.
+
+        Examples:
+            >>> import numpy as np
+            >>> import numpyro_ssdgp as ssdgp
+            >>> t = np.arange(60)
+            >>> y = 5.0 * (t >= 40) + np.random.default_rng(0).normal(0, 0.5, 60)
+            >>> fit = ssdgp.fit(t, y, ssdgp.Matern(0.5, 30.0, 3.0, 2.0), noise_scale=0.5)
+            >>> print(fit.change_points().round())
+               time  lower  upper  probability  size   kind
+            0    40     40     40          1.0   5.0  level
+        """
+        options = min_probability, min_size, probability, num_samples, seed
+        name = self._posterior.choose(site)
+        return change_table(self._posterior, name, self.method == "map", *options)
 
     def _part(self, field: str) -> Any:
         part = getattr(self._posterior.bound.recipe, field, None)

@@ -125,7 +125,7 @@ class Posterior:
         """The predictive (draws, n) of the n `chosen` (..., T) of the data's points."""
         series = self.series[name]
         request = series.terms.request(None, 0, None, series.labels, True)
-        chunks = self._conditionals(name, series.offsets, request, count, 0, MARGINALS)
+        chunks = self.conditionals(name, series.offsets, request, count, 0, MARGINALS)
         found = concatenate(jax.tree.map(lambda x: x[:, chosen].astype(float), c) for c in chunks)
         return Pointwise(**found)
 
@@ -165,14 +165,17 @@ class Posterior:
         """The statement `name` at `offsets` on its clock. See `Fit.predict`."""
         series = self.series[name]
         num_samples, seed = read_count(num_samples, "num_samples"), read_seed(seed)
-        stream = functools.partial(self._conditionals, name, offsets, request, num_samples, seed)
+        stream = functools.partial(self.conditionals, name, offsets, request, num_samples, seed)
         has_gaps = request.tables is None and series.terms.has_gaps()
         details = series.y_unit, has_gaps, request.derivative, series.time_label
         index = np.zeros(num_samples, int) if self.is_point else self.some_draws(num_samples)
         is_part = bool(request.is_part)
         places = series.terms.locations if request.tables is None else request.locations
         labels = copy.deepcopy(labels)
-        return Prediction(labels, name, stream, *details, index, is_part, seed, places)
+        chosen = request.positions(len(series.terms.terms))
+        return Prediction(
+            labels, name, stream, *details, index, is_part, seed, places, offsets, chosen
+        )
 
     def coefficients(self, name: str, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         """See `Fit.coefficients`."""
@@ -183,7 +186,7 @@ class Posterior:
                 f"`{name}` has no `Regression` and no `Bands` with offsets, so it has no "
                 "coefficients."
             )
-        chunks = self._conditionals(
+        chunks = self.conditionals(
             name, series.offsets, Request(), num_samples, seed, ("coefficients",)
         )
         labels, found = [label for term in terms for label in term.columns], {}
@@ -197,7 +200,7 @@ class Posterior:
                 found[label if is_clear else f"{term.name or position}.{label}"] = draws
         return found
 
-    def _conditionals(
+    def conditionals(
         self,
         name: str,
         offsets: np.ndarray,
@@ -206,6 +209,7 @@ class Posterior:
         seed: int,
         fields: tuple[str, ...],
     ) -> Iterator[Any]:
+        """The `fields` of the `Conditional` at `offsets`, in chunks of draws."""
         series, program = self.series[name], self.bound.program()
         data, kept = series.offsets[..., program.points], np.arange(offsets.shape[-1])
         if np.array_equal(offsets, series.offsets):

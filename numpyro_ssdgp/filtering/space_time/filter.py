@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from numpyro_ssdgp._numerics import sharding, small
+from numpyro_ssdgp._numerics.compiled.loop import fenced
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.processes.space.copies import Copies, matmul
 
@@ -104,10 +105,9 @@ def advance(now: Terms, state: State, transposed: bool = False) -> State:
     """F m and F P Fᵀ, or the same with the transpose of F."""
 
     def moved(values: Array, *terms: Copies) -> Array:
-        whole = values.reshape(*(size for term in terms for size in term.shape), -1)
-        for number, term in enumerate(terms):
-            whole = term.advance(whole, 2 * number, transposed)
-        return whole.reshape(values.shape)
+        for axis, term in enumerate(terms):
+            values = term.advance(values, axis, transposed)
+        return values
 
     matrix = {(i, j): moved(x, now[i], now[j]) for (i, j), x in state.matrix.items()}
     return State(tuple(map(moved, state.vectors, now)), matrix)
@@ -118,9 +118,12 @@ def predict(now: Terms, state: State, spaces: tuple[Array, ...]) -> State:
     vectors, matrix = advance(now, state)
     for k, term in enumerate(now):
         correlation = term.correlation(spaces[k]) if term.varies else spaces[k]
-        noise = term.covariance[:, None, :, None] * correlation[:, None]
-        matrix[k, k] += noise.reshape(matrix[k, k].shape)
+        matrix[k, k] += _kronecker(term.covariance, correlation)
     return State(vectors, matrix)
+
+
+def _kronecker(left: Array, right: Array) -> Array:
+    return left[0, 0] * right if len(left) == 1 else jnp.kron(left, right)
 
 
 def read(now: Terms, vectors: Any) -> Array:
@@ -174,7 +177,7 @@ def backward_pass(
 
     def step(carry: tuple[State, Any], inputs: tuple[Array, Terms, Update]) -> tuple[Any, Any]:
         (later, total), (index, now, (whitener, whitened_gains, whitened)) = carry, inputs
-        inverse = whitener.T
+        inverse, now = whitener.T, jax.tree.map(fenced, now)
         gains = tuple(matmul(inverse, gain) for gain in whitened_gains)
         pulls = times(gains, later.matrix)
         curvature = matmul(inverse, inverse.T)
@@ -185,7 +188,7 @@ def backward_pass(
         adjoint = State(
             tuple(x + term.spread(weights) for x, term in zip(later.vectors, now, strict=True)),
             {
-                (i, j): x - (now[i].spread(halves[j]) + now[j].spread(halves[i]).T)
+                (i, j): fenced(x - (now[i].spread(halves[j]) + now[j].spread(halves[i]).T))
                 for (i, j), x in later.matrix.items()
             },
         )

@@ -51,6 +51,14 @@ class PanelPrediction(Prediction):
         return stacked(self._each(lambda part: part.replicates), 1)
 
     @functools.cached_property
+    def amplitude(self) -> np.ndarray:
+        return stacked(self._each(lambda part: part.amplitude), 1)
+
+    @functools.cached_property
+    def phase(self) -> np.ndarray:
+        return stacked(self._each(lambda part: part.phase), 1)
+
+    @functools.cached_property
     def parents(self) -> dict[str, np.ndarray]:
         return stacked_by_key(self._each(lambda part: part.parents), 1)
 

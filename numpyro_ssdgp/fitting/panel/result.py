@@ -146,6 +146,14 @@ class PanelFit(Fit):
     def outliers(self, **options: Any) -> pd.DataFrame:
         return long_frame(self._each(lambda fit, _: fit.outliers(**options), "read"), self.series)
 
+    def change_points(self, *, seed: int = 0, **options: Any) -> pd.DataFrame:
+        def find(k: int) -> pd.DataFrame:
+            return self._fits[k].change_points(seed=workers.seed_of(read_seed(seed), k), **options)
+
+        outcomes = workers.spread(find, self._fitted, "Changes", self._shown)
+        workers.report(outcomes, self.series, "searched")
+        return long_frame(workers.values_of(outcomes, len(self.series)), self.series)
+
     def to_arviz(self, *, seed: int = 0, **options: Any) -> Any:
         def export(fit: Fit, position: int) -> Any:
             return fit.to_arviz(seed=workers.seed_of(read_seed(seed), position), **options)
@@ -157,6 +165,9 @@ class PanelFit(Fit):
 
     def plot_components(self, t_new: Any = None, *, index: Any = None, **options: Any) -> "Figure":
         return self._figure("plot_components", index, t_new, **options)
+
+    def plot_oscillation(self, t_new: Any = None, *, index: Any = None, **options: Any) -> "Figure":
+        return self._figure("plot_oscillation", index, t_new, **options)
 
     def plot_map(self, time: Any, **options: Any) -> "Figure":
         return self._fits[self._fitted[0]].plot_map(time, **options)  # It names the remedy.
@@ -260,6 +271,8 @@ class PanelFit(Fit):
             )
         if (own := labelled_rows(options.get("covariates"), self.series, int(index))) is not None:
             options["covariates"] = own
+        if isinstance(table := options.get("changes"), pd.DataFrame) and table.index.nlevels > 1:
+            options["changes"] = table[table.index.get_level_values(0) == self.series[index]]
         figure = getattr(self[self.series[index]], kind)(t_new, **options)
         if options.get("ax") is None:
             figure.suptitle(str(self.series[index]), parse_math=False)

@@ -187,6 +187,10 @@ class Field(Element):
         terms = self.process.elements
         return any(terms[k]._depends_on(own, method) for x, k, own in self._keys() if x == key)
 
+    def _oscillation(self, states: Array) -> tuple[Array, Array] | None:
+        first, *others = self.process.elements
+        return None if others else first._oscillation(states)
+
     def _row(self, order: int = 0) -> Array:
         return _side_by_side([element._row(order) for element in self.process.elements])
 

@@ -28,7 +28,8 @@ class Oscillator(Element):
     Args:
         frequency: The frequency f, in cycles per unit of `t` (per day for dates).
         length_scale: The time ℓ over which the amplitude and the phase change appreciably.
-        magnitude: The standard deviation σ, in the units of the signal.
+        magnitude: The standard deviation σ, in the units of the signal. It sets the strength of the
+            random forcing, and is not the envelope. For that, see `Prediction.amplitude`.
         mean: The mean of the process.
         name: A name for this term. It appears in the names of its sample sites, and selects its
             `component` in a prediction.
@@ -48,6 +49,7 @@ class Oscillator(Element):
     _is_mirrored: ClassVar[bool] = True
     state_dim: ClassVar[int] = 2
     _smoothness: ClassVar[float] = 0
+    _is_periodic: ClassVar[bool] = True
 
     def drift_matrix(self) -> Array:
         turning = 2 * math.pi * as_float(self.frequency) * _QUARTER_TURN
@@ -64,6 +66,9 @@ class Oscillator(Element):
         cosine, sine = cos_sin(as_float(step) * self.frequency)
         decay, variance = jnp.exp(-lapse), -jnp.expm1(-2 * lapse) * self.magnitude**2
         return StoredStep(Rotations(decay * cosine, decay * sine, variance))
+
+    def _oscillation(self, states: Array) -> tuple[Array, Array]:
+        return states[:, 1], self.frequency
 
 
 class Rotations(Transitions):

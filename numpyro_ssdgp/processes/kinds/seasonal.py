@@ -99,6 +99,7 @@ class Seasonal(Element):
     _optional: ClassVar[tuple[str, ...]] = ("length_scale", "falloff", "_utc_offsets")
     _scale_parameters: ClassVar[tuple[str, ...]] = ("magnitude",)
     _is_mirrored: ClassVar[bool] = True
+    _is_periodic: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "period", read_period(self.period))

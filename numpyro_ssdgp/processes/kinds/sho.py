@@ -35,7 +35,8 @@ class SHO(Element):
         period: The period of the undamped oscillator, in the units of `t` (days for dates).
         quality: The quality factor Q. Above 1/2 the process oscillates, and an oscillation dies
             away over about Q/π periods. At 1/2 the process is a Matérn-3/2.
-        magnitude: The standard deviation σ, in the units of the signal.
+        magnitude: The standard deviation σ, in the units of the signal. It sets the strength of the
+            random forcing, and is not the envelope. For that, see `Prediction.amplitude`.
         mean: The mean of the process.
         name: A name for this term. It appears in the names of its sample sites, and selects its
             `component` in a prediction.
@@ -54,6 +55,7 @@ class SHO(Element):
     _forgets: ClassVar[bool] = True
     state_dim: ClassVar[int] = 2
     _smoothness: ClassVar[float] = 1
+    _is_periodic: ClassVar[bool] = True
 
     def drift_matrix(self) -> Array:
         return 2 * math.pi / self.period * as_float([[0.0, 1.0], [-1.0, -1 / self.quality]])
@@ -77,6 +79,9 @@ class SHO(Element):
             small.two_by_two(kept, moved, -moved, kept - 2 * damping * moved),
             small.two_by_two(*(variance * entry for entry in (added, cross, cross, slope_added))),
         )
+
+    def _oscillation(self, states: Array) -> tuple[Array, Array]:
+        return -states[:, 1], 1 / self.period
 
 
 def _splitting(damping: Array) -> Array:

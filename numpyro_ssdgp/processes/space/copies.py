@@ -68,14 +68,15 @@ class Copies(eqx.Module):
         return among(self.nu, gaps, self.length_scale, self.nugget)
 
     def advance(self, states: Array, axis: int = 0, transposed: bool = False) -> Array:
-        """F, or its transpose, applied along the `axis` of `states` that has size d."""
-        matrix = self.transition.T if transposed else self.transition
-        if len(matrix) > _UNROLLED:
-            moved = jnp.tensordot(matrix, states, (1, axis), precision="highest")
-            return jnp.moveaxis(moved, 0, axis)
-        shape = (-1,) + (1,) * (states.ndim - axis - 1)
-        parts = jnp.split(states, len(matrix), axis)
-        return small.total(matrix[:, k].reshape(shape) * part for k, part in enumerate(parts))
+        """F, or its transpose, applied along the `axis` of the matrix `states` that has size d K."""
+        matrix, size = self.transition.T if transposed else self.transition, self.shape[0]
+        if size == 1:  # XLA does not vectorise a loop over an array with axes of length one.
+            return matrix[0, 0] * states
+        split = states.reshape(*states.shape[:axis], size, -1)
+        if size > _UNROLLED:
+            return matmul(matrix, split).reshape(states.shape)
+        parts = (matrix[:, k, None] * split[..., k : k + 1, :] for k in range(size))
+        return small.total(parts).reshape(states.shape)
 
     def read(self, states: Array) -> Array:
         """H times `states` (d K, q), of shape (n, q)."""

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 _CURVE_POINTS, _PLACE_POINTS = 600, 200
 _DRAWS = 200
+_CHANGE_COLORS = {"level": "C3", "slope": "C2", "volatility": "C4"}
 # Long series get fewer draws, so that a parent's paths hold about this many values.
 _PATH_VALUES = 2**23
 
@@ -57,19 +58,23 @@ class View(NamedTuple):
 
 
 def plot_fit(
-    posterior: Posterior, name: str, view: View, component: Any, with_noise: bool
+    posterior: Posterior, name: str, view: View, component: Any, with_noise: bool, changes: Any
 ) -> "Figure":
     """See `Fit.plot`."""
-    series, drawing = posterior.series[name], _Drawing(posterior, name, view, component)
+    series, drawing = posterior.series[name], Drawing(posterior, name, view, component)
     parents = drawing.last.parents
     if not drawing.is_whole:
         owners = [*drawing.terms, *[None] * with_noise]
         parents = {p: x for p, x in parents.items() if _owner(p[len(name) :], series) in owners}
-    figure, axes = _panels(view.ax, [2.2] + [1.0] * len(parents), 3.2 + 1.5 * len(parents))
+    figure, axes = panels(view.ax, [2.2] + [1.0] * len(parents), 3.2 + 1.5 * len(parents))
     named = drawing.draw_signal(axes[0], with_noise)
+    if changes is not None:
+        if drawing.member and changes.index.nlevels > 1:
+            changes = changes[[key[:-1] == drawing.member for key in changes.index]]
+        _mark(axes[0], changes)
     for panel, (parent, paths) in zip(axes[1:], parents.items(), strict=False):
         drawing.draw_parent(panel, parent.removeprefix(f"{name}."), paths)
-    return _finished(figure, axes[: 1 + len(parents)], series, view, named)
+    return finished(figure, axes[: 1 + len(parents)], series, view, named)
 
 
 def plot_components(posterior: Posterior, name: str, view: View) -> "Figure":
@@ -77,17 +82,27 @@ def plot_components(posterior: Posterior, name: str, view: View) -> "Figure":
     series = posterior.series[name]
     unnamed = [k for k, term in enumerate(series.terms.terms) if term.name is None]
     components: list[Any] = [*unnamed, *series.terms.names] if len(series.terms.terms) > 1 else []
-    figure, axes = _panels(view.ax, [1.6] + [1.0] * len(components), 3 + 1.5 * len(components))
+    figure, axes = panels(view.ax, [1.6] + [1.0] * len(components), 3 + 1.5 * len(components))
     if len(axes) <= len(components):
         raise ValueError(
             f"`ax` has {len(axes)} axes, but there are {1 + len(components)} panels. Give one for "
             "the signal and one for each term."
         )
-    named = _Drawing(posterior, name, view, None).draw_signal(axes[0], False)
+    named = Drawing(posterior, name, view, None).draw_signal(axes[0], False)
     for panel, component in zip(axes[1:], components, strict=False):
-        _Drawing(posterior, name, view, component).draw_signal(panel, False)
+        Drawing(posterior, name, view, component).draw_signal(panel, False)
         label_y_axis(panel, _panel_name(component, unnamed), series.y_unit)
-    return _finished(figure, axes[: 1 + len(components)], series, view, named)
+    return finished(figure, axes[: 1 + len(components)], series, view, named)
+
+
+def _mark(axes: Any, changes: Any) -> None:
+    """A line at each change, in a band over its interval."""
+    for kind, rows in changes.groupby("kind"):
+        style = {"color": _CHANGE_COLORS.get(kind, "C3"), "zorder": 0}
+        for number, row in enumerate(rows.itertuples()):
+            axes.axvspan(row.lower, row.upper, alpha=0.15, lw=0, **style)
+            label = None if number else f"change of {kind}"
+            axes.axvline(row.time, linestyle="--", linewidth=1, label=label, **style)
 
 
 def _panel_name(component: int | str, unnamed: list[int]) -> str:
@@ -96,13 +111,15 @@ def _panel_name(component: int | str, unnamed: list[int]) -> str:
     return ONLY_UNNAMED if len(unnamed) == 1 else f"term {component}"
 
 
-def _panels(ax: Any, heights: list[float], height: float) -> tuple["Figure", list[Any]]:
+def panels(ax: Any, heights: list[float], height: float) -> tuple["Figure", list[Any]]:
+    """The user's axes, or else a new figure's."""
     return stacked_panels(heights, (9, height)) if ax is None else own_panels(ax)
 
 
-def _finished(
+def finished(
     figure: "Figure", axes: list[Any], series: SeriesData, view: View, named: dict[str, Any]
 ) -> "Figure":
+    """The `figure` with its axis of time and its legend, which also lists the `named` lines."""
     label_time_axis(axes[-1], series.clock, series.time_label)
     if series.terms.locations is not None and view.ax is None:
         where = (f"{k} {x[0]:.7g}" for k, x in columns_of(_place(series, view)).items())
@@ -113,7 +130,7 @@ def _finished(
     return figure
 
 
-class _Drawing:
+class Drawing:
     """The predictions of one component of one series, for each of its curves."""
 
     def __init__(self, posterior: Posterior, name: str, view: View, component: Any) -> None:

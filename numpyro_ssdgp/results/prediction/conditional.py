@@ -40,7 +40,7 @@ from numpyro_ssdgp.statements.roles import signal_site
 from numpyro_ssdgp.statements.statement import Statement, observations_of
 
 # The fields of `Conditional` that need a joint draw of the signal.
-_DRAWN = {"sample", "terms", "coefficients", "states"}
+_DRAWN = {"sample", "terms", "coefficients", "states", "oscillations"}
 
 
 class Conditional(NamedTuple):
@@ -55,6 +55,8 @@ class Conditional(NamedTuple):
     # Likewise the coefficients in that draw: (k, N), or (k,) if they are constant.
     coefficients: dict[int, Array]
     states: tuple[Array, ...] = ()  # the columns of an `SSDGP` in that draw
+    # By position, each oscillating element's value less its mean, its quadrature and its frequency.
+    oscillations: dict[int, tuple[Array, Array, Array]] = {}  # noqa: RUF012
 
 
 class _PredictionInputs(NamedTuple):
@@ -324,7 +326,17 @@ def _read(
     }
     given = at_index.likelihood, at_index.driven
     result = Conditional(offset + mean, std, offset + sample, *given, shares, {})
+    if "oscillations" in fields:
+        found = {k: _oscillation(elements[k], posterior.states(k, index)) for k in terms}
+        result = result._replace(oscillations={k: x for k, x in found.items() if x})
     return jax.tree.map(lambda values: jnp.broadcast_to(values, index.shape), result)
+
+
+def _oscillation(element: Element, states: Array) -> tuple[Array, Array, Array] | None:
+    if (found := element._oscillation(states)) is None:
+        return None
+    weights = 1.0 if element._weights is None else element._weights
+    return weights * states[:, 0], weights * found[0], found[1]
 
 
 def _states(

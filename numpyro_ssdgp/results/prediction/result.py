@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from numpyro_ssdgp.likelihoods.gaussian import Gaussian
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.likelihoods.programs import MissingMethodError
 from numpyro_ssdgp.models.replay import concatenate
+from numpyro_ssdgp.results.prediction.oscillation import Oscillation
 from numpyro_ssdgp.results.tables import point_table
 
 # Given the names of fields of `Conditional`, yields them for every draw, in chunks.
@@ -91,12 +92,15 @@ class Prediction:
         is_part: bool = False,
         seed: int = 0,
         locations: Table | None = None,
+        offsets: Any = None,
+        terms: Sequence[int] = (),
     ) -> None:
         """`stream` yields the draws at `index`, whose order is random so that the first few stand
         for all. With `has_gaps`, regressors may be NaN, and the signal is unknown there. The
         whole signal is shown as the expected observation, and one that `is_part` as it is."""
         self._derivative, self._time_name, self._is_part = derivative, time_name, is_part
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
+        self._offsets, self._terms = offsets, terms
         self._coordinates = columns_of(locations, ("mean", "std", "lower", "upper"))
         self.locations = locations and np.column_stack([*self._coordinates.values()])
         self._seed, kept, count = seed, list[dict[str, Any]](), 0
@@ -168,6 +172,38 @@ class Prediction:
         """
         paths = concatenate(self._stream(("parents",)))["parents"]
         return {self._name + site: path[self._order] for site, path in paths.items()}
+
+    @functools.cached_property
+    def amplitude(self) -> np.ndarray:
+        """Joint draws of the envelope of an `Oscillator` or an `SHO`, (draws, N).
+
+        The term is its mean plus `amplitude * cos(phase)`, row by row with `samples`. It is on the
+        signal's scale. If the signal has several such terms, choose one as the `component`. For a
+        90% band, take `np.quantile(amplitude, [0.05, 0.95], axis=0)`.
+        """
+        return np.abs(self._oscillation.analytic)
+
+    @functools.cached_property
+    def phase(self) -> np.ndarray:
+        """Joint draws of the phase of the same term in radians, (draws, N).
+
+        It is 0 at a peak, and grows by 2π with each cycle. At each time all draws lie within one
+        turn, so their quantiles give a band.
+        """
+        return self._oscillation.phase
+
+    @functools.cached_property
+    def _oscillation(self) -> Oscillation:
+        drawn = concatenate(self._stream(("oscillations",)))["oscillations"]
+        found = [drawn[term] for term in self._terms if term in drawn]
+        if len(found) != 1 or self._derivative:
+            raise ValueError(
+                "An amplitude and a phase belong to one `Oscillator` or `SHO`, but this prediction "
+                f"has {len(found)} such terms{' and is a derivative' * bool(self._derivative)}. "
+                "Give `predict` one of them as its `component`, without a `derivative`."
+            )
+        value, quadrature, frequency = (x[self._order].astype(float) for x in found[0])
+        return Oscillation(value + 1j * quadrature, frequency, self._offsets)
 
     def interval(
         self, probability: float = 0.9, *, with_noise: bool = False, yerr: Any = None

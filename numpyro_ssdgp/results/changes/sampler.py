@@ -1,0 +1,281 @@
+"""Draws of the changes in one series, by Gibbs sampling. Their number is unknown too.
+
+The series is a line with steps and bends, plus any smooth wandering, plus noise that may be
+correlated and heavy-tailed, and whose scale is constant between its own changes. The span of the
+times and the spread of the values are 1.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from numpyro_ssdgp.results.changes.whitening import Whitener, from_each_point
+
+LEVEL, SLOPE, VOLATILITY = range(3)
+
+# The prior odds of a first change of the mean, or of the volatility, and of each further one.
+_ODDS, _VOLATILITY_ODDS = (0.6, 0.8), (0.3, 0.6)
+# Of a step and of a bend: the share among the changes of the mean, and the spread of the size.
+_SHARES, _SIZES = np.array([[0.75], [0.25]]), np.array([[1.5], [10.0]])
+_FIRST_LEVEL, _FIRST_SLOPE = 3.0, 4.0
+# The fewest points between two changes of one kind, or beside an end; and the most changes.
+_GAPS, _MOST = (3, 4, 8), 60
+# The prior probabilities of white noise, of no wandering, and of each degree of freedom.
+_WHITE, _STEADY, _TAILS = 0.5, 0.75, {5.0: 0.1, 12.0: 0.2, math.inf: 0.7}
+# Otherwise each of these is as likely. Length scales run from half a step to three spans.
+_NUM_LENGTHS, _RATIOS = 9, (0.01, 0.03, 0.1, 0.3, 1.0, 4.0, 30.0)
+_WANDERINGS = list(itertools.product((0.25, 0.5, 1.0, 2.0), (1.0, 0.4, 0.16, 0.07)))
+# The wandering is a sum of this many sines, on an interval that is this much longer at each end.
+_SINES, _MARGIN = 24, 0.25
+# The shape of the inverse gamma prior of each stretch's variance.
+_SHAPE = 2.0
+_WARMUP, _SETTLING = 60, 5
+
+
+class Change(NamedTuple):
+    """One change in one draw."""
+
+    kind: int
+    position: int  # of the first point after it
+    size: float
+    before: float  # the mean there without it, or for `VOLATILITY` with it
+    room: float  # the time to the nearest change of its kind, or to an end
+
+
+class Series(NamedTuple):
+    """n points in increasing time."""
+
+    t: np.ndarray  # (n,)
+    values: np.ndarray  # (draws, n)
+    scale: np.ndarray  # (n,), to which the noise is proportional
+    least_noise: float
+
+
+def draw_changes(
+    series: Series, count: int, random: np.random.Generator, is_correlated: bool
+) -> list[list[Change]]:
+    """`count` draws from one chain. It starts from noise that `is_correlated`, or else white."""
+    chain, draws = _Chain(series, random, is_correlated), []
+    for sweep in range(-_WARMUP, count):
+        chain.values = series.values[sweep % len(series.values)] / series.scale
+        for _ in range(2 + len(chain.changes) + 10 * (sweep < _SETTLING - _WARMUP)):
+            chain.move_a_change()
+        if sweep >= _SETTLING - _WARMUP:
+            chain.move_the_background()
+        found = chain.move_the_noise(is_settled=sweep >= _SETTLING - _WARMUP)
+        draws += [found] * (sweep >= 0)
+    return draws
+
+
+class _Fitted(NamedTuple):
+    """The regression on some columns with standard normal coefficients."""
+
+    columns: np.ndarray  # (n, p + 1), the data last
+    innovations: np.ndarray  # of those
+    inverse: np.ndarray  # (p, p), that of the lower factor of the coefficients' precision
+    projected: np.ndarray  # (p,), that times the columns' products with the data
+    log_density: float
+
+
+class _Chain:
+    def __init__(self, series: Series, random: np.random.Generator, is_correlated: bool) -> None:
+        self.series, self.random, t = series, random, series.t
+        self.values = series.values[0] / series.scale
+        self.changes, self.breaks = list[tuple[int, int]](), list[int]()
+        # Their places among the choices, or None for white noise and for no wandering.
+        self.noise: Any = (_NUM_LENGTHS // 3, len(_RATIOS) - 2) if is_correlated else None
+        self.wandering: Any = None
+        self.lengths = np.geomspace(np.median(np.diff(t)) / 2, 3.0, _NUM_LENGTHS)
+        self.line = np.column_stack([np.ones_like(t), t]) / series.scale[:, None]
+        self.frequencies = np.pi * np.arange(1, _SINES + 1) / (1 + 2 * _MARGIN)
+        self.sines = np.sin(np.outer(t + _MARGIN, self.frequencies)) / series.scale[:, None]
+        changes = np.abs(np.diff(series.values[0])) / series.scale[1:]
+        self.typical = max(np.quantile(changes, 0.75) / 1.63, series.least_noise) ** 2
+        self.variance, self.weights = np.full(len(t), self.typical), np.ones(len(t))
+        self.whitener = functools.cache(self._whitener)
+        self._products: Any = None
+
+    def _whitener(self, noise: tuple[int, int] | None) -> Whitener:
+        scales = (1.0, 0.0) if noise is None else (self.lengths[noise[0]], _RATIOS[noise[1]])
+        return Whitener.of(self.series.t, *scales)
+
+    def _precision(self, noise: Any) -> np.ndarray:
+        return self.weights / (self.variance * self.whitener(noise).variance)
+
+    def _fitted(self, noise: Any, wandering: Any) -> _Fitted:
+        t, (ones, times) = self.series.t, self.line.T
+        columns = np.zeros(
+            (len(t), len(self.changes) + 3 + _SINES * (wandering is not None)), order="F"
+        )
+        for number, (kind, k) in enumerate(self.changes):
+            shape = ones[k:] if kind == LEVEL else times[k:] - t[k] * ones[k:]
+            columns[k:, number] = _SIZES[kind, 0] * shape
+        first = len(self.changes)
+        columns[:, first], columns[:, -1] = _FIRST_LEVEL * ones, self.values
+        columns[:, first + 1] = _FIRST_SLOPE * (times - ones / 2)
+        if wandering is not None:  # It has the spectrum of a Matérn-5/2.
+            magnitude, length_scale = _WANDERINGS[wandering]
+            spectrum = (5 + (length_scale * self.frequencies) ** 2) ** -3.0
+            columns[:, first + 2 : -1] = (
+                self.sines * magnitude * np.sqrt(2 * spectrum / spectrum.sum())
+            )
+        innovations, precision = self.whitener(noise).innovations(columns), self._precision(noise)
+        gram = innovations.T @ (precision[:, None] * innovations)
+        # The ridge keeps rounding from making a nearly noiseless series' matrix indefinite.
+        matrix = gram[:-1, :-1] + np.diag(1 + 1e-13 * np.diagonal(gram)[:-1])
+        inverse = lapack.dtrtri(np.linalg.cholesky(matrix), lower=True)[0]
+        projected = inverse @ gram[:-1, -1]
+        fit = np.log(precision).sum() - gram[-1, -1] + projected @ projected
+        return _Fitted(
+            columns, innovations, inverse, projected, fit / 2 + np.log(inverse.diagonal()).sum()
+        )
+
+    def move_a_change(self) -> None:
+        """Take out a step or a bend, or none, and put one anywhere, or none."""
+        if not _take_out(self.changes, self.random):
+            return
+        t, whitener, precision = (
+            self.series.t,
+            self.whitener(self.noise),
+            self._precision(self.noise),
+        )
+        if self._products is None:
+            steps, both, times = whitener.products_from_each_point(self.line, precision)
+            self._products = np.array([steps, times - 2 * t * both + t**2 * steps])
+        fitted = self._fitted(self.noise, self.wandering)
+        whitened = fitted.innovations[:, :-1] @ fitted.inverse.T
+        left = fitted.innovations[:, -1] - whitened @ fitted.projected
+        pulled = whitener.transposed(precision[:, None] * np.column_stack([whitened, left]))
+        with_steps = from_each_point(self.line[:, :1] * pulled)
+        crosses = np.array(
+            [with_steps, from_each_point(self.line[:, 1:] * pulled) - t[:, None] * with_steps]
+        )
+        own = np.maximum(
+            self._products - (crosses[..., :-1] ** 2).sum(-1), 1e-11 * np.abs(self._products)
+        )
+        spread = 1 + _SIZES**2 * own
+        gains = ((_SIZES * crosses[..., -1]) ** 2 / spread - np.log(spread)) / 2
+        gains += np.log(_SHARES * _ODDS[bool(self.changes)] / len(t))
+        for kind in LEVEL, SLOPE:
+            _forbid(gains[kind], [k for own, k in self.changes if own == kind], _GAPS[kind])
+        if (choice := _choice(gains.ravel(), self.random)) is not None:
+            self.changes.append(divmod(choice, len(t)))
+
+    def move_the_background(self) -> None:
+        """Metropolis steps for the noise's correlation and for the wandering."""
+        random, choices = self.random, np.array([_NUM_LENGTHS, len(_RATIOS)])
+        current = self._fitted(self.noise, self.wandering).log_density
+
+        def propose(noise: Any, wandering: Any, log_odds: float = 0.0) -> None:
+            nonlocal current
+            if (noise, wandering) != (self.noise, self.wandering):
+                found = self._fitted(noise, wandering).log_density
+                if found - current + log_odds > -random.exponential():
+                    self.noise, self.wandering, current = noise, wandering, found
+
+        from_prior = tuple(random.integers(choices).tolist())
+        propose(None if random.uniform() < _WHITE else from_prior, self.wandering)
+        if self.noise is not None:
+            nearby = self.noise + random.integers(-1, 2, 2)
+            if ((nearby >= 0) & (nearby < choices)).all():
+                propose(tuple(nearby.tolist()), self.wandering)
+        other = None if random.uniform() < 0.5 else int(random.integers(len(_WANDERINGS)))
+        steadier = (other is None) - (self.wandering is None)
+        propose(self.noise, other, steadier * special.logit(_STEADY))
+
+    def move_the_noise(self, is_settled: bool) -> list[Change]:
+        """Draw the coefficients, and given those the noise's scales and tails. Returns the draw."""
+        random, fitted = self.random, self._fitted(self.noise, self.wandering)
+        coefficients = (
+            fitted.projected + random.normal(size=len(fitted.projected))
+        ) @ fitted.inverse
+        residuals = fitted.innovations @ np.append(-coefficients, 1.0)
+        squares = residuals**2 / self.whitener(self.noise).variance + self.series.least_noise**2
+        totals = np.append(0.0, np.cumsum(self.weights * squares))
+        for _ in range((1 + len(self.breaks)) * is_settled):
+            self._move_a_break(totals)
+        edges = np.array([0, *sorted(self.breaks), len(squares)])
+        rates = _SHAPE * self.typical + np.diff(totals[edges]) / 2
+        variances = rates / random.gamma(_SHAPE + np.diff(edges) / 2)
+        self.typical = random.gamma(_SHAPE * len(variances)) / (_SHAPE * np.sum(1 / variances))
+        self.variance, self._products = np.repeat(variances, np.diff(edges)), None
+        if is_settled:
+            self.weights = _weights(squares / self.variance, random)
+        mean = self.series.scale * (fitted.columns[:, :-1] @ coefficients)
+        return self._draw(coefficients, mean, np.sqrt(self.variance))
+
+    def _move_a_break(self, totals: np.ndarray) -> None:
+        """`move_a_change` for the volatility, given the running `totals` of the squares."""
+        if not _take_out(self.breaks, self.random):
+            return
+
+        def evidence(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+            shape, rate = _SHAPE + (end - start) / 2, _SHAPE * self.typical
+            own = special.gammaln(shape) - shape * np.log(rate + (totals[end] - totals[start]) / 2)
+            return own + _SHAPE * math.log(rate) - math.lgamma(_SHAPE)
+
+        points = np.arange(len(totals) - 1)
+        edges = np.array([0, *sorted(self.breaks), len(points)])
+        start, end = (np.repeat(x, np.diff(edges)) for x in (edges[:-1], edges[1:]))
+        gains = evidence(start, points) + evidence(points, end) - evidence(start, end)
+        gains += math.log(_VOLATILITY_ODDS[bool(self.breaks)] / len(points))
+        _forbid(gains, self.breaks, _GAPS[VOLATILITY])
+        if (choice := _choice(gains, self.random)) is not None:
+            self.breaks.append(choice)
+
+    def _draw(self, coefficients: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> list[Change]:
+        t, found = self.series.t, []
+        for (kind, k), coefficient in zip(self.changes, coefficients, strict=False):
+            size = _SIZES[kind, 0] * coefficient
+            others = [0.0, 1.0, *(t[j] for own, j in self.changes if own == kind and j != k)]
+            room = min(abs(t[k] - other) for other in others)
+            found.append(Change(kind, k, size, mean[k] - size * (kind == LEVEL), room))
+        for k in self.breaks:
+            size = self.series.scale[k] * (spread[k] - spread[k - 1])
+            found.append(Change(VOLATILITY, k, size, mean[k], math.inf))
+        return found
+
+
+def _take_out(changes: list[Any], random: np.random.Generator) -> bool:
+    """Half of the time, drop one of the `changes`. Returns whether one may now be added.
+
+    With these chances, the odds of putting one back are the prior odds of one more change, times
+    its gain in likelihood, over the number of places.
+    """
+    if random.uniform() < 0.5:
+        return len(changes) < _MOST
+    return bool(changes) and changes.pop(random.integers(len(changes))) is not None
+
+
+def _forbid(gains: np.ndarray, taken: list[int], gap: int) -> None:
+    for position in (0, len(gains), *taken):
+        gains[max(position - gap + 1, 0) : position + gap] = -np.inf
+
+
+def _choice(log_odds: np.ndarray, random: np.random.Generator) -> int | None:
+    """A position with these odds against None."""
+    top = max(log_odds.max(), 0.0)
+    totals = np.cumsum(np.exp(log_odds - top))
+    position = int(np.searchsorted(totals, random.uniform() * (totals[-1] + math.exp(-top))))
+    return position if position < len(totals) else None
+
+
+def _weights(squares: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Each point's precision under Student-t noise, after a draw of the degrees of freedom."""
+
+    def log_density(df: float) -> float:
+        if df == math.inf:
+            return -(squares.sum() + len(squares) * math.log(2 * math.pi)) / 2
+        constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+        return len(squares) * constant - (df + 1) / 2 * np.log1p(squares / df).sum()
+
+    logs = [math.log(prior) + log_density(df) for df, prior in _TAILS.items()]
+    df = list(_TAILS)[np.argmax(logs + random.gumbel(size=len(logs)))]
+    if df == math.inf:
+        return np.ones(len(squares))
+    return random.gamma((df + 1) / 2, size=len(squares)) * 2 / (df + squares)
