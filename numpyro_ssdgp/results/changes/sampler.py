@@ -19,14 +19,15 @@ from numpyro_ssdgp.results.changes.whitening import Whitener, from_each_point
 LEVEL, SLOPE, VOLATILITY = range(3)
 
 # The prior odds of a first change of the mean, or of the volatility, and of each further one.
-_ODDS, _VOLATILITY_ODDS = (0.6, 0.8), (0.3, 0.6)
-# Of a step and of a bend: the share among the changes of the mean, and the spread of the size.
-_SHARES, _SIZES = np.array([[0.75], [0.25]]), np.array([[1.5], [10.0]])
+_ODDS, _VOLATILITY_ODDS = (0.3, 0.95), (0.2, 0.6)
+# Of a step and of a bend: the parameter of a beta prior for its share, and the spread of the size.
+_SHARES, _SIZES = np.array([[0.6], [0.3]]), np.array([[1.5], [10.0]])
 _FIRST_LEVEL, _FIRST_SLOPE = 3.0, 4.0
 # The fewest points between two changes of one kind, or beside an end; and the most changes.
 _GAPS, _MOST = (3, 4, 8), 60
-# The prior probabilities of white noise, of no wandering, and of each degree of freedom.
-_WHITE, _STEADY, _TAILS = 0.5, 0.75, {5.0: 0.1, 12.0: 0.2, math.inf: 0.7}
+# The prior probabilities of white noise, of each degree of freedom, and of each background.
+_WHITE, _TAILS = 0.8, {5.0: 0.1, 12.0: 0.2, math.inf: 0.7}
+_BACKGROUNDS = {"flat": 0.6, "line": 0.25, "wandering": 0.15}
 # Otherwise each of these is as likely. Length scales run from half a step to three spans.
 _NUM_LENGTHS, _RATIOS = 9, (0.01, 0.03, 0.1, 0.3, 1.0, 4.0, 30.0)
 _WANDERINGS = list(itertools.product((0.25, 0.5, 1.0, 2.0), (1.0, 0.4, 0.16, 0.07)))
@@ -87,9 +88,9 @@ class _Chain:
         self.series, self.random, t = series, random, series.t
         self.values = series.values[0] / series.scale
         self.changes, self.breaks = list[tuple[int, int]](), list[int]()
-        # Their places among the choices, or None for white noise and for no wandering.
+        # Its place among the choices, or None for white noise.
         self.noise: Any = (_NUM_LENGTHS // 3, len(_RATIOS) - 2) if is_correlated else None
-        self.wandering: Any = None
+        self.background = "line", 0  # and which wandering, if there is any
         self.lengths = np.geomspace(np.median(np.diff(t)) / 2, 3.0, _NUM_LENGTHS)
         self.line = np.column_stack([np.ones_like(t), t]) / series.scale[:, None]
         self.frequencies = np.pi * np.arange(1, _SINES + 1) / (1 + 2 * _MARGIN)
@@ -107,18 +108,18 @@ class _Chain:
     def _precision(self, noise: Any) -> np.ndarray:
         return self.weights / (self.variance * self.whitener(noise).variance)
 
-    def _fitted(self, noise: Any, wandering: Any) -> _Fitted:
-        t, (ones, times) = self.series.t, self.line.T
+    def _fitted(self, noise: Any, background: tuple[str, int]) -> _Fitted:
+        t, (ones, times), (form, wandering) = self.series.t, self.line.T, background
         columns = np.zeros(
-            (len(t), len(self.changes) + 3 + _SINES * (wandering is not None)), order="F"
+            (len(t), len(self.changes) + 3 + _SINES * (form == "wandering")), order="F"
         )
         for number, (kind, k) in enumerate(self.changes):
             shape = ones[k:] if kind == LEVEL else times[k:] - t[k] * ones[k:]
             columns[k:, number] = _SIZES[kind, 0] * shape
         first = len(self.changes)
         columns[:, first], columns[:, -1] = _FIRST_LEVEL * ones, self.values
-        columns[:, first + 1] = _FIRST_SLOPE * (times - ones / 2)
-        if wandering is not None:  # It has the spectrum of a Matérn-5/2.
+        columns[:, first + 1] = _FIRST_SLOPE * (form != "flat") * (times - ones / 2)
+        if form == "wandering":  # It has the spectrum of a Matérn-5/2.
             magnitude, length_scale = _WANDERINGS[wandering]
             spectrum = (5 + (length_scale * self.frequencies) ** 2) ** -3.0
             columns[:, first + 2 : -1] = (
@@ -147,7 +148,7 @@ class _Chain:
         if self._products is None:
             steps, both, times = whitener.products_from_each_point(self.line, precision)
             self._products = np.array([steps, times - 2 * t * both + t**2 * steps])
-        fitted = self._fitted(self.noise, self.wandering)
+        fitted = self._fitted(self.noise, self.background)
         whitened = fitted.innovations[:, :-1] @ fitted.inverse.T
         left = fitted.innovations[:, -1] - whitened @ fitted.projected
         pulled = whitener.transposed(precision[:, None] * np.column_stack([whitened, left]))
@@ -160,37 +161,40 @@ class _Chain:
         )
         spread = 1 + _SIZES**2 * own
         gains = ((_SIZES * crosses[..., -1]) ** 2 / spread - np.log(spread)) / 2
-        gains += np.log(_SHARES * _ODDS[bool(self.changes)] / len(t))
+        shares = _SHARES + np.bincount([kind for kind, _ in self.changes], minlength=2)[:, None]
+        gains += np.log(shares / shares.sum() * _ODDS[bool(self.changes)] / len(t))
         for kind in LEVEL, SLOPE:
             _forbid(gains[kind], [k for own, k in self.changes if own == kind], _GAPS[kind])
         if (choice := _choice(gains.ravel(), self.random)) is not None:
             self.changes.append(divmod(choice, len(t)))
 
     def move_the_background(self) -> None:
-        """Metropolis steps for the noise's correlation and for the wandering."""
+        """Metropolis steps for the noise's correlation and for the background."""
         random, choices = self.random, np.array([_NUM_LENGTHS, len(_RATIOS)])
-        current = self._fitted(self.noise, self.wandering).log_density
+        current = self._fitted(self.noise, self.background).log_density
 
-        def propose(noise: Any, wandering: Any, log_odds: float = 0.0) -> None:
+        def propose(noise: Any, background: Any, log_odds: float = 0.0) -> None:
             nonlocal current
-            if (noise, wandering) != (self.noise, self.wandering):
-                found = self._fitted(noise, wandering).log_density
+            if (noise, background) != (self.noise, self.background):
+                found = self._fitted(noise, background).log_density
                 if found - current + log_odds > -random.exponential():
-                    self.noise, self.wandering, current = noise, wandering, found
+                    self.noise, self.background, current = noise, background, found
 
         from_prior = tuple(random.integers(choices).tolist())
-        propose(None if random.uniform() < _WHITE else from_prior, self.wandering)
+        noise = None if random.uniform() < 0.5 else from_prior
+        whiter = (noise is None) - (self.noise is None)
+        propose(noise, self.background, whiter * special.logit(_WHITE))
         if self.noise is not None:
             nearby = self.noise + random.integers(-1, 2, 2)
             if ((nearby >= 0) & (nearby < choices)).all():
-                propose(tuple(nearby.tolist()), self.wandering)
-        other = None if random.uniform() < 0.5 else int(random.integers(len(_WANDERINGS)))
-        steadier = (other is None) - (self.wandering is None)
-        propose(self.noise, other, steadier * special.logit(_STEADY))
+                propose(tuple(nearby.tolist()), self.background)
+        form = list(_BACKGROUNDS)[random.integers(len(_BACKGROUNDS))]
+        odds = _BACKGROUNDS[form] / _BACKGROUNDS[self.background[0]]
+        propose(self.noise, (form, int(random.integers(len(_WANDERINGS)))), math.log(odds))
 
     def move_the_noise(self, is_settled: bool) -> list[Change]:
         """Draw the coefficients, and given those the noise's scales and tails. Returns the draw."""
-        random, fitted = self.random, self._fitted(self.noise, self.wandering)
+        random, fitted = self.random, self._fitted(self.noise, self.background)
         coefficients = (
             fitted.projected + random.normal(size=len(fitted.projected))
         ) @ fitted.inverse
