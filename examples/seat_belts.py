@@ -40,10 +40,8 @@ def main(argv=None):
     after = table[is_after]
     without = before.predict(after.date, covariates=control[is_after]).replicates
     prevented = without.sum(1) - after.front.sum()
-    for name, draws in {
-        "casualties": prevented,
-        "per cent": 100 * prevented / without.sum(1),
-    }.items():
+    effects = {"casualties": prevented, "per cent": 100 * prevented / without.sum(1)}
+    for name, draws in effects.items():
         low, median, high = np.quantile(draws, [0.05, 0.5, 0.95])
         print(f"The law prevented {median:.0f} {name} (90% interval: {low:.0f} to {high:.0f}).")
 
@@ -54,7 +52,8 @@ def main(argv=None):
     axes[1].plot(after.date, median, label="without the law")
     axes[1].fill_between(after.date, low, high, alpha=0.3, linewidth=0, label="90% interval")
     axes[1].set_ylabel("front")
-    axes[1].legend(loc="lower left")
+    for panel in axes:
+        panel.legend(loc="lower left")
     save(figure, options)
 
 

@@ -96,7 +96,7 @@ def leave_stations_out():
 
 def leave_stretches_out():
     table = stations.load("pm10")
-    stretch = table.groupby(["station", table.date.dt.dayofyear // STRETCH_DAYS]).ngroup()
+    stretch = table.groupby(["station", table.date.dt.day_of_year // STRETCH_DAYS]).ngroup()
     is_held = (np.random.default_rng(0).uniform(size=stretch.max() + 1) < HELD_SHARE)[stretch]
     fit = timed_fit("pm10", table, table.y.where(~is_held))
     line("the default model", scores(fit, "pm10", table[is_held]))

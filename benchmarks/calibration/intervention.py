@@ -31,7 +31,7 @@ def study(replicates=100):
         warnings.simplefilter("ignore", ssdgp.ConvergenceWarning)
         total, pointwise = np.mean([covers(seed) for seed in range(replicates)], 0)
     print(
-        f"Of {replicates} series, 90% intervals cover {total:.0%} of totals, {pointwise:.1%} of points."
+        f"{replicates} series: 90% intervals cover {total:.0%} of totals, {pointwise:.1%} of points"
     )
     return total, pointwise
 

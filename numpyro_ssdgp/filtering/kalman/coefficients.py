@@ -51,7 +51,7 @@ def solve(model: LinearModel, design: Array, forward: Forward) -> Solution:
 
 
 def regress(whitened: Array) -> tuple[Array, Array]:
-    """`added` and `posterior`, from the `whitened` columns (T, p + 1) of the design and the data."""
+    """`added` and `posterior`, from the `whitened` columns (T, p + 1) of design and data."""
     if not (count := whitened.shape[1] - 1):
         return -(whitened**2).sum() / 2, jnp.zeros((0, 1), whitened.dtype)
     prior = jnp.eye(count, count + 1, dtype=whitened.dtype)

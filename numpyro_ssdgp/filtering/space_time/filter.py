@@ -25,7 +25,7 @@ Symmetric = dict[tuple[int, int], Array]
 
 
 class BlockModel(NamedTuple):
-    """A zero-mean linear model with its data. An empty slot has zero rows, data 0 and variance 1."""
+    """A zero-mean linear model and its data. An empty slot has zero rows, data 0 and variance 1."""
 
     terms: Terms
     columns: Array  # (B, n, q)
@@ -49,7 +49,7 @@ class State(NamedTuple):
 
 
 class Update(NamedTuple):
-    """What one block tells the filter. S is the covariance of its slots given the earlier blocks."""
+    """What one block tells the filter. S is the covariance of its slots given earlier blocks."""
 
     whitener: Array  # (n, n), the inverse of the lower factor L of S
     gains: tuple[Array, ...]  # L⁻¹ H P, by term (n, d K)
@@ -132,7 +132,7 @@ def read(now: Terms, vectors: Any) -> Array:
 
 
 def inverse_of(lower: Array) -> Array:
-    """That of a lower triangular matrix. Solving for its transpose spares LAPACK's layout a copy."""
+    """That of a lower triangular matrix. Solving for its transpose spares LAPACK a copy."""
     identity = jnp.eye(len(lower), dtype=lower.dtype)
     return lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True).T
 

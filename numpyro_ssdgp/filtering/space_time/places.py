@@ -53,7 +53,7 @@ class Places(NamedTuple):
         start: tuple[Array, Further | None] | None,
         key: Any,
     ) -> Local:
-        """`rows` has the block (R,) and the slots (R, n) of the rows, and `draw` the state (B, d K).
+        """`rows` has their blocks (R,) and slots (R, n), and `draw` has the state (B, d K).
 
         A timeline that continues another has the draw and the further places at its `start`. The
         residual is drawn only if there is a `key`.
@@ -134,7 +134,7 @@ def _left_over(
 def _separable(
     term: Copies, places: Array, kriging: Kriging, start: Further | None, key: Any
 ) -> Further:
-    """Under one length scale in space, the residual is a field of its own with the same dynamics."""
+    """Under one length scale in space, the residual is another field with the same dynamics."""
     noise = None
     if key is not None:
         roots = _left_over(term.nu, places, kriging, *_space(term))[None]

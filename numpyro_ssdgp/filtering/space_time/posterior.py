@@ -65,7 +65,7 @@ class Sampled(NamedTuple):
 
 
 class _Blocks(NamedTuple):
-    """The posterior at every block of a timeline, in the working state and in multiples of a unit."""
+    """The posterior at every block of a timeline, in the working state, as multiples of a unit."""
 
     terms: Terms
     columns: tuple[Array, ...]  # by term, (B, d K, q)
@@ -358,7 +358,7 @@ def _bridged(
 
 
 def _seen_through(blocks: _Blocks, index: Array, bases: list[Array]) -> tuple[Array, Array]:
-    """The columns (n, d, q) and covariances (n, d, d) of each term's `bases` (n, K) at one block."""
+    """The columns (n, d, q) and covariances (n, d, d) of the terms' `bases` (n, K) at a block."""
 
     def through(values: Array, term: Copies, basis: Array) -> Array:
         values = values.reshape(*term.shape, -1)

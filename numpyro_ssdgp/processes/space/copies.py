@@ -68,7 +68,7 @@ class Copies(eqx.Module):
         return among(self.nu, gaps, self.length_scale, self.nugget)
 
     def advance(self, states: Array, axis: int = 0, transposed: bool = False) -> Array:
-        """F, or its transpose, applied along the `axis` of the matrix `states` that has size d K."""
+        """F, or its transpose, applied along the `axis` of `states` that has size d K."""
         matrix, size = self.transition.T if transposed else self.transition, self.shape[0]
         if size == 1:  # XLA does not vectorise a loop over an array with axes of length one.
             return matrix[0, 0] * states

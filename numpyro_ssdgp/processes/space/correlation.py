@@ -60,7 +60,7 @@ class Kriging(NamedTuple):
         nugget: Array,
         are_stations: bool,
     ) -> "Kriging":
-        """Stations have the `nugget` in their values. Inducing points hold the smooth part alone."""
+        """Stations have the `nugget` in their values. Inducing points hold only the rest."""
         own = jnp.maximum(nugget if are_stations else 0.0, least_nugget(len(anchors)))
         factor = jnp.linalg.cholesky(among(nu, distances(anchors, anchors), length_scale, own))
         share = 1 - own if are_stations else jnp.sqrt((1 - nugget) * (1 - own))

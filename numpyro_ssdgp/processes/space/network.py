@@ -16,7 +16,7 @@ from numpyro_ssdgp.inputs.arrays import Array
 
 # Unless the user says otherwise, more places than the first are reduced to the second.
 _MOST_EXACT, _DEFAULT_INDUCING = 300, 100
-# So are more than the second that are each seen at most this often on average, as a moving sensor's.
+# So are more than the second that are each seen at most this often on average, as on a route.
 _FEW_VISITS = 2
 # A step of the filter costs as much as this many further slots.
 _OVERHEAD = 8

@@ -58,6 +58,8 @@ def adjusted_series(posterior: Posterior, name: str, seed: int) -> dict[tuple[in
     signal, likelihood = drawn["sample"].astype(float), drawn["likelihood"]
     kept = [k for k, term in enumerate(series.terms.terms) if term.is_baseline]
     removed = sum(x for k, x in drawn["terms"].items() if k not in kept) + 0 * signal
+    # Their average stays in, because under a link the size of a change depends on the level.
+    removed -= np.nanmean(removed, -1, keepdims=True)
     factor = np.ones(signal.shape[1:])
     if kept and any(source.form == "bands" for source in series.terms.terms[kept[0]].sources):
         factor = np.median(posterior.at_data(_band_scales, name, kept[0], count=count), 0)

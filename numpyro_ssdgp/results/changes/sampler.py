@@ -27,7 +27,7 @@ _FIRST_LEVEL, _FIRST_SLOPE = 3.0, 4.0
 _GAPS, _MOST = (3, 4, 8), 60
 # The prior probabilities of white noise, of each degree of freedom, and of each background.
 _WHITE, _TAILS = 0.8, {5.0: 0.1, 12.0: 0.2, math.inf: 0.7}
-_BACKGROUNDS = {"flat": 0.6, "line": 0.25, "wandering": 0.15}
+_BACKGROUNDS = {"flat": 0.6, "line": 0.3, "wandering": 0.1}
 # Otherwise each of these is as likely. Length scales run from half a step to three spans.
 _NUM_LENGTHS, _RATIOS = 9, (0.01, 0.03, 0.1, 0.3, 1.0, 4.0, 30.0)
 _WANDERINGS = list(itertools.product((0.25, 0.5, 1.0, 2.0), (1.0, 0.4, 0.16, 0.07)))

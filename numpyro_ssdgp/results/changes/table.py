@@ -62,7 +62,7 @@ def _table(
     order = np.argsort(offsets, kind="stable")
 
     def earliest(event: Event) -> int:
-        """A change before a bin may lie anywhere after the start of the bin before, gaps included."""
+        """A change before a bin may lie anywhere after the previous bin starts, gaps included."""
         return order[
             np.searchsorted(offsets[order], offsets[bins.starts[event.lower - 1]], "right")
         ]

@@ -42,6 +42,8 @@ def plot_map(
         )
     if np.size(time) != 1:
         raise ValueError(f"`time` must be one time, but there are {np.size(time)}. Choose one.")
+    if isinstance(time, str):
+        time = pd.Timestamp(time, tz=series.clock.time_zone)
     needed = [x for x in series.terms.needed(component) if x != own.source and x.form != "values"]
     if locations is None and needed and np.ndim(covariates) + isinstance(covariates, dict) < 1:
         raise ValueError(

@@ -253,7 +253,7 @@ def _curves(series: SeriesData, view: View, component: Any) -> list[_Curve]:
 
 
 def _at_one_place(series: SeriesData, view: View, component: Any) -> _Curve:
-    """The curve of a signal with fields. Regressors keep it to the times at which they are known."""
+    """The curve of a signal with fields. Regressors keep it to the times where they are known."""
     terms, place = series.terms, _place(series, view)
     tables: Any = terms.tables
     is_here = np.isclose(tables[place.source], place.values, 1e-9, 0).all(1)

@@ -3,7 +3,6 @@
 import itertools
 
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -53,8 +52,9 @@ def test_steps_and_bends_have_their_enumerated_probabilities():
         pairs = itertools.combinations(chosen, 2)
         if any(a[0] == b[0] and b[1] - a[1] < 3 + a[0] for a, b in pairs):
             continue
-        prior = special.factorial(len(chosen)) * np.prod([0.6, 0.8, 0.8][: len(chosen)])
-        prior *= np.prod([(0.75, 0.25)[kind] / 10 for kind, _ in chosen])
+        prior = special.factorial(len(chosen)) * np.prod([0.3, 0.95, 0.95][: len(chosen)])
+        bends = sum(kind for kind, _ in chosen)
+        prior *= special.beta(0.6 + len(chosen) - bends, 0.3 + bends) / 10 ** len(chosen)
         covariance = line + sum(np.outer(columns[x], columns[x]) for x in chosen)
         logs[chosen] = np.log(prior) + stats.multivariate_normal(cov=covariance).logpdf(y)
     seen = dict.fromkeys(logs, 0)
@@ -76,7 +76,7 @@ def test_changes_of_volatility_have_their_integrated_probabilities():
         return stats.invgamma(2, scale=2).expect(likelihood, epsabs=0)
 
     odds = np.zeros(20)
-    odds[8:13] = [0.3 / 20 * evidence(squares[:k]) * evidence(squares[k:]) for k in range(8, 13)]
+    odds[8:13] = [0.2 / 20 * evidence(squares[:k]) * evidence(squares[k:]) for k in range(8, 13)]
     odds[0] = evidence(squares)
     for _ in range(12_000):
         chain._move_a_break(np.append(0, np.cumsum(squares)))
@@ -94,4 +94,4 @@ def test_a_row_has_the_share_of_the_draws_that_have_its_change():
     ]
     found = sorted(events._gathered(draws, 100, 0.05, 0.5), key=lambda event: event.position)
     assert [event[:4] for event in found] == [(LEVEL, 20, 19, 21), (LEVEL, 26, 26, 26)]
-    assert [event[4:6] for event in found] == pytest.approx([(1.0, 2.0), (0.7, -1.0)])
+    np.testing.assert_allclose([event[4:6] for event in found], [(1.0, 2.0), (0.7, -1.0)])
