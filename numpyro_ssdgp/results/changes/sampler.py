@@ -63,7 +63,7 @@ def draw_changes(
     """`count` draws from one chain. It starts from noise that `is_correlated`, or else white."""
     chain, draws = _Chain(series, random, is_correlated), []
     for sweep in range(-_WARMUP, count):
-        chain.values = series.values[sweep % len(series.values)] / series.scale
+        chain.values = series.values[sweep % len(series.values)]
         for _ in range(2 + len(chain.changes) + 10 * (sweep < _SETTLING - _WARMUP)):
             chain.move_a_change()
         if sweep >= _SETTLING - _WARMUP:
@@ -86,15 +86,14 @@ class _Fitted(NamedTuple):
 class _Chain:
     def __init__(self, series: Series, random: np.random.Generator, is_correlated: bool) -> None:
         self.series, self.random, t = series, random, series.t
-        self.values = series.values[0] / series.scale
+        self.values = series.values[0]
         self.changes, self.breaks = list[tuple[int, int]](), list[int]()
         # Its place among the choices, or None for white noise.
         self.noise: Any = (_NUM_LENGTHS // 3, len(_RATIOS) - 2) if is_correlated else None
         self.background = "line", 0  # and which wandering, if there is any
         self.lengths = np.geomspace(np.median(np.diff(t)) / 2, 3.0, _NUM_LENGTHS)
-        self.line = np.column_stack([np.ones_like(t), t]) / series.scale[:, None]
         self.frequencies = np.pi * np.arange(1, _SINES + 1) / (1 + 2 * _MARGIN)
-        self.sines = np.sin(np.outer(t + _MARGIN, self.frequencies)) / series.scale[:, None]
+        self.sines = np.sin(np.outer(t + _MARGIN, self.frequencies))
         changes = np.abs(np.diff(series.values[0])) / series.scale[1:]
         self.typical = max(np.quantile(changes, 0.75) / 1.63, series.least_noise) ** 2
         self.variance, self.weights = np.full(len(t), self.typical), np.ones(len(t))
@@ -103,22 +102,21 @@ class _Chain:
 
     def _whitener(self, noise: tuple[int, int] | None) -> Whitener:
         scales = (1.0, 0.0) if noise is None else (self.lengths[noise[0]], _RATIOS[noise[1]])
-        return Whitener.of(self.series.t, *scales)
+        return Whitener.of(self.series.t, self.series.scale, *scales)
 
     def _precision(self, noise: Any) -> np.ndarray:
         return self.weights / (self.variance * self.whitener(noise).variance)
 
     def _fitted(self, noise: Any, background: tuple[str, int]) -> _Fitted:
-        t, (ones, times), (form, wandering) = self.series.t, self.line.T, background
+        t, (form, wandering) = self.series.t, background
         columns = np.zeros(
             (len(t), len(self.changes) + 3 + _SINES * (form == "wandering")), order="F"
         )
         for number, (kind, k) in enumerate(self.changes):
-            shape = ones[k:] if kind == LEVEL else times[k:] - t[k] * ones[k:]
-            columns[k:, number] = _SIZES[kind, 0] * shape
+            columns[k:, number] = _SIZES[kind, 0] * (1.0 if kind == LEVEL else t[k:] - t[k])
         first = len(self.changes)
-        columns[:, first], columns[:, -1] = _FIRST_LEVEL * ones, self.values
-        columns[:, first + 1] = _FIRST_SLOPE * (form != "flat") * (times - ones / 2)
+        columns[:, first], columns[:, -1] = _FIRST_LEVEL, self.values
+        columns[:, first + 1] = _FIRST_SLOPE * (form != "flat") * (t - 0.5)
         if form == "wandering":  # It has the spectrum of a Matérn-5/2.
             magnitude, length_scale = _WANDERINGS[wandering]
             spectrum = (5 + (length_scale * self.frequencies) ** 2) ** -3.0
@@ -140,21 +138,18 @@ class _Chain:
         """Take out a step or a bend, or none, and put one anywhere, or none."""
         if not _take_out(self.changes, self.random):
             return
-        t, whitener, precision = (
-            self.series.t,
-            self.whitener(self.noise),
-            self._precision(self.noise),
-        )
+        t, whitener = self.series.t, self.whitener(self.noise)
+        precision, line = self._precision(self.noise), np.column_stack([np.ones_like(t), t])
         if self._products is None:
-            steps, both, times = whitener.products_from_each_point(self.line, precision)
+            steps, both, times = whitener.products_from_each_point(line, precision)
             self._products = np.array([steps, times - 2 * t * both + t**2 * steps])
         fitted = self._fitted(self.noise, self.background)
         whitened = fitted.innovations[:, :-1] @ fitted.inverse.T
         left = fitted.innovations[:, -1] - whitened @ fitted.projected
         pulled = whitener.transposed(precision[:, None] * np.column_stack([whitened, left]))
-        with_steps = from_each_point(self.line[:, :1] * pulled)
+        with_steps = from_each_point(pulled)
         crosses = np.array(
-            [with_steps, from_each_point(self.line[:, 1:] * pulled) - t[:, None] * with_steps]
+            [with_steps, from_each_point(t[:, None] * pulled) - t[:, None] * with_steps]
         )
         own = np.maximum(
             self._products - (crosses[..., :-1] ** 2).sum(-1), 1e-11 * np.abs(self._products)
@@ -210,7 +205,7 @@ class _Chain:
         self.variance, self._products = np.repeat(variances, np.diff(edges)), None
         if is_settled:
             self.weights = _weights(squares / self.variance, random)
-        mean = self.series.scale * (fitted.columns[:, :-1] @ coefficients)
+        mean = fitted.columns[:, :-1] @ coefficients
         return self._draw(coefficients, mean, np.sqrt(self.variance))
 
     def _move_a_break(self, totals: np.ndarray) -> None:

@@ -15,21 +15,25 @@ class Whitener(NamedTuple):
 
     decay: np.ndarray  # φ
     carried: np.ndarray  # a
-    variance: np.ndarray  # of each innovation, as a multiple of their median
+    variance: np.ndarray  # of each innovation; in the median, it is the squared `scale`
 
     @classmethod
-    def of(cls, t: np.ndarray, length_scale: float, ratio: float) -> "Whitener":
-        """In a typical step, the Matérn gains `ratio` times the variance of the white noise."""
+    def of(cls, t: np.ndarray, scale: np.ndarray, length_scale: float, ratio: float) -> "Whitener":
+        """In a typical step, the Matérn gains `ratio` times the variance of the white noise.
+
+        Both are in proportion to `scale` (n,). Dividing the series by it would not do: under a
+        likelihood it follows the data, so a constant divided by it would explain their noise.
+        """
         steps = np.diff(t)
         decay = np.append(0.0, np.exp(-steps / length_scale))
         stationary = ratio / -np.expm1(-2 * np.median(steps) / length_scale)
         filtered, variances = 0.0, []
-        for kept in (decay**2).tolist():
-            predicted = kept * filtered + (1 - kept) * stationary
-            variances.append(predicted + 1)
-            filtered = predicted / (predicted + 1)
-        variance = np.array(variances)
-        return cls(decay, decay / np.roll(variance, 1), variance / np.median(variance))
+        for kept, white in zip((decay**2).tolist(), (scale**2).tolist(), strict=True):
+            predicted = kept * filtered + (1 - kept) * stationary * white
+            variances.append(predicted + white)
+            filtered = predicted * white / (predicted + white)
+        excess = variances / scale**2
+        return cls(decay, decay / np.roll(excess, 1), variances / np.median(excess))
 
     def innovations(self, columns: np.ndarray) -> np.ndarray:
         """Those of each of the `columns` (n, q)."""

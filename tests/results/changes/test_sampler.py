@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -12,19 +13,21 @@ from numpyro_ssdgp.results.changes.sampler import LEVEL, SLOPE, VOLATILITY, Chan
 from numpyro_ssdgp.results.changes.whitening import Whitener
 
 
-def noise_covariance(t, length_scale, ratio):
+def noise_covariance(t, scale, length_scale, ratio):
     """In multiples of the median variance of a one-step prediction."""
     stationary = ratio / (1 - np.exp(-2 * np.median(np.diff(t)) / length_scale))
-    covariance = stationary * np.exp(-np.abs(t[:, None] - t) / length_scale) + np.eye(len(t))
-    return covariance / np.median(np.diag(np.linalg.cholesky(covariance)) ** 2)
+    factor = np.linalg.cholesky(stationary * np.exp(-np.abs(t[:, None] - t) / length_scale)) * scale
+    covariance = factor @ factor.T + np.diag(scale**2)
+    return covariance / np.median((np.diag(np.linalg.cholesky(covariance)) / scale) ** 2)
 
 
-@given(st.integers(0, 99), st.floats(0.02, 3.0), st.floats(0.0, 30.0))
+@given(st.integers(0, 99), st.floats(0.02, 3.0), st.floats(1e-3, 30.0))
 def test_the_whitener_equals_a_dense_factor(seed, length_scale, ratio):
     random = np.random.default_rng(seed)
     t, pair = np.sort(random.uniform(size=12)), random.normal(size=(12, 2))
-    whitener, weights = Whitener.of(t, length_scale, ratio), random.uniform(0.5, 2, 12)
-    factor = np.linalg.cholesky(noise_covariance(t, length_scale, ratio))
+    scale, weights = random.uniform(0.5, 2, (2, 12))
+    whitener = Whitener.of(t, scale, length_scale, ratio)
+    factor = np.linalg.cholesky(noise_covariance(t, scale, length_scale, ratio))
     matrix = np.diag(factor)[:, None] * np.linalg.inv(factor)
     np.testing.assert_allclose(whitener.variance, np.diag(factor) ** 2, rtol=1e-8)
     np.testing.assert_allclose(whitener.innovations(pair), matrix @ pair, atol=1e-8)
@@ -43,8 +46,8 @@ def test_steps_and_bends_have_their_enumerated_probabilities():
     y = 1.5 * (np.arange(10) >= 4) + 0.4 * random.normal(size=10)
     chain = sampler._Chain(Series(t, y[None], scale, 0.0), random, True)
     chain.variance = np.full(10, 0.2)
-    noise = noise_covariance(t, chain.lengths[chain.noise[0]], sampler._RATIOS[chain.noise[1]])
-    line = 9 + 16 * np.outer(t - 0.5, t - 0.5) + 0.2 * noise * np.outer(scale, scale)
+    length, ratio = chain.lengths[chain.noise[0]], sampler._RATIOS[chain.noise[1]]
+    line = 9 + 16 * np.outer(t - 0.5, t - 0.5) + 0.2 * noise_covariance(t, scale, length, ratio)
     columns = {(LEVEL, k): 1.5 * (t >= t[k]) for k in range(3, 8)}
     columns |= {(SLOPE, k): 10 * np.maximum(t - t[k], 0) for k in range(4, 7)}
     logs = {}
@@ -82,6 +85,14 @@ def test_changes_of_volatility_have_their_integrated_probabilities():
         chain._move_a_break(np.append(0, np.cumsum(squares)))
         seen[sum(chain.breaks)] += 1 / 12_000
     np.testing.assert_allclose(seen, odds / odds.sum(), atol=0.02)
+
+
+def test_a_scale_that_follows_the_data_does_not_hide_a_step():
+    """Pseudo-observations of large counts have such a scale."""
+    y = 0.35 * np.random.default_rng(0).normal(size=150) - 2.0 * (np.arange(150) >= 120)
+    series = Series(np.linspace(0, 1, 150), y[None], np.exp(-0.04 * y), 1e-3)
+    (event,) = events.find_events(series, 100, 0.05, 0.2, 0.5, 0)
+    assert (event.position, event.size) == (120, pytest.approx(-2, abs=0.2))
 
 
 def test_a_row_has_the_share_of_the_draws_that_have_its_change():
