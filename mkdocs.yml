@@ -21,13 +21,17 @@ nav:
       - how_to/terms.md
       - how_to/likelihoods.md
       - how_to/many_series.md
+      - how_to/space_time.md
+      - how_to/change_points.md
+      - how_to/intervention.md
+      - how_to/oscillations.md
       - how_to/new_kind.md
       - how_to/diagnostics.md
       - how_to/messy.md
       - how_to/updating.md
       - how_to/saving.md
       - how_to/svi_and_map.md
-      - how_to/change_points.md
+      - how_to/l1_penalties.md
       - how_to/scaling.md
       - how_to/sdes.md
       - how_to/joint_sde.md

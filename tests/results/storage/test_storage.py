@@ -60,9 +60,9 @@ def edited(path, edit):
     return path
 
 
-def assert_predicts_as_committed(fit, t_new, name):
+def assert_predicts_as_committed(fit, t_new, name, value=0.5):
     prediction = fit.predict(t_new)
-    found = prediction.mean, prediction.std, prediction.log_density(0 * prediction.mean + 0.5)
+    found = prediction.mean, prediction.std, prediction.log_density(0 * prediction.mean + value)
     expected = json.loads((SAVED / f"{name}.json").read_text("utf-8"))
     np.testing.assert_allclose(found, list(expected.values()), rtol=1e-4)
 
@@ -75,6 +75,16 @@ def test_a_version_5_file_of_many_series_opens_whole(float32):
     assert_predicts_as_committed(
         fit, pd.to_datetime(["2020-02-01", "2020-07-01"]), "version_5_panel"
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "t_new", "value"),
+    [("counts", NEW_STEPS, 3.0), ("field", None, 0.5), ("sampled_field", None, 3.0)],
+)
+def test_version_5_files_of_likelihoods_and_fields_open_whole(name, t_new, value, float32):
+    fit = Fit.load(SAVED / f"version_5_{name}.nc")
+    assert_predicts_as_committed(fit, t_new, f"version_5_{name}", value)
 
 
 def test_a_version_1_file_from_float32_opens_whole_in_float64():

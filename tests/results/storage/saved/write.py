@@ -93,6 +93,28 @@ def by_panel():
     return fit, months[[1, 6]]
 
 
+def by_counts():
+    """The default model under a likelihood, whose signal is sampled."""
+    y = np.array([2, 0, np.nan, 9, 3, 5, 7, 12])
+    fit = ssdgp.fit(STEPS, y, likelihood="negative_binomial", method="svi", num_samples=4)
+    return fit, NEW_STEPS
+
+
+PLACES = pd.DataFrame({"lon": [8.0, 9.5, 8.5, 8.0] * 2, "lat": [50.0, 50.5, 52.0, 50.0] * 2})
+
+
+def by_field():
+    """The default model for stations, by longitude and latitude."""
+    return ssdgp.fit(STEPS // 3, Y, locations=PLACES, geographic=True, num_samples=4), None
+
+
+def by_sampled_field():
+    """Counts from a field with inducing points, whose length scale in space has a parent."""
+    reach, y = Exp(Matern(0.5, 2.0, 0.3, 1.0)), np.array([2, 0, np.nan, 9, 3, 5, 7, 12])
+    field = ssdgp.Field(PLACES, Matern(1.5, 3.0, dist.HalfNormal(1.0), 1.0), reach, inducing=2)
+    return ssdgp.fit(STEPS // 3, y, field, likelihood="poisson", method="svi", num_samples=4), None
+
+
 if __name__ == "__main__":
     path = Path(__file__).with_name(f"version_{FORMAT_VERSION}_{sys.argv[1]}.nc")
     if path.exists():
@@ -100,9 +122,10 @@ if __name__ == "__main__":
     fit, t_new = globals()[f"by_{sys.argv[1]}"]()
     fit.save(path)
     prediction = fit.predict(t_new)
+    value = 0.5 if fit.likelihood is None else 3.0
     expected = {
         "mean": prediction.mean.tolist(),
         "std": prediction.std.tolist(),
-        "log_density": prediction.log_density(np.full(prediction.mean.shape, 0.5)).tolist(),
+        "log_density": prediction.log_density(np.full(prediction.mean.shape, value)).tolist(),
     }
     path.with_suffix(".json").write_text(json.dumps(expected, indent=1) + "\n")
