@@ -25,6 +25,8 @@ _NOISE = 0.6
 # Both grow in proportion to a series' length from this many points on. The ELBO of a million points
 # would otherwise creep up for hours, by amounts that no prediction shows.
 _LONG = 3000
+# The same for the rows of a field, each of which costs a hundred times as much to filter.
+_LARGE_FIELD = 300
 # The last iterations average out the Monte Carlo error, with rates that fall as 1 / n.
 _AVERAGED = 6
 # Along a curved ridge, the guide is narrower than the distance to go. A shared prior that keeps
@@ -90,8 +92,8 @@ def run_svi(
     is_shared = layout.pack_priors(
         {n: np.full(s, not g.batch_shape) for g in layout.groups for n, s in g.sites}
     )
-    lengths = (shape[-2] for _, shape in layout.paths)
-    schedule = _Schedule(max(_LONG, layout.field_rows, *lengths) / _LONG)
+    lengths = (shape[-2] / _LONG for _, shape in layout.paths)
+    schedule = _Schedule(max(1.0, layout.field_rows / _LARGE_FIELD, *lengths))
     guide, losses = Guide.of(start) if is_fitted else Guide.around(start), []
     boost, move = np.ones(len(is_shared)), np.zeros(len(is_shared))
     accepted: tuple[Guide, Survey] | None = None
