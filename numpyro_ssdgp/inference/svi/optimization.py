@@ -119,14 +119,15 @@ def run_svi(
             continue
         else:
             caution /= 2
-            schedule.note_setback()
+            schedule.note_setback(np.median(found.losses) - np.median(accepted[1].losses))
         if retreats or schedule.averaged:
             boost = np.ones_like(boost)
         guide, move = natural_step(layout, *accepted, caution * schedule.rate, boost)
         if schedule.averaged >= _AVERAGED:
             break
     # Each step may lose a little more than the last, without any one of them failing.
-    if has_fallen := bool(accepted and np.median(accepted[1].losses) > best.bound + _FALL):
+    worst = best.bound + max(_FALL, schedule.slack * _LEVEL)
+    if has_fallen := bool(accepted and np.median(accepted[1].losses) > worst):
         guide, losses = best.guide, losses[: best.iterations]
     dtype = start.coordinates.loc.dtype
     coordinates = jax.tree.map(lambda x: x.astype(dtype), guide.coordinates)
@@ -147,7 +148,7 @@ class _Schedule:
 
     def __init__(self, slack: float = 1.0) -> None:
         """`slack` multiplies the tolerances in nats."""
-        self.averaged, self.is_level, self._slack = 0, False, slack
+        self.averaged, self.is_level, self.slack = 0, False, slack
         self._stage, self._wait = 0, 2 * _STAGES[0][1]
         self._setbacks = 0
         self._losses: list[np.ndarray] = []
@@ -164,7 +165,7 @@ class _Schedule:
         self._wait -= 1
         if not self.averaged and self._wait <= 0 and not self._is_progressing():
             last = np.concatenate(self._losses[-_STAGES[self._stage][1] :])
-            is_quiet = self.rate * float(last.std()) < self._slack * _NOISE
+            is_quiet = self.rate * float(last.std()) < self.slack * _NOISE
             self.is_level = is_quiet or self._stage + 1 == len(_STAGES)
             if not self.is_level:
                 self._stage += 1
@@ -172,9 +173,14 @@ class _Schedule:
         if self.is_level or left < _AVERAGED:
             self.averaged += 1
 
-    def note_setback(self) -> None:
-        """A failed step is no sign of convergence, and repeated ones call for a lower rate."""
-        if not self.averaged and self._stage + 1 < len(_STAGES):
+    def note_setback(self, rise: float) -> None:
+        """A failed step is no sign of convergence, and repeated ones call for a lower rate.
+
+        Among thousands of a parent's values, a draw often has one far off. That fails the step, but
+        is no setback if the `rise` of the median loss lies within what a large fit tolerates.
+        """
+        is_slight = max(rise, 0) < (self.slack - 1) * _LEVEL
+        if not (is_slight or self.averaged) and self._stage + 1 < len(_STAGES):
             self._setbacks += 1
             self._stage += self._setbacks % _SETBACKS == 0
             self._wait = 2 * _STAGES[self._stage][1]
@@ -185,9 +191,9 @@ class _Schedule:
         earlier, later = self._losses[-2 * window : -window], self._losses[-window:]
         gain = np.median(np.concatenate(earlier)) - np.median(np.concatenate(later))
         moves = np.array(self._moves[-2 * window :])
-        least = 0.5 * self._slack**0.5  # in the guide's spreads, whose square counts in nats
+        least = 0.5 * self.slack**0.5  # in the guide's spreads, whose square counts in nats
         drifts = np.abs(moves.sum(0)) > np.maximum(0.6 * np.abs(moves).sum(0), least)
-        return bool(gain > self._slack * _LEVEL or drifts.any())
+        return bool(gain > self.slack * _LEVEL or drifts.any())
 
 
 def _is_worse(found: Survey, before: Survey) -> bool:
