@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from numpyro_ssdgp.inputs.arrays import is_traced, read_numbers
 from numpyro_ssdgp.inputs.columns import entries_of
@@ -13,6 +14,8 @@ from numpyro_ssdgp.inputs.row_index import RowIndex
 
 EARTH_RADIUS_KM = 6371.0088
 _DEGREES = "degrees"
+# A place is a station if it is this much nearer to it than to any other.
+_ROUNDING = 1e-3
 
 
 def read_locations(given: Any, geographic: bool) -> Table:
@@ -43,13 +46,15 @@ def read_locations(given: Any, geographic: bool) -> Table:
     return Table(points - origins, source._replace(origins=tuple(origins)), RowIndex.of(given, -2))
 
 
-def read_new_locations(given: Any, source: Source) -> np.ndarray:
-    """The rows (M, D) of the table for places that are given as those of `source` were."""
-    names, values = _columns(given)
+def read_new_locations(given: Any, own: Table) -> np.ndarray:
+    """The rows (M, D) of the table for places that are given as those of `own` were."""
+    (names, values), source = _columns(given), own.source
     count = len(source.labels)
+    are_named = all(_are_named(x) for x in (names, source.labels))
+    are_angles = is_geographic(source) and any(map(_is_latitude, names))
     if names and set(source.labels) <= set(names):
         values = values[..., [names.index(label) for label in source.labels]]
-    elif names and set(source.labels) & set(names):
+    elif set(source.labels) & set(names) or (are_named and not are_angles):
         raise ValueError(
             f"`locations` has the columns {names}, but the fit's are {list(source.labels)}. Give "
             "the same columns."
@@ -63,7 +68,7 @@ def read_new_locations(given: Any, source: Source) -> np.ndarray:
             f"`locations` has shape {values.shape}, but the fit has the {count} coordinates "
             f"{list(source.labels)}. Give a row for each place, with those as its columns."
         )
-    return _euclidean(values, source) - np.array(source.origins)
+    return _snapped(_euclidean(values, source) - np.array(source.origins), own.values)
 
 
 def coordinates_of(points: np.ndarray, source: Source) -> np.ndarray:
@@ -115,6 +120,20 @@ def _columns(given: Any) -> tuple[list[str], np.ndarray]:
     if values.ndim == 2:
         reject_fill_values(values, "locations", -2)
     return names, values
+
+
+def _snapped(points: np.ndarray, known: Any) -> np.ndarray:
+    """The `points`, with each that is a rounded copy of a `known` place moved onto it."""
+    if len(known := np.unique(known, axis=0)) < 2:
+        return points
+    gaps, nearest = KDTree(known).query(points, 2)
+    is_copy = gaps[:, :1] <= _ROUNDING * gaps[:, 1:]
+    return np.where(is_copy, known[nearest[:, 0]], points)
+
+
+def _are_named(names: Collection[str]) -> bool:
+    """Whether these are the user's own names, unlike "0" or "x1"."""
+    return any(not str(name).removeprefix("x").isdigit() for name in names)
 
 
 def _is_latitude(name: str) -> bool:

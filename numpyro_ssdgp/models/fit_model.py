@@ -151,7 +151,7 @@ def _new_locations(series: SeriesData, given: Any, size: int) -> dict[Any, np.nd
         )
     if own is None:
         return {}
-    if len(points := read_new_locations(given, own.source)) not in (1, size):
+    if len(points := read_new_locations(given, own)) not in (1, size):
         raise ValueError(
             f"`locations` has {len(points)} rows, but there are {size} new points. Give one row "
             "for each."

@@ -17,7 +17,7 @@ from numpyro_ssdgp.processes.kinds.field import Field, fields_in, network_of
 from numpyro_ssdgp.processes.kinds.matern import Matern
 from numpyro_ssdgp.processes.parameters import Known, Varying, parent_of
 from numpyro_ssdgp.processes.readout import regressors_of
-from numpyro_ssdgp.processes.space.network import Network, NewPlaces
+from numpyro_ssdgp.processes.space.network import Network, NewPlaces, distinct_rows
 from numpyro_ssdgp.processes.weights import tables_in
 
 # What the one term without a name is called, as in the default model.
@@ -192,15 +192,27 @@ class Terms(NamedTuple):
         return Request(positions, order, None if at_data else (), is_part=is_part)
 
     def _with_locations(
-        self, own: Table, locations: Table | None, component: Any, *rest: Any
+        self,
+        own: Table,
+        locations: Table | None,
+        component: Any,
+        derivative: Any,
+        covariates: Any,
+        t: Any,
+        at_data: bool,
     ) -> Request:
         """`request` for a statement whose fields have the locations `own`."""
-        at_data, others = rest[-1], {s: x for s, x in self.tables.items() if s != own.source}
+        others = {s: x for s, x in self.tables.items() if s != own.source}
         terms = (
             x._replace(sources=tuple(filter(others.__contains__, x.sources))) for x in self.terms
         )
         bare = self._replace(terms=tuple(terms), tables=others)
-        request = bare.request(component, *rest)
+        if covariates is None and locations is not None and not at_data:
+            kept = _kept_by_stations(own, locations, {s: others[s] for s in bare.needed(component)})
+            if kept:
+                request = bare.request(component, derivative, None, t, True)
+                return dataclasses.replace(request, tables=(*kept, locations)).among(self.network)
+        request = bare.request(component, derivative, covariates, t, at_data)
         if locations is None and request.tables is None and at_data:
             return request
         if locations is None and not at_data and own.source in self.needed(component):
@@ -270,6 +282,18 @@ class Terms(NamedTuple):
     def has_gaps(self) -> bool:
         """Whether the model's own regressors may hold NaN."""
         return any(x is None or np.isnan(x).any() for x in self.tables.values())
+
+
+def _kept_by_stations(own: Table, asked: Table, tables: dict[Source, Any]) -> list[Table]:
+    """The `tables` at the places `asked`, if those are stations at which they never change."""
+    old, new = np.split(distinct_rows(np.vstack([own.values, asked.values]))[1], [len(own.values)])
+    rows = np.zeros(len(old) + len(new), int)
+    rows[old] = np.arange(len(old))
+    if (np.bincount(old, minlength=len(rows))[new] < 2).any() or not all(
+        x is not None and np.array_equal(x, x[..., rows[old], :]) for x in tables.values()
+    ):
+        return []
+    return [Table(x[..., rows[new], :], source) for source, x in tables.items()]
 
 
 def _term(site: str, element: Element) -> Term:

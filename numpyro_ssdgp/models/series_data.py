@@ -76,7 +76,7 @@ class SeriesData(NamedTuple):
             raise ValueError("`locations` is given, but the process has no `Field`. Leave it out.")
         if own is None or (locations is None and horizon is None):
             return offsets, labels, None
-        points = self.stations() if locations is None else read_new_locations(locations, own.source)
+        points = self.stations() if locations is None else read_new_locations(locations, own)
         times, places = np.arange(offsets.shape[-1]), np.arange(len(points))
         if horizon is not None or (t_new is None and len(places) != len(times)):
             times = np.unique(offsets, return_index=True)[1]

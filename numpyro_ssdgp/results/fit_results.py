@@ -100,7 +100,8 @@ class FitResults:
                 columns have names, one data frame can serve them all. Rows that have dates are
                 matched to the new times by date, and other rows are ignored. Give a likelihood's
                 exposure, trials or limits under their names, as in `{"exposure": values}`. At the
-                observed times, whatever you leave out keeps its fitted values.
+                observed times, whatever you leave out keeps its fitted values. So does a regressor
+                that never changes at a station of a `Field`, such as its altitude.
             locations: For a `Field`, the coordinates of the N points, of shape (N, D). A single
                 place serves for all of `t_new`, and a single time for all places. Without `t_new`,
                 each place is predicted at every time of the `horizon` or of the data, time by time.

@@ -73,6 +73,19 @@ def test_the_default_model_finds_the_storm_the_regressor_and_a_silent_station(
 
 
 @pytest.mark.slow
+def test_a_station_keeps_its_height_even_if_its_coordinates_are_rounded(default, table, float32):
+    rows = table.drop_duplicates("east")[1:4]
+    day, places = table.date[:1], rows[["east", "north"]]
+    expected = default.predict(day, locations=places, covariates=rows[["height"]])
+    found = default.predict(day, locations=places.round(3))
+    np.testing.assert_allclose([found.mean, found.std], [expected.mean, expected.std], rtol=1e-5)
+    with pytest.raises(ValueError, match="`covariates`"):
+        default.predict(day, locations=places + 1)
+    with pytest.raises(ValueError, match="same columns"):
+        default.predict(day, locations=places.set_axis(["lon", "lat"], axis=1))
+
+
+@pytest.mark.slow
 def test_the_summary_and_the_export_of_the_default_model(default, table, float32):
     assert "field: Field(Matern 0.5 in time, nu 1.5 in space)" in default.summary().model
     data = default.to_arviz(thin=2)

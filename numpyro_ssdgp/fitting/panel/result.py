@@ -146,9 +146,9 @@ class PanelFit(Fit):
     def outliers(self, **options: Any) -> pd.DataFrame:
         return long_frame(self._each(lambda fit, _: fit.outliers(**options), "read"), self.series)
 
-    def change_points(self, *, seed: int = 0, **options: Any) -> pd.DataFrame:
+    def change_points(self, **options: Any) -> pd.DataFrame:
         def find(k: int) -> pd.DataFrame:
-            return self._fits[k].change_points(seed=workers.seed_of(read_seed(seed), k), **options)
+            return self._fits[k].change_points(**options)
 
         outcomes = workers.spread(find, self._fitted, "Changes", self._shown)
         workers.report(outcomes, self.series, "searched")
