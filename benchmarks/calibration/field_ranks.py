@@ -60,5 +60,5 @@ def replicate(seed, num_draws, thin):
         truth[f"signal, {name}"], draws[f"signal, {name}"] = field[point], found.samples[:, k]
     for name, path in {"magnitude": magnitude, "spatial_length_scale": reach}.items():
         truth[name], draws[name] = path[5], found.parents[f"y.{name}"][:, 0]
-    values = {name: np.append(truth[name], draws[name]) for name in truth}
+    values = {name: np.array([truth[name], *draws[name]]) for name in truth}
     return values, fit.statistics["diverging"].mean()

@@ -13,6 +13,7 @@ import numpyro_ssdgp as ssdgp
 from benchmarks import signals
 from numpyro_ssdgp import Exp, Matern
 from numpyro_ssdgp.inference.map.problem import _precondition
+from numpyro_ssdgp.processes.realization import PriorChain
 from tests import oracles
 
 T = np.array([0.0, 0.4, 1.0, 1.3, 2.0, 2.2])
@@ -111,7 +112,7 @@ def test_priors_and_parameters_reach_their_modes_in_natural_units():
 def test_the_coordinates_of_a_path_undo_its_curvature(seed, pull):
     random = np.random.default_rng(seed)
     transition, factor, weight = random.uniform(0.1, 1, (3, 5))
-    chain = transition[:, None, None], factor[:, None, None]
+    chain = PriorChain(transition[:, None, None], factor[:, None, None], np.zeros(5), np.ones(()))
     columns = PRECONDITION_EACH(chain, weight, np.float64(pull), np.eye(5)[..., None])[..., 0].T
     path = np.linalg.solve(np.eye(5) - np.diag(transition[1:], -1), np.diag(factor))
     changes = np.diff(path, axis=0)

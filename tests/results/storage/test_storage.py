@@ -322,6 +322,8 @@ def test_the_format_covers_every_field():
                 "_shared_places",
                 "_is_local",
                 "_utc_offsets",
+                "_mean_term",
+                "_network",
                 *recipe._COMMON.values(),
             }
             if issubclass(constructor, ssdgp.Likelihood):
