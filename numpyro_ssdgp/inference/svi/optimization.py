@@ -119,7 +119,7 @@ def run_svi(
             continue
         else:
             caution /= 2
-            schedule.note_setback(np.median(found.losses) - np.median(accepted[1].losses))
+            schedule.note_setback()
         if retreats or schedule.averaged:
             boost = np.ones_like(boost)
         guide, move = natural_step(layout, *accepted, caution * schedule.rate, boost)
@@ -173,14 +173,9 @@ class _Schedule:
         if self.is_level or left < _AVERAGED:
             self.averaged += 1
 
-    def note_setback(self, rise: float) -> None:
-        """A failed step is no sign of convergence, and repeated ones call for a lower rate.
-
-        Among thousands of a parent's values, a draw often has one far off. That fails the step, but
-        is no setback if the `rise` of the median loss lies within what a large fit tolerates.
-        """
-        is_slight = max(rise, 0) < (self.slack - 1) * _LEVEL
-        if not (is_slight or self.averaged) and self._stage + 1 < len(_STAGES):
+    def note_setback(self) -> None:
+        """A failed step is no sign of convergence, and repeated ones call for a lower rate."""
+        if not self.averaged and self._stage + 1 < len(_STAGES):
             self._setbacks += 1
             self._stage += self._setbacks % _SETBACKS == 0
             self._wait = 2 * _STAGES[self._stage][1]

@@ -16,7 +16,7 @@ from numpyro_ssdgp.inference.potential import Potential
 from numpyro_ssdgp.inference.start import stationary_start
 from numpyro_ssdgp.inference.svi.autoguide import bind
 from numpyro_ssdgp.inference.svi.draws import draw_sites
-from numpyro_ssdgp.inference.svi.optimization import _Schedule, run_svi
+from numpyro_ssdgp.inference.svi.optimization import run_svi
 from tests import oracles
 
 T = np.array([0.0, 0.3, 0.3, 1.0, 1.2, 2.5])
@@ -121,15 +121,3 @@ def test_the_matrix_among_sources_does_what_the_weights_do(batches, data):
         found = layout.among_sources(weights, batch) @ layout.sources(priors, batch)[..., None]
         expected = layout.sources(np.concatenate(mapped), batch)
         np.testing.assert_allclose(found[..., 0] - expected, 0, atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("slack", "rise", "is_level"), [(1, 0, False), (600, 50, True), (600, 500, False)]
-)
-def test_only_a_large_fit_levels_off_among_slight_setbacks(slack, rise, is_level):
-    schedule = _Schedule(slack)
-    for _ in range(4):
-        schedule.note_setback(rise)
-        for _ in range(2):
-            schedule.note(np.ones(16), np.zeros(2), left=100)
-    assert schedule.is_level == is_level
