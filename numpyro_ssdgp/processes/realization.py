@@ -91,9 +91,9 @@ Chain = PriorChain | FieldChain
 def map_chain(function: Callable[..., Any], chain: Chain, *arguments: Any) -> Any:
     """`map_batch` for a `function` of a chain and further `arguments`."""
     leaves, structure = jax.tree.flatten(chain)
-    events = (Event(leaf, leaf.ndim - chain.unit.ndim) for leaf in leaves)
+    events, count = (Event(leaf, leaf.ndim - chain.unit.ndim) for leaf in leaves), len(leaves)
     return map_batch(
-        lambda *own: function(structure.unflatten(own[: len(leaves)]), *own[len(leaves) :]),
+        lambda *own: function(jax.tree.unflatten(structure, own[:count]), *own[count:]),
         *events,
         *arguments,
     )
@@ -190,7 +190,7 @@ class DrawnTree(eqx.Module):
         if self.knots is not None:
             return Knots.of(self.grid, self.knots)
         network = network_of(self.process)
-        return network and Knots.at_rows(self.grid, network.starts)
+        return None if network is None else Knots.at_rows(self.grid, network.starts)
 
     def _own_paths(self) -> PathOf:
         if self.is_centred:

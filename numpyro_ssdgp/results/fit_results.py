@@ -125,8 +125,8 @@ class FitResults:
         series = self._posterior.series[name]
         offsets, labels, places = series.new_points(t_new, horizon, locations)
         at_data = t_new is horizon is None
-        if places is not None:
-            at_data = at_data and np.array_equal(places.values, series.terms.tables[places.source])
+        if places is not None and (own := series.terms.locations) is not None:
+            at_data = at_data and np.array_equal(places.values, own.values)
         request = series.terms.request(component, derivative, covariates, labels, at_data, places)
         series.terms.check_observed(request, series.y)
         return self._posterior.predict(offsets, labels, name, request, num_samples, seed)

@@ -227,8 +227,8 @@ def gradient_of(model: BlockModel, forward: Forward, mixing: Array) -> BlockMode
         return (terms, -matmul(found.weights, mixing.T), noise), spaces
 
     zeros = tuple(map(jnp.zeros_like, model.spaces))
-    by_block, spaces = backward_pass(model, forward, mixing, keep, zeros)
-    return BlockModel(*by_block, spaces)
+    (terms, columns, noise_variance), spaces = backward_pass(model, forward, mixing, keep, zeros)
+    return BlockModel(terms, columns, noise_variance, spaces)
 
 
 def _with_readout(gradient: Copies, now: Copies, by_entry: Array) -> Copies:

@@ -149,8 +149,7 @@ class FieldPosterior(SignalPosterior):
                 blocks, fixed = blocks.as_drawn(), _as_drawn(fixed)
         else:
             parts, unit = SplitSignal.whole(signal), small.total(map(unit_of, signal.elements))
-            rows = own, is_data, parts, timeline, unit, keys[0]
-            blocks, fixed = _bridged(fitted, network, *rows)
+            blocks, fixed = _bridged(fitted, network, own, is_data, parts, timeline, unit, keys[0])
         bare = cls(
             parts, steps, unit, None, fixed, None, None, False, network, None, None, None, drawn
         )
@@ -283,7 +282,8 @@ def _smoothed(
     )
     columns, variance = spaced(model.columns), spaced(model.noise_variance, 1.0)
     count = columns.shape[-1] - 1
-    priors, simulated, normals = [0.0] * len(terms), 0 * variance, jnp.zeros(count)
+    priors: list[Any] = [0.0] * len(terms)
+    simulated, normals = 0 * variance, jnp.zeros(count)
     if key is not None:
         keys = jax.random.split(key, 2 + len(terms))
         priors = [_prior_draw(x, gaps_of(network), k) for x, k in zip(terms, keys[2:], strict=True)]

@@ -78,14 +78,14 @@ class Survey(NamedTuple):
         memory = math.sqrt(step * (np.ptp(t) or step))
         memory = _memory(t, rest, place, memory) if has_stations else memory
         extent = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
-        scales = (max(float(x.std()), _LEAST_SHARE * spread, least) for x in (offsets, rest))
+        lasting, local = (
+            max(float(x.std()), _LEAST_SHARE * spread, least) for x in (offsets, rest)
+        )
         with one_blas_thread():
             space = _in_space(rest / spread, points / extent, snapshot)
         nu, reach, white = space[0], extent * space[1], space[2]
-        lengths = step, memory, extent
-        return cls(
-            float(y.mean()), spread, shared, *scales, *lengths, has_stations, nu, reach, white
-        )
+        lengths, in_space = (step, memory, extent), (has_stations, nu, reach, white)
+        return cls(float(y.mean()), spread, shared, lasting, local, *lengths, *in_space)
 
 
 def space_time_model(

@@ -57,9 +57,9 @@ class FieldChain(eqx.Module):
             for group in groups
         )
         columns = tuple(tuple(c for k in x for c in range(ends[k], ends[k + 1])) for x in groups)
-        rows: Any = network.slots, network.slot, network.first_rows
+        slots, slot, firsts = map(jnp.asarray, (network.slots, network.slot, network.first_rows))
         roots = tuple(term.roots(gaps) for term in terms)
-        return cls(terms, roots, gaps, *map(jnp.asarray, rows), mean, unit, columns)
+        return cls(terms, roots, gaps, slots, slot, firsts, mean, unit, columns)
 
     def slot_values(self, innovations: Array) -> Array:
         """What the `innovations` (N, c) give each slot, (B, n)."""

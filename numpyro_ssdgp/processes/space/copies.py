@@ -164,9 +164,10 @@ class Timeline(NamedTuple):
         if not isinstance(first, Field):
             return Copies(*steps.matrices(), ones, ones, unread, None, None, 1, False)
         length_scale = as_float(first.length_scale)
-        space = hold(length_scale) * ones, (network.station is not None) * first.nugget * ones
+        reach, nugget = hold(length_scale), (network.station is not None) * first.nugget
         static = first.nu, len(network.anchors), bool(length_scale.ndim)
-        return Copies(*steps.matrices(), *space, unread, None, *static)
+        transition, covariance = steps.matrices()
+        return Copies(transition, covariance, reach * ones, nugget * ones, unread, None, *static)
 
 
 def groups_of(elements: Sequence[Element | None]) -> list[list[int]]:

@@ -81,7 +81,7 @@ def _around(own: Table, resolution: int) -> np.ndarray:
     margins = _MARGIN * np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1.0)
     ends = np.array([places.min(0) - margins, places.max(0) + margins])
     ends = np.clip(ends, [-360, -90], [360, 90]) if is_geographic(own.source) else ends
-    axes = np.linspace(*ends, count if places.shape[1] > 1 else 5 * count).T
+    axes = np.linspace(ends[0], ends[1], count if places.shape[1] > 1 else 5 * count).T
     return np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
 
 

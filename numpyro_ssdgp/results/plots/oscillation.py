@@ -23,7 +23,7 @@ def plot_oscillation(posterior: Posterior, name: str, view: View, component: Any
     ]
 
     def of_series(draws: np.ndarray) -> np.ndarray:
-        return draws[(slice(None), *drawing.member)][:, shown]
+        return np.moveaxis(draws, 0, -2)[drawing.member][:, shown]
 
     figure, axes = panels(view.ax, [1.6, 1.0, 1.0], 6.2)
     named, t = drawing.draw_signal(axes[0], False), drawing.one(oscillation.offsets)[shown]

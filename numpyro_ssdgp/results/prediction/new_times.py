@@ -102,7 +102,7 @@ class NewTimes(NamedTuple):
             reading = Reading.of(part.steps, part.position, getattr(part, "is_data", False))
             return dataclasses.replace(part, reading=reading)
 
-        parts = [part and read(part) for part in self[:3]]
+        parts: list[Any] = [part and read(part) for part in self[:3]]
         return self._replace(inside=parts[0], before=parts[1], after=parts[2])
 
 

@@ -102,7 +102,8 @@ class Prediction:
         self.t, self._name, self._stream, self._units = t, name, stream, Units(y=y_unit)
         self._offsets, self._terms = offsets, terms
         self._coordinates = columns_of(locations, ("mean", "std", "lower", "upper"))
-        self.locations = locations and np.column_stack([*self._coordinates.values()])
+        coordinates = [*self._coordinates.values()]
+        self.locations = np.column_stack(coordinates) if coordinates else None
         self._seed, kept, count = seed, list[dict[str, Any]](), 0
         self._moments: _Moments | MissingMethodError = _Moments()
         for chunk in stream(MARGINALS):
