@@ -84,8 +84,8 @@ class Survey(NamedTuple):
         with one_blas_thread():
             space = _in_space(rest / spread, points / extent, snapshot)
         nu, reach, white = space[0], extent * space[1], space[2]
-        lengths, in_space = (step, memory, extent), (has_stations, nu, reach, white)
-        return cls(float(y.mean()), spread, shared, lasting, local, *lengths, *in_space)
+        sizes = float(y.mean()), spread, shared, lasting, local
+        return cls(*sizes, step, memory, extent, has_stations, nu, reach, white)
 
 
 def space_time_model(
