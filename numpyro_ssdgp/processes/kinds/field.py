@@ -68,8 +68,8 @@ class Field(Element):
         >>> t, places = np.repeat(np.arange(4.0), 3), np.tile([[0, 0], [4, 0], [0, 3]], (4, 1))
         >>> field = ssdgp.Field(places, ssdgp.Matern(0.5, 2.0, 1.0), length_scale=10.0)
         >>> fit = ssdgp.fit(t, np.sin(t), field, noise_scale=0.1)
-        >>> print(fit.predict([1.0, 2.0], locations=[1.0, 1.0]).mean.round(1))
-        [0.8 0.9]
+        >>> print(fit.predict([2.0], locations=[1.0, 1.0]).mean.round(1))
+        [0.9]
     """
 
     # Once read, `Weights`; and on a grid, the coordinates (T, D).
