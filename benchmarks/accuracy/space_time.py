@@ -3,7 +3,7 @@
 python -m benchmarks.accuracy.space_time stations    # PM10, each station left out in turn
 python -m benchmarks.accuracy.space_time stretches   # PM10, ten days of single stations
 python -m benchmarks.accuracy.space_time parents pm10
-python -m benchmarks.accuracy.space_time parents noaa 1990   # without the year, all four
+python -m benchmarks.accuracy.space_time parents noaa 1990 392   # one year, and `max_steps`
 """
 
 import resource
@@ -26,7 +26,7 @@ STRETCH_DAYS, HELD_SHARE = 10, 0.1
 def timed_fit(name, table, y, process=None, **options):
     """The default model unless a `process` is given. Prints what the fit took."""
     if process is None:
-        options = {"locations": table[stations.COORDINATES[name]], "geographic": name == "noaa"}
+        options |= {"locations": table[stations.COORDINATES[name]], "geographic": name == "noaa"}
     start = time.perf_counter()
     fit = ssdgp.fit(table.date, y, process, method="svi", progress_bar=False, **options)
     gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
@@ -103,12 +103,12 @@ def leave_stretches_out():
     line("kriging each day alone", daily_kriging(table, is_held))
 
 
-def compare_with_stationary(name, last_year=9999):
+def compare_with_stationary(name, last_year=9999, max_steps=None):
     table = stations.load(name)
     table = table[table.date.dt.year <= int(last_year)]
     is_held = np.random.default_rng(0).uniform(size=len(table)) < HELD_SHARE
     y = table.y.where(~is_held)
-    deep = timed_fit(name, table, y)
+    deep = timed_fit(name, table, y, max_steps=max_steps and int(max_steps))
     line("with parents", with_parents := scores(deep, name, table[is_held]))
 
     def constant(link):
