@@ -146,12 +146,26 @@ def _change(
     residuals: np.ndarray,
     boost: np.ndarray,
 ) -> _Change:
-    residuals = _double(residuals)
+    residuals, own = _double(residuals), group.num_sources
+    pull, slopes = rate * residuals.mean(0), rate * _slopes(residuals, sources)
     factor = np.clip(1 + rate * (residuals * normals).mean(0), _LEAST_FACTOR, _MOST_FACTOR)
-    slopes = np.tril(_slopes(residuals, sources), sources.shape[-1] - group.num_sources - 1)
-    shift = -rate * boost * residuals.mean(0) / np.maximum(factor, 1)
-    shear = -rate * slopes / factor[..., None]
-    return _Change(_limited(shift, _REACH * boost.max()), factor**-0.5, _limited(shear, 1.0))
+    shift, stretch, shear = -pull / np.maximum(factor, 1), factor**-0.5, -slopes / factor[..., None]
+
+    # The correlated values change as a block. Taken one by one, a slope from one extreme draw would
+    # widen the guide along every axis at once, and the next step would overshoot by as much.
+    block = slopes[..., :own, -own:]
+    factors, axes = np.linalg.eigh(np.eye(own) + (block + block.mT) / 2)
+
+    def inverse(eigenvalues: np.ndarray) -> np.ndarray:
+        return axes / eigenvalues[..., None, :] @ axes.mT
+
+    covariance = inverse(np.clip(factors, _LEAST_FACTOR, _MOST_FACTOR))
+    root = np.linalg.cholesky(covariance)
+    shift[..., :own] = -(inverse(np.maximum(np.abs(factors), 1)) @ pull[..., :own, None])[..., 0]
+    stretch[..., :own] = np.diagonal(root, 0, -2, -1)
+    shear[..., :own, :-own] = -covariance @ slopes[..., :own, :-own]
+    shear[..., :own, -own:] = np.tril(root, -1)
+    return _Change(_limited(boost * shift, _REACH * boost.max()), stretch, _limited(shear, 1.0))
 
 
 def _least_weights(

@@ -192,8 +192,11 @@ class _Schedule:
 
 
 def _is_worse(found: Survey, before: Survey) -> bool:
-    """Whether the mean loss has risen by far more than a single draw's loss used to vary."""
-    return bool(found.losses[np.isfinite(found.losses)].mean() > _upper_bound(before))
+    """Whether the typical loss has risen by far more than a single draw's loss used to vary.
+
+    A few extreme draws do not fail a step, since only they can teach the guide to avoid them.
+    """
+    return bool(np.median(found.losses) > _upper_bound(before))
 
 
 def _upper_bound(found: Survey) -> float:

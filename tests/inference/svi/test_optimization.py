@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import numpyro_ssdgp as ssdgp
 from numpyro_ssdgp.inference.guide import untilted
@@ -99,6 +99,30 @@ def test_a_hierarchical_scale_is_not_lost_in_the_neck_of_its_funnel():
     logs = stats.norm.logpdf(y[:, None], 0, np.hypot(grid, 1)).sum(0) - grid**2 / 8
     low, high = np.interp([0.05, 0.95], special.softmax(logs).cumsum(), grid)
     assert low < np.median(draw_sites(fitted(model), 500, 0)[0]["spread"]) < high
+
+
+def test_rare_extreme_draws_do_not_unsettle_the_other_priors():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([14]).to_event(1))
+        numpyro.factor("steep", -jnp.exp(6 * (x[-1] - 1.5)))
+
+    def loss(guide):
+        """The negative ELBO of a normal guide for the last value, but for a constant."""
+        mean, spread = guide
+        steep = np.exp(6 * (mean - 1.5) + 18 * spread**2)
+        return (mean**2 + spread**2) / 2 - np.log(abs(spread)) + steep
+
+    mean, spread = optimize.minimize(loss, [0, 0.5], method="Nelder-Mead").x
+    start = stationary_start(untilted(Potential.of(bind(model))))
+    for seed in range(10):
+        run = run_svi(start, 20_000, seed)
+        x = draw_sites(run, 2000, 0)[0]["x"][0]
+        assert run.converged
+        assert len(run.losses) < 40 * 28
+        # Few draws reach the steep side, so the last value is known only roughly.
+        np.testing.assert_allclose([x[:, -1].mean(), x[:, -1].std()], [mean, spread], atol=0.25)
+        np.testing.assert_allclose(x[:, :-1].mean(0), 0, atol=0.12)
+        np.testing.assert_allclose(x[:, :-1].std(0), 1, atol=0.1)
 
 
 @given(st.lists(st.sampled_from([(), (2,), (3, 1), (3, 2)]), min_size=1, unique=True), st.data())
