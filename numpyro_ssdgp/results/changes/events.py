@@ -13,13 +13,12 @@ from numpyro_ssdgp.results.changes.sampler import (
     draw_changes,
 )
 
-_CHAINS = (False, True)
 # A change is looked for within this share of the points from its likeliest place, or this many.
 _REACH, _LEAST_REACH = 0.1, 5
 # Places this near to each other count as one in the search for the likeliest.
 _NEAR = 2
 # How far each kind must move the series to count, as a multiple of what a step must.
-_NEEDED = {LEVEL: 1.0, SLOPE: 2.5, VOLATILITY: 0.5}
+_NEEDED = {LEVEL: 1.0, SLOPE: 1.5, VOLATILITY: 0.5}
 
 
 class Event(NamedTuple):
@@ -38,13 +37,7 @@ def find_events(
     series: Series, count: int, tail: float, least_size: float, least_probability: float, seed: int
 ) -> list[Event]:
     """The changes of one series in time order, from about `count` draws."""
-    draws = [
-        draw
-        for chain, is_correlated in enumerate(_CHAINS)
-        for draw in draw_changes(
-            series, -(-count // len(_CHAINS)), np.random.default_rng([seed, chain]), is_correlated
-        )
-    ]
+    draws = draw_changes(series, count, seed)
     events: list[Event] = []
     for kinds in (LEVEL, SLOPE), (VOLATILITY,):
         own = [[x for x in draw if x.kind in kinds and _counts(x, least_size)] for draw in draws]

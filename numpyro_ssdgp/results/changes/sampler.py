@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
+from numpyro_ssdgp.results.changes.jumps import Explanation, Jumps
 from numpyro_ssdgp.results.changes.whitening import Whitener, from_each_point
 
 LEVEL, SLOPE, VOLATILITY = range(3)
@@ -35,7 +36,9 @@ _WANDERINGS = list(itertools.product((0.25, 0.5, 1.0, 2.0), (1.0, 0.4, 0.16, 0.0
 _SINES, _MARGIN = 24, 0.25
 # The shape of the inverse gamma prior of each stretch's variance.
 _SHAPE = 2.0
-_WARMUP, _SETTLING = 60, 5
+# A chain keeps to its start for the first few sweeps of its warm-up. As many again follow the
+# warm-up, with several jumps each, and are dropped too.
+_WARMUP, _SETTLING, _FIRST_JUMPS = 35, 5, 6
 
 
 class Change(NamedTuple):
@@ -57,19 +60,35 @@ class Series(NamedTuple):
     least_noise: float
 
 
-def draw_changes(
-    series: Series, count: int, random: np.random.Generator, is_correlated: bool
-) -> list[list[Change]]:
-    """`count` draws from one chain. It starts from noise that `is_correlated`, or else white."""
-    chain, draws = _Chain(series, random, is_correlated), []
-    for sweep in range(-_WARMUP, count):
-        chain.values = series.values[sweep % len(series.values)]
-        for _ in range(2 + len(chain.changes) + 10 * (sweep < _SETTLING - _WARMUP)):
-            chain.move_a_change()
+class _Start(NamedTuple):
+    """How a chain first tries to explain the series."""
+
+    kinds: tuple[int, ...] = (LEVEL, SLOPE)
+    noise: tuple[int, int] | None = None  # its place among the choices, or None for white noise
+    background: tuple[str, int] = "line", 0  # and which wandering, if there is any
+
+
+_STARTS = (
+    _Start(kinds=(LEVEL,)),
+    _Start(kinds=(SLOPE,)),
+    _Start(noise=(_NUM_LENGTHS // 3, len(_RATIOS) - 2)),
+    _Start(background=("wandering", _WANDERINGS.index((1.0, 0.16)))),
+)
+
+
+def draw_changes(series: Series, count: int, seed: int) -> list[list[Change]]:
+    """About `count` draws. After its warm-up, each chain can jump to where the others have been."""
+    chains = [_Chain(series, np.random.default_rng([seed, k]), x) for k, x in enumerate(_STARTS)]
+    visited, draws = [], []
+    for chain, sweep in itertools.product(chains, range(-_WARMUP, 0)):
+        chain.sweep(sweep)
         if sweep >= _SETTLING - _WARMUP:
-            chain.move_the_background()
-        found = chain.move_the_noise(is_settled=sweep >= _SETTLING - _WARMUP)
-        draws += [found] * (sweep >= 0)
+            visited.append(chain.explanation)
+    jumps = Jumps(visited, len(series.t))
+    for chain, sweep in itertools.product(chains, range(-_SETTLING, -(-count // len(chains)))):
+        for _ in range(1 if sweep >= 0 else _FIRST_JUMPS):
+            chain.jump(jumps)
+        draws += [chain.sweep(sweep)] * (sweep >= 0)
     return draws
 
 
@@ -84,13 +103,11 @@ class _Fitted(NamedTuple):
 
 
 class _Chain:
-    def __init__(self, series: Series, random: np.random.Generator, is_correlated: bool) -> None:
+    def __init__(self, series: Series, random: np.random.Generator, start: _Start) -> None:
         self.series, self.random, t = series, random, series.t
         self.values = series.values[0]
         self.changes, self.breaks = list[tuple[int, int]](), list[int]()
-        # Its place among the choices, or None for white noise.
-        self.noise: Any = (_NUM_LENGTHS // 3, len(_RATIOS) - 2) if is_correlated else None
-        self.background = "line", 0  # and which wandering, if there is any
+        self.kinds, self.noise, self.background = start
         self.lengths = np.geomspace(np.median(np.diff(t)) / 2, 3.0, _NUM_LENGTHS)
         self.frequencies = np.pi * np.arange(1, _SINES + 1) / (1 + 2 * _MARGIN)
         self.sines = np.sin(np.outer(t + _MARGIN, self.frequencies))
@@ -99,6 +116,41 @@ class _Chain:
         self.variance, self.weights = np.full(len(t), self.typical), np.ones(len(t))
         self.whitener = functools.cache(self._whitener)
         self._products: Any = None
+
+    def sweep(self, number: int) -> list[Change]:
+        """Move everything once, and return the draw. The warm-up has negative numbers."""
+        self.values = self.series.values[number % len(self.series.values)]
+        is_settled = number >= _SETTLING - _WARMUP
+        self.kinds = (LEVEL, SLOPE) if is_settled else self.kinds
+        for _ in range(2 + len(self.changes) + 10 * (not is_settled)):
+            self.move_a_change()
+        if is_settled:
+            self.move_the_background()
+        return self.move_the_noise(is_settled)
+
+    @property
+    def explanation(self) -> Explanation:
+        log_variance = float(np.log(self.variance).mean())
+        return Explanation(tuple(sorted(self.changes)), self.noise, self.background, log_variance)
+
+    def _adopt(self, explanation: Explanation) -> None:
+        factor = math.exp(explanation.log_variance - self.explanation.log_variance)
+        self.variance, self.typical = factor * self.variance, factor * self.typical
+        self.changes, self._products = list(explanation.changes), None
+        self.noise, self.background = explanation.noise, explanation.background
+
+    def jump(self, jumps: Jumps) -> None:
+        """A Metropolis step to another explanation of the whole series."""
+        current, proposed = self.explanation, jumps.draw(self.random)
+        before, after = (
+            _log_prior(x, len(self.values)) - jumps.log_density(x) for x in (current, proposed)
+        )
+        if math.isfinite(after - before):
+            before += self._fitted(self.noise, self.background).log_density
+            self._adopt(proposed)
+            after += self._fitted(self.noise, self.background).log_density
+            if after - before < -self.random.exponential():
+                self._adopt(current)
 
     def _whitener(self, noise: tuple[int, int] | None) -> Whitener:
         scales = (1.0, 0.0) if noise is None else (self.lengths[noise[0]], _RATIOS[noise[1]])
@@ -160,6 +212,7 @@ class _Chain:
         gains += np.log(shares / shares.sum() * _ODDS[bool(self.changes)] / len(t))
         for kind in LEVEL, SLOPE:
             _forbid(gains[kind], [k for own, k in self.changes if own == kind], _GAPS[kind])
+            gains[kind] += 0 if kind in self.kinds else -np.inf
         if (choice := _choice(gains.ravel(), self.random)) is not None:
             self.changes.append(divmod(choice, len(t)))
 
@@ -185,7 +238,8 @@ class _Chain:
                 propose(tuple(nearby.tolist()), self.background)
         form = list(_BACKGROUNDS)[random.integers(len(_BACKGROUNDS))]
         odds = _BACKGROUNDS[form] / _BACKGROUNDS[self.background[0]]
-        propose(self.noise, (form, int(random.integers(len(_WANDERINGS)))), math.log(odds))
+        wandering = int(random.integers(len(_WANDERINGS))) * (form == "wandering")
+        propose(self.noise, (form, wandering), math.log(odds))
 
     def move_the_noise(self, is_settled: bool) -> list[Change]:
         """Draw the coefficients, and given those the noise's scales and tails. Returns the draw."""
@@ -238,6 +292,21 @@ class _Chain:
             size = self.series.scale[k] * (spread[k] - spread[k - 1])
             found.append(Change(VOLATILITY, k, size, mean[k], math.inf))
         return found
+
+
+def _log_prior(explanation: Explanation, size: int) -> float:
+    """For a series of `size` points, but for a constant. The prior of the log variance is flat."""
+    changes, noise, (form, _), _ = explanation
+    places = [[k for own, k in changes if own == kind] for kind in (LEVEL, SLOPE)]
+    if any(
+        np.diff([0, *own, size]).min() < gap for own, gap in zip(places, _GAPS, strict=False) if own
+    ):
+        return -math.inf
+    count, shares = len(changes), _SHARES[:, 0] + list(map(len, places))
+    total = sum(math.log((k + 1) * _ODDS[k > 0] / size) for k in range(count))
+    total += math.log(_WHITE if noise is None else (1 - _WHITE) / _NUM_LENGTHS / len(_RATIOS))
+    total += math.log(_BACKGROUNDS[form] / (len(_WANDERINGS) if form == "wandering" else 1))
+    return total + float(special.betaln(*shares))
 
 
 def _take_out(changes: list[Any], random: np.random.Generator) -> bool:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from numpyro_ssdgp.results.changes import events, sampler
+from numpyro_ssdgp.results.changes.jumps import Explanation, Jumps
 from numpyro_ssdgp.results.changes.sampler import LEVEL, SLOPE, VOLATILITY, Change, Series
 from numpyro_ssdgp.results.changes.whitening import Whitener
 
@@ -39,18 +40,18 @@ def test_the_whitener_equals_a_dense_factor(seed, length_scale, ratio):
     )
 
 
-def test_steps_and_bends_have_their_enumerated_probabilities():
-    """Ten points leave room for at most two steps and one bend."""
+def ten_points():
+    """They leave room for at most two steps and one bend."""
     random = np.random.default_rng(0)
     t, scale = np.sort(random.uniform(size=10)), random.uniform(0.7, 1.4, 10)
     y = 1.5 * (np.arange(10) >= 4) + 0.4 * random.normal(size=10)
-    chain = sampler._Chain(Series(t, y[None], scale, 0.0), random, True)
-    chain.variance = np.full(10, 0.2)
-    length, ratio = chain.lengths[chain.noise[0]], sampler._RATIOS[chain.noise[1]]
-    line = 9 + 16 * np.outer(t - 0.5, t - 0.5) + 0.2 * noise_covariance(t, scale, length, ratio)
+    return sampler._Chain(Series(t, y[None], scale, 0.0), random, sampler._Start(noise=(3, 5)))
+
+
+def sets_of_changes(t):
+    """Each set that is allowed, with its prior odds and the covariance that it adds."""
     columns = {(LEVEL, k): 1.5 * (t >= t[k]) for k in range(3, 8)}
     columns |= {(SLOPE, k): 10 * np.maximum(t - t[k], 0) for k in range(4, 7)}
-    logs = {}
     for chosen in itertools.chain(*(itertools.combinations(columns, m) for m in range(4))):
         pairs = itertools.combinations(chosen, 2)
         if any(a[0] == b[0] and b[1] - a[1] < 3 + a[0] for a, b in pairs):
@@ -58,8 +59,18 @@ def test_steps_and_bends_have_their_enumerated_probabilities():
         prior = special.factorial(len(chosen)) * np.prod([0.3, 0.95, 0.95][: len(chosen)])
         bends = sum(kind for kind, _ in chosen)
         prior *= special.beta(0.6 + len(chosen) - bends, 0.3 + bends) / 10 ** len(chosen)
-        covariance = line + sum(np.outer(columns[x], columns[x]) for x in chosen)
-        logs[chosen] = np.log(prior) + stats.multivariate_normal(cov=covariance).logpdf(y)
+        yield chosen, prior, sum(np.outer(columns[x], columns[x]) for x in chosen)
+
+
+def test_steps_and_bends_have_their_enumerated_probabilities():
+    chain = ten_points()
+    chain.variance, (t, (y,), scale, _) = np.full(10, 0.2), chain.series
+    length, ratio = chain.lengths[chain.noise[0]], sampler._RATIOS[chain.noise[1]]
+    line = 9 + 16 * np.outer(t - 0.5, t - 0.5) + 0.2 * noise_covariance(t, scale, length, ratio)
+    logs = {
+        chosen: np.log(prior) + stats.multivariate_normal(cov=line + added).logpdf(y)
+        for chosen, prior, added in sets_of_changes(t)
+    }
     seen = dict.fromkeys(logs, 0)
     for _ in range(12_000):
         chain.move_a_change()
@@ -67,10 +78,42 @@ def test_steps_and_bends_have_their_enumerated_probabilities():
     np.testing.assert_allclose(list(seen.values()), special.softmax(list(logs.values())), atol=0.02)
 
 
+def test_jumps_alone_reach_the_enumerated_probabilities():
+    """The proposals are uneven, and the variance is integrated over a grid."""
+    chain = ten_points()
+    chain.noise, (t, (y,), scale, _) = None, chain.series
+    backgrounds = {"flat": (0.6, 9.0), "line": (0.3, 9 + 16 * np.outer(t - 0.5, t - 0.5))}
+    logs, visited, expected = np.linspace(-5, 2, 22), [], {}
+    for (chosen, prior, added), form in itertools.product(sets_of_changes(t), backgrounds):
+        share, background = backgrounds[form]
+        covariances = background + added + np.exp(logs)[:, None, None] * np.diag(scale**2)
+        densities = [stats.multivariate_normal(cov=x).pdf(y) for x in covariances]
+        expected[chosen, form] = prior * share * sum(densities)
+        centres = [-3, -2.3, -1.6, -1.5, -0.7, 0.0] * (1 + 5 * (len(chosen) < 2))
+        visited += [Explanation(chosen, None, (form, 0), centre) for centre in centres]
+    jumps, seen = Jumps(visited, 10), dict.fromkeys(expected, 0)
+    for _ in range(20_000):
+        chain.jump(jumps)
+        seen[tuple(chain.changes), chain.background[0]] += 1 / 20_000
+    shares = np.array(list(expected.values())) / sum(expected.values())
+    np.testing.assert_allclose(list(seen.values()), shares, atol=0.03)
+
+
+def test_chains_do_not_stay_with_the_explanation_that_they_found_first():
+    """A staircase and a smooth wave nearly fit these two bends."""
+    t = np.arange(200)
+    y = 0.25 * np.clip(t - 70, 0, 50) + np.random.default_rng(0).normal(size=200)
+    series = Series(t / 199, (y[None] - y.mean()) / y.std(), np.ones(200), 1e-3)
+    for seed in range(4):
+        found = events.find_events(series, 200, 0.05, 0.2, 0.2, seed)
+        np.testing.assert_allclose([event.position for event in found], [70, 120], atol=3)
+        assert min(event.probability for event in found) > 0.85
+
+
 def test_changes_of_volatility_have_their_integrated_probabilities():
     squares = (np.random.default_rng(1).normal(size=20) * np.repeat([0.5, 1.5], 10)) ** 2
     series = Series(np.linspace(0, 1, 20), np.zeros((1, 20)), np.ones(20), 1.0)
-    chain, seen = sampler._Chain(series, np.random.default_rng(0), False), np.zeros(20)
+    chain, seen = sampler._Chain(series, np.random.default_rng(0), sampler._Start()), np.zeros(20)
 
     def evidence(part):
         def likelihood(variance):
