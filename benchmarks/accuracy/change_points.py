@@ -1,6 +1,6 @@
 """`Fit.change_points` on simulated series with known changes, beside ruptures.
 
-    python -m benchmarks.accuracy.change_points [--replicates 30] [--seed 1]
+    python -m benchmarks.accuracy.change_points [--replicates 60] [--seed 1]
     python -m benchmarks.accuracy.change_points --real   # needs statsmodels and SSDGP_DATA
 
 The priors were settled on seed 0, and the manual reports seed 1.
@@ -159,7 +159,7 @@ def real_series():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--replicates", type=int, default=30)
+    parser.add_argument("--replicates", type=int, default=60)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--real", action="store_true")
     options = parser.parse_args()
