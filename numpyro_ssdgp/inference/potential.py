@@ -228,8 +228,7 @@ class Evaluator(NamedTuple):
         batches = list(map(batch_from, range(0, total, size)))
         found: Iterator[Evaluation] = (program(*self, coordinates, *batch) for batch in batches)
         if self.layout.field_rows and total > 1:
-            compiled = program.lower(*self, coordinates, *batches[0]).compile()
-            found = in_threads(lambda batch: compiled(self.leaves, coordinates, *batch), batches)
+            found = in_threads(program, self[:3], ((self.leaves, coordinates, *x) for x in batches))
         parts = [keep(batch, one) for (batch, _), one in zip(batches, found, strict=True)]
         return jax.tree.map(lambda *rows: np.concatenate(rows)[:total], *parts)
 

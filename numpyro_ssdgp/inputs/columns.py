@@ -12,7 +12,7 @@ from numpyro_ssdgp.inputs import limits
 from numpyro_ssdgp.inputs.arrays import Array, is_traced, names_of, read_numbers
 from numpyro_ssdgp.inputs.categories import is_categorical, read_codes, text_in
 from numpyro_ssdgp.inputs.fill_values import reject_fill_values
-from numpyro_ssdgp.inputs.row_index import RowIndex, dates_in, take_rows
+from numpyro_ssdgp.inputs.row_index import RowIndex, dates_in, gather_rows
 
 _FEWER_COLUMNS = (
     "Each category counts as one regressor. Merge rare categories, drop columns such as "
@@ -149,7 +149,7 @@ def _in_order_of(index: Any, column: Column, values: Array, own: RowIndex | None
     if own is None or own.labels.equals(index.labels) or (dates := index.dates) is None:
         return values
     rows = own.rows_at(dates, f"the values of {column.name!r}")
-    return take_rows(values[..., None], rows)[..., 0]
+    return gather_rows(values[..., None], rows)[..., 0]
 
 
 def _check_count(count: int, argument: str) -> None:

@@ -18,7 +18,7 @@ from numpyro_ssdgp.inputs.arrays import (
 )
 from numpyro_ssdgp.inputs.categories import indicators, read_codes
 from numpyro_ssdgp.inputs.columns import Column, Columns, entries_of, without_dates
-from numpyro_ssdgp.inputs.row_index import RowIndex, take_rows
+from numpyro_ssdgp.inputs.row_index import RowIndex, gather_rows
 
 _FEWER_BANDS = (
     "Check that this is the column of labels. For many series, call `observe` under "
@@ -98,7 +98,7 @@ class Table(eqx.Module):
         rows = self.index.rows_at(t, str(self.source))
         if rows is None:
             self.index.warn_if_reordered(str(self.source), t, y)
-        return Table(take_rows(self.values, rows), self.source)
+        return Table(gather_rows(self.values, rows), self.source)
 
 
 def read_regressors(given: Any, name: str | None, argument: str = "X") -> Table:
@@ -267,7 +267,7 @@ def _new_bands(given: Any, source: Source, t: Any, dates: RowIndex | None) -> Ar
 
 
 def _at_times(values: Array, index: RowIndex | None, t: Any) -> Array:
-    return take_rows(values, None if index is None else index.rows_at(t, "the `covariates`"))
+    return gather_rows(values, None if index is None else index.rows_at(t, "the `covariates`"))
 
 
 def _band_codes(given: Any, argument: str, limit: int) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -87,7 +87,7 @@ def dates_in(column: Any) -> pd.DatetimeIndex | pd.PeriodIndex | None:
     return pd.DatetimeIndex(in_zone(values, zone))
 
 
-def take_rows(values: Array, rows: np.ndarray | None) -> Array:
+def gather_rows(values: Array, rows: np.ndarray | None) -> Array:
     """The `rows` (..., T) of `values` (..., n, p), or all of them for None."""
     if rows is None:
         return values

@@ -187,7 +187,8 @@ def map_draws(
     def inputs_from(start: int) -> tuple[Any, ...]:
         # The last chunk is padded, so that all of them share one compilation.
         numbers = np.minimum(np.arange(start, start + size), count - 1)
-        chunk = prepare({name: values[index[numbers]] for name, values in draws.items()})
+        with outside_traces():
+            chunk = prepare({name: values[index[numbers]] for name, values in draws.items()})
         return arrays, chunk, np.asarray(seed), numbers
 
     def run(start: int) -> Any:
@@ -197,9 +198,7 @@ def map_draws(
     starts = range(0, count, size)
     chunks: Iterator[Any] = map(run, starts)
     if is_costly:
-        with outside_traces():
-            compiled = program.lower(static, *inputs_from(0)).compile()
-        chunks = in_threads(lambda start: jax.device_get(compiled(*inputs_from(start))), starts)
+        chunks = map(jax.device_get, in_threads(program, (static,), map(inputs_from, starts)))
     for start, results in zip(starts, chunks, strict=True):
         yield jax.tree.map(lambda leaf, n=count - start: leaf[:n], results)
 

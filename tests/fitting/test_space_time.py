@@ -170,6 +170,7 @@ def test_degrees_give_distances_in_kilometres_and_survive_saving(tmp_path):
     prior = oracles.matern_kernel(0.5, 2.0, 1.0, np.append(t, 1.0))
     prior *= oracles.matern_kernel(1.5, 100.0, 1.0, kilometres)
     expected = oracles.condition(prior, 0.04, np.append(y, np.nan))[0][-1]
+    assert "spatial_length_scale 100 km" in fit.summary().model
     fit.save(tmp_path / "fit.nc")
     for one in (fit, ssdgp.Fit.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         found = one.predict([1.0], locations=pd.DataFrame({"lon": [-179.8], "lat": [0.0]}))

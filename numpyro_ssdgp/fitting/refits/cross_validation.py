@@ -115,7 +115,7 @@ def cross_validate(
     )
     columns = columns_of(series.terms.locations, _COLUMNS)
     points, tables = point_table(columns | {"y": y}, series.labels, series.time_label), []
-    with Progress("Refits", refitter.method.progress_bar, len(plan)) as progress:
+    with Progress("Folds", refitter.method.progress_bar, len(plan)) as progress:
         for number, (withheld, scored, ahead) in enumerate(plan):
             draws = refitter.predict(withheld, scored)
             table = points[scored.ravel()].assign(**scores_of(draws, y[scored], tail))

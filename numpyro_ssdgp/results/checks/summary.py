@@ -11,9 +11,11 @@ from scipy import stats
 
 from numpyro_ssdgp.inference.diagnostics import Convergence, sampling_problems
 from numpyro_ssdgp.inputs.arrays import tail_of
+from numpyro_ssdgp.inputs.locations import is_geographic
 from numpyro_ssdgp.likelihoods.programs import MissingMethodError
 from numpyro_ssdgp.models.replay import Trace, inspect_trace, statements_of
 from numpyro_ssdgp.models.series_data import SeriesData
+from numpyro_ssdgp.processes.kinds.field import SPATIAL_LENGTH_SCALE, Field
 from numpyro_ssdgp.processes.realization import all_elements
 from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.results.checks.outliers import outlier_probabilities
@@ -196,4 +198,6 @@ def _units(statement: Statement, series: SeriesData) -> dict[str, str]:
                 unit + f"^{power:g}" * (power != 1) for unit, power in parts if unit and power
             )
             units[f"{site}.{key}"] = " ".join(powers)
+        if isinstance(element, Field) and is_geographic(element.locations.table.source):
+            units[f"{site}.{SPATIAL_LENGTH_SCALE}"] = "km"
     return units

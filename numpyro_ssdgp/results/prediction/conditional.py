@@ -10,8 +10,9 @@ from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import Event, batch_shape_of, map_batch
 from numpyro_ssdgp.filtering.kalman.observed import Observed
 from numpyro_ssdgp.filtering.kalman.signal_posterior import SignalPosterior, signal_paths
+from numpyro_ssdgp.filtering.space_time.conditioning import Sampled
 from numpyro_ssdgp.filtering.space_time.places import Places
-from numpyro_ssdgp.filtering.space_time.posterior import FieldPosterior, Sampled, Wanted
+from numpyro_ssdgp.filtering.space_time.posterior import FieldPosterior, Wanted
 from numpyro_ssdgp.inputs.arrays import Array, as_float, drop_column_axis
 from numpyro_ssdgp.inputs.covariates import LOCATIONS
 from numpyro_ssdgp.likelihoods.base import ObservationModel, map_likelihood
