@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy import optimize
 
-from numpyro_ssdgp.inference.layout import Position
+from numpyro_ssdgp.inference.layout import Position, pack
 from numpyro_ssdgp.inference.potential import Potential
 
 # From the priors' coordinates (n,) to a value and its gradient, in float64.
@@ -17,12 +17,15 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
     """The potential with its gradient. It is infinite unless both are finite.
 
-    The innovations are fixed normal draws of the size `jitter`.
+    The innovations are fixed normal draws of the size `jitter`, or of size 1 under a tilt. A tilted
+    path can pass through all the data, and without its spread the noise would shrink to nothing.
     """
     evaluator, origin = potential.evaluator(), potential.layout.origin()
     coordinates = jax.device_put(potential.coordinates)
-    noise = np.random.default_rng(0).normal(0, jitter, origin.innovations.shape)
-    innovations = noise.astype(origin.innovations.dtype)
+    tilted = {name for name, x in potential.coordinates.tilts.items() if np.isfinite(x.scale).any()}
+    paths = potential.layout.paths
+    sizes = pack({n: np.full(shape, 1.0 if n in tilted else jitter) for n, shape in paths}, paths)
+    innovations = np.random.default_rng(0).normal(0, sizes).astype(origin.innovations.dtype)
 
     def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
         at = Position(priors[None], innovations[None])

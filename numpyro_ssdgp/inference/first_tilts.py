@@ -1,6 +1,6 @@
 """The first tilt of a signal under a `Likelihood`, which comes from the data themselves.
 
-At zero normals, a tilted potential is about Laplace's approximation to the hyperparameters'
+At any fixed normals, a tilted potential is about Laplace's approximation to the hyperparameters'
 marginal. The search for a start then integrates the signal out, as it does for Gaussian noise.
 """
 
