@@ -12,6 +12,8 @@ from numpyro_ssdgp.inference.potential import Potential
 
 # From the priors' coordinates (n,) to a value and its gradient, in float64.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# Not a seed from which users simulate data, since the search would exploit draws that equal them.
+_SEED = 0x55D69
 
 
 def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
@@ -25,7 +27,7 @@ def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
     tilted = {name for name, x in potential.coordinates.tilts.items() if np.isfinite(x.scale).any()}
     paths = potential.layout.paths
     sizes = pack({n: np.full(shape, 1.0 if n in tilted else jitter) for n, shape in paths}, paths)
-    innovations = np.random.default_rng(0).normal(0, sizes).astype(origin.innovations.dtype)
+    innovations = np.random.default_rng(_SEED).normal(0, sizes).astype(origin.innovations.dtype)
 
     def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
         at = Position(priors[None], innovations[None])

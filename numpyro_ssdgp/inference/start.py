@@ -16,7 +16,7 @@ from numpyro_ssdgp.statements.roles import Role, innovations_site
 from numpyro_ssdgp.statements.statement import observations_of
 
 _CANDIDATES = 64
-_SEARCHES = 3
+_SEARCHES, _RETILTS = 3, 5
 # A slope of this many nats in a prior's spread is level enough.
 _FLAT = 0.2
 # Beside a large field, each observation adds this much. Rounding would hide a smaller slope.
@@ -69,6 +69,8 @@ def stationary_start(potential: Potential, first: Arrays | None = None) -> Poten
         for name, shape in layout.priors
         if math.prod(shape) > 1 and name not in layout.roles.sites(Role.INNOVATIONS)
     ]
+    if first is None:
+        potential = _retilted(_Search(potential, 0.0, free, []), centre, spread)
     nearby = plain + np.random.default_rng(0).uniform(-2, 2, (_CANDIDATES, len(plain)))
     for jitter in _JITTERS:
         search = _Search(potential, jitter, free, vectors)
@@ -152,6 +154,31 @@ class _Search(NamedTuple):
                     break
                 scale[group] = np.maximum(scale[group] / 10, 1.0)
         return scale
+
+
+def _retilted(search: _Search, centre: np.ndarray, spread: np.ndarray) -> Potential:
+    """The search's potential, with tilts that suit the data even if a likelihood's priors do not.
+
+    A tilt that is too tight makes the signal follow the noise, which then confirms it. So the first
+    search takes all the data's variation for noise, and each later one tightens the tilts.
+    """
+    potential, tilts = search.potential, search.potential.coordinates.tilts
+    elsewhere = toward_data(_at(potential, centre + spread, spread)).coordinates.tilts
+    loose = {
+        name: tilt._replace(scale=np.hypot(tilt.scale, tilt.target.std(-1, keepdims=True)))
+        for name, tilt in tilts.items()
+        if not np.array_equal(tilt.scale, elsewhere[name].scale)
+    }
+    potential, least = potential.moved(tilts=tilts | loose), np.inf
+    for _ in range(_RETILTS if loose else 0):
+        value, centre = search._replace(potential=potential).run(
+            centre, spread, np.empty((0, len(centre)))
+        )
+        potential = toward_data(_at(potential, centre, spread))
+        if not value < least - 1:
+            break
+        least = value
+    return potential
 
 
 def _first_weights(potential: Potential) -> Arrays:

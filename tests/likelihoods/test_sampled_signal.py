@@ -83,3 +83,25 @@ def test_a_plate_of_counts_in_a_model_of_one_s_own():
     new = fit.predictive(t[5:7], 10 * exposure)["y"].mean(0)
     np.testing.assert_allclose(new, 10 * found.mean[:, 5:7], 0.06)
     assert 0.75 < np.nanstd(fit.residuals().leave_one_out) < 1.25
+
+
+@pytest.mark.slow
+def test_a_learnt_scale_is_that_of_gaussian_noise():
+    """A rough signal could pass through every point, and the scale's prior leans that way."""
+    t = np.arange(150.0)
+    y = 0.25 * np.sin(t / 10) + 0.45 * np.random.default_rng(0).normal(size=150)
+    process = ssdgp.Matern(0.5, dist.LogNormal(2, 1), dist.HalfNormal(1))
+    prior, options = dist.LogNormal(-4, 1.5), {"method": "svi", **QUIET}
+    expected = ssdgp.fit(t, y, process, noise_scale=prior, **options).draws["y.noise_scale"]
+    fit = ssdgp.fit(t, np.exp(y), process, likelihood=ssdgp.likelihoods.LogNormal(prior), **options)
+    assert fit.convergence.converged
+    assert abs(fit.draws["y.scale"].mean() - expected.mean()) < expected.std()
+
+
+@pytest.mark.slow
+def test_the_plot_has_the_median_if_the_mean_leaves_its_band():
+    fit = ssdgp.fit([0, 1], [1, 2], ssdgp.Matern(0.5, 1.0, 6.0), likelihood="poisson", method="svi")
+    line = fit.plot(np.arange(20.0, 30)).axes[0].lines[-1]
+    assert line.get_label() == "median"
+    # Far from the data, the rate is log-normal with a median of 1 and a mean of e¹⁸.
+    np.testing.assert_allclose(np.log(line.get_ydata()), 0, atol=2)
