@@ -100,8 +100,9 @@ def fit(
         knots: If given, the parents are sampled at only this many of the times and interpolated
             between them, which speeds up a long series.
         l1: An L1 penalty. Give a strength or an `L1` to penalise every parent, or a dictionary of
-            them by site, where "y" is the signal and "y.length_scale" is a parent. Only "map" gives
-            exact zeros. `score_l1` helps to choose the strength.
+            them by site, where "y" is the default model's level, without its trend and seasons, and
+            "y.length_scale" is a parent. Only "map" gives exact zeros. `score_l1` helps to choose
+            the strength.
         num_samples: For "nuts", the number of draws in each chain (1,000). For "svi", the number of
             draws from the guide (1,000, or fewer if the model has over 100,000 innovations; 200
             for each of many `series`, and for a `Field`).

@@ -68,8 +68,8 @@ def sampling_problems(draws: dict[str, np.ndarray], statistics: dict[str, np.nda
     if worst is not None and r_hats[worst] > _MAX_R_HAT:
         problems.append(
             f"The chains have not mixed: R-hat of `{worst}` is {r_hats[worst]:.3f}, above "
-            f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples`, or give the parents fewer "
-            "`knots`."
+            f"{_MAX_R_HAT}. Raise `num_warmup` and `num_samples`. If the model has parents, "
+            "fewer `knots` may help."
         )
     return problems
 

@@ -110,6 +110,11 @@ def units_to_keep(units: Units, t: Any) -> Units:
 
 
 def _traced_grid(t: Array, name: str) -> TimeGrid:
+    if np.dtype(getattr(t, "dtype", float)).kind in "mM":
+        raise TypeError(
+            f"`{name}` holds dates or durations, which JAX cannot trace. Give it as a number of "
+            "days, or drop `jit_model_args`."
+        )
     t = jnp.atleast_1d(jnp.asarray(t))
     t = drop_column_axis(t, len(t))
     if t.size == 0:

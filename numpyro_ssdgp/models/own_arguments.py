@@ -22,7 +22,10 @@ def with_points(
     """A partial whose arguments have grown: the times, the data, and those named in `rows`."""
     bound = inspect.signature(model.func).bind(*model.args, **model.keywords)
     if unknown := sorted(rows.keys() - bound.arguments.keys()):
-        raise ValueError(f"The model has no arguments {unknown}; it has {list(bound.arguments)}.")
+        raise ValueError(
+            f"The model has no arguments {unknown}; it has {list(bound.arguments)}. Give new rows "
+            "under their argument's name, as in `covariates={name: rows}`."
+        )
     size, found = series.offsets.shape[-1], set[str]()
     for key, value in bound.arguments.items():
         if key in rows:

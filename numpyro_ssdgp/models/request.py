@@ -168,8 +168,10 @@ class Terms(NamedTuple):
             )
         for k in positions:
             if (term := self.terms[k]).derivatives < order:
+                is_only = [x.name for x in self.terms].count(None) == 1 < len(self.terms)
+                label = term.name or (ONLY_UNNAMED if is_only else k)
                 raise ValueError(
-                    f"`derivative` is {order}, but the term {(term.name or k)!r} has "
+                    f"`derivative` is {order}, but the term {label!r} has "
                     f"{term.derivatives or 'none'}: {term.roughness}. Choose a smoother process, "
                     "or a `component` without that term."
                 )

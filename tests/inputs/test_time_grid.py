@@ -145,3 +145,11 @@ def test_integers_that_jit_scrambles_are_marked_series_by_series(step, float32):
     np.testing.assert_array_equal(steps[1, 1:], 1)
     with pytest.warns(UserWarning, match="`t` arrived as JAX's int32.*wrapped"):
         TimeGrid.of(jax.numpy.asarray(t[0]))
+
+
+def test_traced_dates_are_refused():
+    def traced(t):
+        return TimeGrid.of(t).steps
+
+    with pytest.raises(TypeError, match="`t` holds dates"):
+        jax.eval_shape(traced, jax.ShapeDtypeStruct((4,), DATES.dtype))

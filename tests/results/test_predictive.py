@@ -190,3 +190,28 @@ def test_a_fit_keeps_the_values_that_its_model_read():
     fit = fit_of(numpyro.handlers.scope(model, "a"), {"a/f.innovations": np.zeros((2, 5, 1))})
     level = 50.0
     assert_allclose(fit.predictive()["a/shifted"], 3.0, atol=1e-6)
+
+
+def test_missing_observations_among_the_new_arguments_are_drawn():
+    def model(t, y):
+        ssdgp.observe("y", Matern(0.5, 1.0, 1.0), t, 0.5, y)
+
+    given = np.array([np.nan, 7.0, np.nan, np.nan])
+    draws = fit_of(model, {}, T, Y).predictive(NEW, given, num_samples=COUNT)
+    assert_array_equal(draws["y"][:, 1], 7.0)
+    assert_allclose((draws["y"] - draws["y.signal"])[:, [0, 2, 3]].std(0), 0.5, rtol=0.07)
+
+
+@slow
+def test_a_field_in_degrees_is_continued_to_new_places():
+    def model(t, places, y=None):
+        field = ssdgp.Field(places, Matern(0.5, 2.0, 1.0), 100.0, geographic=True)
+        ssdgp.observe("y", field, t, 0.5, y)
+
+    longitudes = np.array([10.0, 10.5, 11.0, 10.0, 11.0, 10.2, 12.0, 10.5, 9.0])
+    places = np.column_stack([longitudes, 0 * longitudes])
+    draws = fit_of(model, {}, T, places[:5], Y).predictive(NEW, places[5:], num_samples=COUNT)
+    prior = oracles.matern_kernel(0.5, 2.0, 1.0, np.append(T, NEW))
+    prior *= oracles.matern_kernel(1.5, 100.0, 1.0, 111.195 * longitudes)
+    mean = oracles.condition(prior, 0.25, np.append(Y, np.full(4, np.nan)))[0]
+    assert_allclose(draws["y.signal"].mean(0), mean[5:], atol=0.08)

@@ -84,7 +84,17 @@ class PanelPrediction(Prediction):
 
     def log_density(self, y_new: Any, *, noise_scale: Any = None, yerr: Any = None) -> np.ndarray:
         given = {"y_new": y_new, "noise_scale": noise_scale, "yerr": yerr}
-        return stacked(self._each(Prediction.log_density, **given))
+        parts = self._each(Prediction.log_density, **given)
+        if not self._is_long(y_new):
+            return stacked(parts)
+        column = np.full(len(y_new), np.nan)
+        for position, rows in self._rows.items():
+            column[rows] = np.nan if parts[position] is None else parts[position]
+        return column
+
+    def _is_long(self, values: Any) -> bool:
+        """Whether `values` is a column of the long table that gave the times."""
+        return np.shape(values) == (sum(map(len, self._rows.values())),)
 
     def _each(self, read: Callable[..., Any], **per_point: Any) -> list[Any]:
         """`read` of each part, with its share of the arguments that have a value for each point."""
@@ -92,7 +102,7 @@ class PanelPrediction(Prediction):
         def share(name: str, position: int) -> Any:
             if not np.ndim(values := per_point[name]):
                 return values
-            if np.shape(values) == (sum(map(len, self._rows.values())),):
+            if self._is_long(values):
                 return take_rows(values, self._rows[position])
             if np.shape(values) not in (self._shape, self._shape[1:]):
                 raise ValueError(

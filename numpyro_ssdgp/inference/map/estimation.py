@@ -31,7 +31,7 @@ class MAPEstimate:
     Attributes:
         values: The value of every latent, `param` and deterministic site, by name.
         sparse: For each site with an `L1` penalty, the penalised quantity (such as the path's
-            differences) with its exact zeros.
+            differences) with its exact zeros. A path is in time order.
         held: The names of the sites that were fixed at their SVI estimate instead of optimised.
         convergence: A `Convergence` that says how the search ended.
     """

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import block_diag
 from jax.tree_util import Partial
 from numpyro.distributions import Distribution
@@ -11,7 +12,8 @@ from numpyro.distributions import Distribution
 from numpyro_ssdgp._numerics import small
 from numpyro_ssdgp._numerics.batching import batch_shape_of
 from numpyro_ssdgp.inputs import limits
-from numpyro_ssdgp.inputs.arrays import Array, as_float
+from numpyro_ssdgp.inputs.arrays import Array, as_float, is_traced
+from numpyro_ssdgp.inputs.clock import Clock
 from numpyro_ssdgp.inputs.time_grid import TimeGrid
 from numpyro_ssdgp.processes.base import Process, require_process
 from numpyro_ssdgp.processes.growth import Growing
@@ -67,8 +69,8 @@ class JointSDE(ConditionallyLinearSDE):
     def signal(self, x: Array, t: Array) -> Array:
         """The signal, of shape (...), for the states `x` of shape (..., d) at the times `t`.
 
-        `t` broadcasts against the leading axes of `x`, and matters only to `Known` functions. It
-        must hold numbers, so give dates as days since the earliest.
+        `t` broadcasts against the leading axes of `x`, and matters only to `Known` functions. If
+        the process has one, give dates as days since the earliest date of the data.
         """
         return self._read(x, t)[0]
 
@@ -90,12 +92,28 @@ class JointSDE(ConditionallyLinearSDE):
     def check_discretization(self, discretization: Discretization, *, density: bool) -> None:
         check_order(self.process, discretization, density=density)
 
+    def _numbers(self, dates: Any) -> np.ndarray:
+        """Zeros, if the times do not matter. From these `dates` alone, their origin is unknown."""
+
+        def check(site: str, value: Parameter, _: Any) -> Parameter:
+            if isinstance(value, Known):
+                raise TypeError(
+                    f"`t` holds dates, but `{site}` is a function of time. Give `t` as days since "
+                    "the earliest date of the data."
+                )
+            return value
+
+        map_leaves(check, self.process, "process")
+        return np.zeros(np.shape(dates))
+
     def _read(self, x: Array, t: Array) -> tuple[Array, dict[str, Array]]:
         def single(x: Array, t: Array) -> tuple[Array, dict[str, Array]]:
             value, held = hold_tree(self.process, x, t)
             return value, driven_values(dict(self.process.walk()), held)
 
         x = jnp.atleast_1d(as_float(x))
+        if not is_traced(t):
+            t = self._numbers(t) if Clock.of(t).is_calendar else np.asarray(t, float)
         shape = jnp.broadcast_shapes(x.shape[:-1], jnp.shape(t))
         for _ in shape:
             single = jax.vmap(single)

@@ -123,7 +123,8 @@ class Residuals:
             kind = "Gaussian noise" if likelihood.integrates_signal else "the likelihood"
             yield (
                 f"{far.sum()} point(s) lie too far off for {kind}, by "
-                f"up to {sizes.max():.1f} standard deviations. {likelihood.outlier_remedy}"
+                f"up to {sizes.max():.1f} standard deviations, as `residuals()` shows. "
+                f"{likelihood.outlier_remedy}"
             )
 
 

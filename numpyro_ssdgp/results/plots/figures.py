@@ -36,12 +36,13 @@ def draw_curve(
     note: str = "",
     color: str = "C0",
     is_named: bool = False,
+    centre: str = "mean",
 ) -> Any:
-    """The line of a mean, drawn inside its `band` (lower, upper).
+    """The line of a mean or another `centre`, drawn inside its `band` (lower, upper).
 
     Both are labelled for the legend, unless the curve `is_named` there.
     """
-    labels = (None, None) if is_named else ("mean", f"{probability:.0%} interval{note}")
+    labels = (None, None) if is_named else (centre, f"{probability:.0%} interval{note}")
     (line,) = axes.plot(x, mean, color=color, linewidth=1.2, label=labels[0])
     axes.fill_between(x, *band, color=color, alpha=0.3, lw=0, label=labels[1])
     return line

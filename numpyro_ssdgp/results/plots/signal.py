@@ -176,12 +176,13 @@ class Drawing:
                         *self._points(far), "o", color="C3", fillstyle="none", label="outlier"
                     )
             shown = np.broadcast_to(self.one(curve.shown), self.order.shape)[self.order]
-            lines = own.mean, *own.interval(probability, with_noise=with_noise)
+            # Under a log link, a few extreme draws can carry the mean out of its band.
+            is_skewed = series.terms.is_linked and np.any(own.mean > own.interval(0.9)[1])
+            centre = own.quantile(0.5) if is_skewed else own.mean
+            lines = centre, *own.interval(probability, with_noise=with_noise)
             mean, *band = (self.one(x)[self.order][shown] for x in lines)
-            note = " with noise" * with_noise
-            line = draw_curve(
-                axes, self.times[shown], mean, band, probability, note, color, is_band
-            )
+            labels = " with noise" * with_noise, color, is_band, "median" if is_skewed else "mean"
+            line = draw_curve(axes, self.times[shown], mean, band, probability, *labels)
             named |= {} if curve.band is None else {curve.band: line}
         if self.view.horizon is not None:
             end = series.clock.times(self.one(series.offsets).max(keepdims=True))[0]

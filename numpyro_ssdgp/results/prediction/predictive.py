@@ -17,6 +17,7 @@ from numpyro.primitives import Messenger
 from numpyro_ssdgp.distributions.masking import innermost
 from numpyro_ssdgp.inputs.arrays import Array, is_traced
 from numpyro_ssdgp.inputs.covariates import Source, Table
+from numpyro_ssdgp.inputs.locations import is_geographic
 from numpyro_ssdgp.likelihoods.base import ObservationModel
 from numpyro_ssdgp.likelihoods.pointwise import Pointwise
 from numpyro_ssdgp.models.replay import (
@@ -39,7 +40,7 @@ from numpyro_ssdgp.results.prediction.new_times import NewTimes, place_among
 from numpyro_ssdgp.statements.discovery import BASE, statements_of
 from numpyro_ssdgp.statements.paths import likelihood_at_data
 from numpyro_ssdgp.statements.roles import Role, Roles, sampled_origin
-from numpyro_ssdgp.statements.statement import STATEMENT, Statement
+from numpyro_ssdgp.statements.statement import STATEMENT, Statement, observations_of
 
 
 def predictive(
@@ -161,9 +162,11 @@ class _Continued(Messenger):
                 msg["value"] = _shaped(name, drawn["sample"], jnp.shape(msg["value"]))
                 return
             signal = self.extras[name + SIGNAL] = drawn["sample"]
-            if is_latent(msg):
+            given = None if is_latent(msg) else observations_of(msg)
+            if given is None or is_traced(given) or np.isnan(given).any():
                 noisy = _observed(statement, signal, drawn["likelihood"], self.keys[name][1])
-                msg["value"] = _shaped(name, noisy, msg["fn"].shape())
+                noisy = _shaped(name, noisy, msg["fn"].shape())
+                msg["value"] = noisy if given is None else jnp.where(jnp.isnan(given), noisy, given)
         elif name and (found := sampled_origin(msg)) and msg["value"] is None:
             origin, is_states = found
             own = name if name in self.plans else name.removesuffix(BASE)
@@ -220,11 +223,13 @@ def _as_fitted(source: Source, tables: dict[Source, Array]) -> Table:
         )
     values = tables[new] + np.array(new.origins or 0.0)
     xp: Any = jnp if is_traced(values) else np
-    columns = (
-        values[..., new.labels.index(label)] if label in new.labels else 0 * values[..., 0]
-        for label in source.labels
-    )
-    return Table(xp.stack(list(columns), -1) - np.array(source.origins or 0.0), source)
+    if not is_geographic(source):  # Two angles have become three coordinates.
+        columns = (
+            values[..., new.labels.index(label)] if label in new.labels else 0 * values[..., 0]
+            for label in source.labels
+        )
+        values = xp.stack(list(columns), -1)
+    return Table(values - np.array(source.origins or 0.0), source)
 
 
 def _observed(statement: Statement, signal: Array, continued: ObservationModel, key: Any) -> Array:

@@ -105,7 +105,8 @@ def test_new_observations_are_matched_by_row_or_by_label(fit):
     prediction = fit.predict(test.date, series=test.shop)
     expected = prediction.log_density([[2, 5], [1, 4], [0, 3]])
     wide = test.pivot(index="shop", columns="date", values="y")
-    for given in test.y, wide, wide.rename_axis(None):
+    assert_array_equal(prediction.log_density(test.y), expected[[2, 1, 0] * 2, [0] * 3 + [1] * 3])
+    for given in wide, wide.rename_axis(None):
         assert_array_equal(prediction.log_density(given), expected)
     with pytest.warns(UserWarning, match="same index in different orders"):
         fit.predict(test.date, series=test.shop[::-1])

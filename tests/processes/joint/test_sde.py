@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -147,3 +148,11 @@ def test_filtered_sde_has_the_dense_likelihood_and_gradient():
 def test_refusals(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_states_are_read_at_the_times_that_a_smoother_takes():
+    x, dates = np.arange(12.0).reshape(4, 3), pd.Series(pd.date_range("2025", periods=4))
+    for t in pd.Series(T), dates, dates.to_numpy():
+        assert_allclose(JointSDE(deep()).signal(x, t), 2 + x[:, 0])
+    with pytest.raises(TypeError, match="as days since"):
+        JointSDE(Oscillator(Known(frequency), 2.0, 0.5)).signal(x[:, :2], dates)
