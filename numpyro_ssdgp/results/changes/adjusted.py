@@ -1,5 +1,6 @@
 """The data less the seasons and the regressors of each posterior draw, on the signal's scale."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from numpyro_ssdgp._numerics.batching import map_batch
 from numpyro_ssdgp.inputs.arrays import Array
 from numpyro_ssdgp.inputs.lone_points import lone_points
 from numpyro_ssdgp.likelihoods.signal_scale import TypicalSeries
-from numpyro_ssdgp.models.replay import Trace, concatenate, statements_of
+from numpyro_ssdgp.models.replay import Trace, concatenate, inspect_trace, statements_of
 from numpyro_ssdgp.models.request import Request
+from numpyro_ssdgp.processes.growth import Grown
 from numpyro_ssdgp.processes.realization import DrawnTree
 from numpyro_ssdgp.processes.sharing import NOISE
 from numpyro_ssdgp.results.changes.sampler import Series
@@ -63,7 +65,7 @@ def adjusted_series(posterior: Posterior, name: str, seed: int) -> dict[tuple[in
     factor = np.ones(signal.shape[1:])
     if kept and any(source.form == "bands" for source in series.terms.terms[kept[0]].sources):
         factor = np.median(posterior.at_data(_band_scales, name, kept[0], count=count), 0)
-    found = {}
+    found, grows = {}, inspect_trace(posterior.model, functools.partial(_noise_grows, name))
     for member in np.ndindex(signal.shape[1:-1]):
         own = np.s_[(slice(None), *member)]
         typical = jax.tree.map(lambda x, own=own: np.median(x[own], 0).astype(float), likelihood)
@@ -75,6 +77,8 @@ def adjusted_series(posterior: Posterior, name: str, seed: int) -> dict[tuple[in
             y = np.broadcast_to(series.y, signal.shape[1:])[member]
             y, scale = TypicalSeries(typical, y).pseudo_observations(signal[own].mean(0))
         else:
+            if grows:
+                typical = _with_real_growth(typical, (signal - removed)[own].mean(0))
             y, scale = np.broadcast_to(series.y, signal.shape[1:])[member], typical.noise_scale()
             # If the noise has a parent, its changes are what is looked for.
             is_known = NOISE not in drawn["parents"] and np.all(scale[np.isfinite(y)] > 0)
@@ -118,6 +122,22 @@ def _bin_starts(t: np.ndarray, weights: np.ndarray, least: float) -> np.ndarray:
     shares = np.minimum(np.add.reduceat(weights, starts) / least, 1.0)
     before = np.floor(np.cumsum(shares) - shares + 1e-9)
     return starts[np.flatnonzero(np.diff(before, prepend=-1))]
+
+
+def _noise_grows(name: str, trace: Trace) -> bool:
+    likelihood = statements_of(trace)[name].likelihood
+    return likelihood is not None and isinstance(likelihood.parameters.get("noise_scale"), Grown)
+
+
+def _with_real_growth(noise: Any, level: np.ndarray) -> Any:
+    """The `noise`, with as much of its growth as the `level` (T,) has of the variance.
+
+    Growth follows a running mean of the data. If that moves only by chance, growth can mimic a
+    change of volatility and hide it.
+    """
+    scale, moves = noise.parameters["noise_scale"], np.nanvar(level)
+    share, middle = moves / (moves + np.mean(scale**2)), np.median(scale)
+    return noise.with_noise(middle * (scale / middle) ** share, noise.parameters.get("yerr"))
 
 
 def _band_scales(trace: Trace, _: Any, name: str, term: int) -> Array:

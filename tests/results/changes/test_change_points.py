@@ -41,6 +41,17 @@ def test_steps_beside_a_season_a_trend_and_an_outlier_in_any_order():
 
 
 @pytest.mark.slow
+def test_growth_explains_a_rising_spread_only_if_the_level_rises():
+    options = {"method": "svi", "num_samples": 50, "growth": True, "progress_bar": False}
+    level = 10 + T
+    assert ssdgp.fit(T, level * (1 + 0.06 * NOISE[3]), **options).change_points(**FEW).empty
+    y = np.where((T >= 45) & (T < 80), 3, 1) * NOISE[1]
+    table = ssdgp.fit(T, y, **options).change_points(**FEW)
+    assert_found(table, [45, 80], [2, -2], "volatility", margin=3, rel=0.4)
+    assert (table.probability > 0.9).all()
+
+
+@pytest.mark.slow
 def test_a_bend_and_a_change_of_volatility():
     table = exact_fit(-0.3 * np.maximum(T - 70, 0) + NOISE[1]).change_points(**FEW)
     assert_found(table, [70], [-0.3], "slope", margin=5)
