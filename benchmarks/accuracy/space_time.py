@@ -2,8 +2,7 @@
 
 python -m benchmarks.accuracy.space_time stations    # PM10, each station left out in turn
 python -m benchmarks.accuracy.space_time stretches   # PM10, ten days of single stations
-python -m benchmarks.accuracy.space_time parents pm10
-python -m benchmarks.accuracy.space_time parents noaa 1990 392   # one year, and `max_steps`
+python -m benchmarks.accuracy.space_time parents pm10   # or noaa
 """
 
 import resource
@@ -103,12 +102,11 @@ def leave_stretches_out():
     line("kriging each day alone", daily_kriging(table, is_held))
 
 
-def compare_with_stationary(name, last_year=9999, max_steps=None):
+def compare_with_stationary(name):
     table = stations.load(name)
-    table = table[table.date.dt.year <= int(last_year)]
     is_held = np.random.default_rng(0).uniform(size=len(table)) < HELD_SHARE
     y = table.y.where(~is_held)
-    deep = timed_fit(name, table, y, max_steps=max_steps and int(max_steps))
+    deep = timed_fit(name, table, y)
     line("with parents", with_parents := scores(deep, name, table[is_held]))
 
     def constant(link):
