@@ -27,7 +27,7 @@ def objective_of(potential: Potential, jitter: float = 0.0) -> Objective:
     tilted = {name for name, x in potential.coordinates.tilts.items() if np.isfinite(x.scale).any()}
     paths = potential.layout.paths
     sizes = pack({n: np.full(shape, 1.0 if n in tilted else jitter) for n, shape in paths}, paths)
-    innovations = np.random.default_rng(_SEED).normal(0, sizes).astype(origin.innovations.dtype)
+    innovations = np.asarray(np.random.default_rng(_SEED).normal(0, sizes), origin.priors.dtype)
 
     def objective(priors: np.ndarray) -> tuple[float, np.ndarray]:
         at = Position(priors[None], innovations[None])

@@ -153,7 +153,8 @@ def _change(
 
     # The correlated values change as a block. Taken one by one, a slope from one extreme draw would
     # widen the guide along every axis at once, and the next step would overshoot by as much.
-    block = slopes[..., :own, -own:]
+    outer = slopes.shape[-1] - own
+    block = slopes[..., :own, outer:]
     factors, axes = np.linalg.eigh(np.eye(own) + (block + block.mT) / 2)
 
     def inverse(eigenvalues: np.ndarray) -> np.ndarray:
@@ -163,8 +164,8 @@ def _change(
     root = np.linalg.cholesky(covariance)
     shift[..., :own] = -(inverse(np.maximum(np.abs(factors), 1)) @ pull[..., :own, None])[..., 0]
     stretch[..., :own] = np.diagonal(root, 0, -2, -1)
-    shear[..., :own, :-own] = -covariance @ slopes[..., :own, :-own]
-    shear[..., :own, -own:] = np.tril(root, -1)
+    shear[..., :own, :outer] = -covariance @ slopes[..., :own, :outer]
+    shear[..., :own, outer:] = np.tril(root, -1)
     return _Change(_limited(boost * shift, _REACH * boost.max()), stretch, _limited(shear, 1.0))
 
 
