@@ -12,7 +12,8 @@ from numpyro_ssdgp.inference.potential import Potential
 
 # From the priors' coordinates (n,) to a value and its gradient, in float64.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-# Not a seed from which users simulate data, since the search would exploit draws that equal them.
+# This seed is unusual on purpose. If a user simulated the noise from the same seed, the innovations
+# would equal that noise, and the search would take the signal for a perfect fit.
 _SEED = 0x55D69
 
 

@@ -139,8 +139,9 @@ class FitResults:
         Pass the arguments as you would call the model without its data, as in
         `fit.predictive(t_new)`. Each process continues from the data to the new times, as in
         `predict`. The rest of the model, such as its link, offset and likelihood, then runs as you
-        wrote it. Regressors, `Known` values and error bars come from the new arguments. If the
-        model needs data for their shape, give `observe` NaN, and those values are drawn.
+        wrote it. Regressors, `Known` values and error bars come from the new arguments. If your
+        model reads its sizes from the data, pass an array of NaN in their place. `observe` then
+        draws a value for each NaN.
 
         Args:
             *args: The model's new arguments.

@@ -130,7 +130,7 @@ def _noise_grows(name: str, trace: Trace) -> bool:
 
 
 def _with_real_growth(noise: Any, level: np.ndarray) -> Any:
-    """The `noise`, with as much of its growth as the `level` (T,) has of the variance.
+    """The `noise` with its growth damped, the more so the less the `level` (T,) moves beside it.
 
     Growth follows a running mean of the data. If that moves only by chance, growth can mimic a
     change of volatility and hide it.

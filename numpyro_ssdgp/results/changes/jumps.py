@@ -40,7 +40,7 @@ class Jumps:
         self._spread = math.sqrt(2 / size)
 
     def draw(self, random: np.random.Generator) -> Explanation:
-        """Its changes may lie outside the series, or out of order."""
+        """One proposal. Its changes may lie outside the series, or out of order."""
         centre = self._visited[random.integers(len(self._visited))]
         chances = -np.expm1(-1 / self._reaches[list(centre.form[0])])
         moves = (random.geometric(chances) - random.geometric(chances)).tolist()
@@ -52,7 +52,7 @@ class Jumps:
         )
 
     def log_density(self, explanation: Explanation) -> float:
-        """That of `draw`, but for a constant."""
+        """The log density with which `draw` proposes the `explanation`, up to a constant."""
         if not (centres := self._by_form.get(explanation.form)):
             return -math.inf
         reaches = self._reaches[list(explanation.form[0])]

@@ -36,8 +36,9 @@ _WANDERINGS = list(itertools.product((0.25, 0.5, 1.0, 2.0), (1.0, 0.4, 0.16, 0.0
 _SINES, _MARGIN = 24, 0.25
 # The shape of the inverse gamma prior of each stretch's variance.
 _SHAPE = 2.0
-# A chain keeps to its start for the first few sweeps of its warm-up. As many again follow the
-# warm-up, with several jumps each, and are dropped too.
+# For the first `_SETTLING` sweeps of its warm-up, a chain keeps to the explanation that it starts
+# with. The first `_SETTLING` sweeps after the warm-up try `_FIRST_JUMPS` jumps each. Their
+# draws are dropped.
 _WARMUP, _SETTLING, _FIRST_JUMPS = 35, 5, 6
 
 

@@ -223,7 +223,8 @@ def _as_fitted(source: Source, tables: dict[Source, Array]) -> Table:
         )
     values = tables[new] + np.array(new.origins or 0.0)
     xp: Any = jnp if is_traced(values) else np
-    if not is_geographic(source):  # Two angles have become three coordinates.
+    # A geographic table has three columns for its two labels, and they are in order already.
+    if not is_geographic(source):
         columns = (
             values[..., new.labels.index(label)] if label in new.labels else 0 * values[..., 0]
             for label in source.labels
